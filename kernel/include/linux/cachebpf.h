@@ -1,0 +1,112 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * BPF page cache eviction policies: the hooks that the rest of mm calls.
+ * While no policy is attached, each is a branch that is patched out.
+ */
+#ifndef _LINUX_CACHEBPF_H
+#define _LINUX_CACHEBPF_H
+
+#include <linux/jump_label.h>
+#include <linux/types.h>
+
+struct folio;
+struct lruvec;
+struct mem_cgroup;
+struct pglist_data;
+struct scan_control;
+
+/* What reclaim asks of a policy */
+struct cachebpf_reclaim {
+	struct lruvec *lruvec;
+	/* The cgroup that is short of memory, or NULL if the lruvec's node is */
+	struct mem_cgroup *target;
+	int reclaim_idx;
+	bool may_unmap;
+	/* Reclaims isolated folios of one node, and puts back those that stay. */
+	unsigned long (*shrink)(struct list_head *folios, struct pglist_data *pgdat,
+				struct scan_control *sc);
+	struct scan_control *sc;
+};
+
+DECLARE_STATIC_KEY_FALSE(cachebpf_enabled_key);
+
+static __always_inline bool cachebpf_enabled(void)
+{
+	return IS_ENABLED(CONFIG_CACHEBPF) && static_branch_unlikely(&cachebpf_enabled_key);
+}
+
+void __cachebpf_folio_added(struct folio *folio);
+void __cachebpf_folio_accessed(struct folio *folio);
+void __cachebpf_folio_faulted(struct folio *folio, unsigned long vm_flags);
+void __cachebpf_folio_young(struct folio *folio, unsigned long vm_flags);
+void __cachebpf_folio_removed(struct folio *folio);
+void __cachebpf_folio_migrated(struct folio *old, struct folio *new);
+void __cachebpf_folio_split(struct folio *folio, unsigned int old_order);
+bool __cachebpf_decides(struct lruvec *lruvec);
+
+/* These two may be called only after cachebpf_decides() has said yes. */
+bool cachebpf_tracks(struct folio *folio);
+unsigned long cachebpf_reclaim(struct cachebpf_reclaim *reclaim, unsigned long nr_pages);
+
+/* The folio is locked and has just entered the page cache. */
+static inline void cachebpf_folio_added(struct folio *folio)
+{
+	if (cachebpf_enabled())
+		__cachebpf_folio_added(folio);
+}
+
+static inline void cachebpf_folio_accessed(struct folio *folio)
+{
+	if (cachebpf_enabled())
+		__cachebpf_folio_accessed(folio);
+}
+
+static inline void cachebpf_folio_faulted(struct folio *folio, unsigned long vm_flags)
+{
+	if (cachebpf_enabled())
+		__cachebpf_folio_faulted(folio, vm_flags);
+}
+
+/* The caller has cleared the young bit of an entry that maps the folio. */
+static inline void cachebpf_folio_young(struct folio *folio, unsigned long vm_flags)
+{
+	if (cachebpf_enabled())
+		__cachebpf_folio_young(folio, vm_flags);
+}
+
+/* The folio is locked and about to leave the page cache. */
+static inline void cachebpf_folio_removed(struct folio *folio)
+{
+	if (cachebpf_enabled())
+		__cachebpf_folio_removed(folio);
+}
+
+/* Both folios are locked, and both are charged. */
+static inline void cachebpf_folio_migrated(struct folio *old, struct folio *new)
+{
+	if (cachebpf_enabled())
+		__cachebpf_folio_migrated(old, new);
+}
+
+/* The folio is the first part of a split, and all parts are still locked. */
+static inline void cachebpf_folio_split(struct folio *folio, unsigned int old_order)
+{
+	if (cachebpf_enabled())
+		__cachebpf_folio_split(folio, old_order);
+}
+
+/* Whether a policy chooses which of the lruvec's file folios to evict */
+static inline bool cachebpf_decides(struct lruvec *lruvec)
+{
+	return cachebpf_enabled() && __cachebpf_decides(lruvec);
+}
+
+#ifdef CONFIG_CACHEBPF
+void cachebpf_memcg_online(struct mem_cgroup *memcg);
+void cachebpf_memcg_offline(struct mem_cgroup *memcg);
+#else
+static inline void cachebpf_memcg_online(struct mem_cgroup *memcg) {}
+static inline void cachebpf_memcg_offline(struct mem_cgroup *memcg) {}
+#endif
+
+#endif /* _LINUX_CACHEBPF_H */

@@ -1,0 +1,416 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+#ifndef _MM_CACHEBPF_INTERNAL_H
+#define _MM_CACHEBPF_INTERNAL_H
+
+#include <linux/cachebpf.h>
+#include <linux/hash.h>
+#include <linux/memcontrol.h>
+#include <linux/mm.h>
+#include <linux/refcount.h>
+#include <linux/sched/clock.h>
+#include <linux/workqueue.h>
+
+struct bpf_link;
+
+#define CACHEBPF_NAME_LEN	32
+#define CACHEBPF_NR_LISTS	32	/* list 0 means none */
+#define CACHEBPF_BATCH		32	/* folios in one round of eviction */
+#define CACHEBPF_USER_SLOTS	64
+#define CACHEBPF_NO_STATE	U64_MAX
+
+/* policy_init's result when the policy leaves eviction to the kernel */
+#define CACHEBPF_INIT_PASSIVE	1
+
+enum cachebpf_add_cause {
+	CACHEBPF_ADD_INSERTED,
+	CACHEBPF_ADD_ADOPTED,
+};
+
+enum cachebpf_evict_cause {
+	CACHEBPF_EVICT_RECLAIM,
+	CACHEBPF_EVICT_TRIM,
+};
+
+/**
+ * struct cachebpf_ops - an eviction policy
+ * @cgroup_id: the cgroup to attach to
+ * @name: shown in memory.cachebpf.stat
+ * @policy_init: returns 0, CACHEBPF_INIT_PASSIVE or -errno
+ * @evict_folios: proposes folios; returns the pages that it is not free to propose
+ * @folio_added: a folio entered the registry
+ * @folio_accessed: a folio on a watched list was used
+ * @count_use: a folio on another list was used again; returns its new state. Optional
+ * @folio_removed: a folio is about to leave the registry
+ */
+struct cachebpf_ops {
+	u64 cgroup_id;
+	char name[CACHEBPF_NAME_LEN];
+	s32 (*policy_init)(void);
+	u32 (*evict_folios)(u32 nr_pages, u32 cause);
+	void (*folio_added)(u64 handle, u32 cause);
+	void (*folio_accessed)(u64 handle, u32 list, u32 first_use);
+	u64 (*count_use)(u64 state);
+	void (*folio_removed)(u64 handle, u32 list);
+};
+
+/* Node flags. The hit path changes them without the lock. */
+#define CACHEBPF_USED		BIT(0)	/* accessed since it was added */
+#define CACHEBPF_PROPOSED	BIT(1)	/* off its list while reclaim tries it */
+#define CACHEBPF_RESCUED	BIT(2)	/* accessed while proposed */
+#define CACHEBPF_CODE		BIT(3)	/* executed since it was last proposed */
+#define CACHEBPF_FAULTED	BIT(4)	/* its young bit stems from a counted fault */
+#define CACHEBPF_PARKED		BIT(5)	/* proposed, and waiting until its NUMA node is short */
+#define CACHEBPF_NID_SHIFT	8	/* a parked node's NUMA node is in the bits from here */
+
+/*
+ * One tracked folio. Policies know it by a handle, generation << 32 | index.
+ * Nodes refer to each other by index, and 0 is none. They are freed only with
+ * their registry, so a stale handle or a racing look-up finds a valid node.
+ */
+struct cachebpf_node {
+	struct folio *folio;	/* NULL while the node is free */
+	u64 state;		/* the policy's own */
+	u32 prev, next;		/* a ring; free nodes are chained by next */
+	u32 chain;		/* the next node in this one's hash bucket */
+	u32 bucket;		/* the head of the bucket with this node's index */
+	atomic_t flags;
+	u8 generation;
+	u8 list;
+	u8 order;
+	u8 fault_time;
+};
+
+#define CACHEBPF_NODES_PER_PAGE	((u32)(PAGE_SIZE / sizeof(struct cachebpf_node)))
+#define CACHEBPF_PAGES_PER_DIR	((u32)(PAGE_SIZE / sizeof(void *)))
+
+/* Ends a lockless look-up that changes to the chains keep leading on. */
+#define CACHEBPF_MAX_CHAIN	256
+
+struct cachebpf_registry {
+	struct cachebpf_node ***dirs;	/* directories of pages of nodes */
+	u32 nr_dirs;
+	u32 nr_nodes;			/* and of hash buckets */
+	/* What follows changes with every miss, and a hit does not read it. */
+	u32 free ____cacheline_aligned;
+	unsigned long nr_allocated;	/* pages of memory */
+	unsigned long nr_pages;		/* of tracked folios */
+};
+
+struct cachebpf_list {
+	unsigned long nr_pages;
+	u32 head;
+};
+
+enum cachebpf_state {
+	CACHEBPF_ACTIVE,
+	CACHEBPF_DETACHED,
+	CACHEBPF_REPLACED,
+	CACHEBPF_GONE,
+	CACHEBPF_EJECTED_BARREN,
+	CACHEBPF_EJECTED_INVALID,
+	CACHEBPF_EJECTED_SLOW,
+};
+
+enum cachebpf_op {
+	CACHEBPF_OP_INIT,
+	CACHEBPF_OP_EVICT,
+	CACHEBPF_OP_ADD,
+	CACHEBPF_OP_ACCESS,
+	CACHEBPF_OP_REMOVE,
+	CACHEBPF_NR_OPS,
+};
+
+/*
+ * A policy attached to a cgroup, and the folios of that cgroup and of those
+ * below it that have no policy of their own.
+ *
+ * Lock order:
+ *   cachebpf_attach_mutex    one attach at a time
+ *     cgroup_mutex
+ *       cachebpf_mutex       the list of domains, and each memcg's pointer
+ *   folio lock               keeps a folio in or out of the registry
+ *     i_pages lock, page table lock
+ *       domain->lock         all from the registry down; interrupts off
+ *
+ * Whoever sees CACHEBPF_ACTIVE under RCU, or with interrupts off, may use the
+ * ops and the registry until that section ends. A reference keeps only the
+ * structure itself.
+ */
+struct cachebpf_domain {
+	enum cachebpf_state state;
+	bool passive;
+	const struct cachebpf_ops *ops;
+	struct mem_cgroup *memcg;
+	/* An ancestor's domain that may still track some of these folios */
+	struct cachebpf_domain __rcu *previous;
+	unsigned long __percpu *hits;
+	/* A state that count_use leaves as it is, so that a hit can skip the call */
+	u64 saturated;
+	/* For each callback, a bit for each list whose folios it is called for */
+	u32 watched[CACHEBPF_NR_OPS];
+	/* Where a hit moves a folio, for each list that is not watched */
+	struct {
+		u8 to;
+		bool tail;
+	} moves[CACHEBPF_NR_LISTS];
+	u8 slow_calls[CACHEBPF_NR_OPS];	/* in a row */
+	struct cachebpf_registry registry;
+
+	spinlock_t lock;		/* see the lock order above */
+	struct cachebpf_list lists[CACHEBPF_NR_LISTS];
+	u32 nr_lists;
+	unsigned long nr_proposed;	/* pages */
+	unsigned long misses, evictions, fallback_evictions;
+	unsigned long barren_rounds;	/* in a row */
+	unsigned long invalid_calls;
+
+	refcount_t refs;
+	struct list_head domains;
+	struct bpf_link *link;
+	u64 cgroup_id;
+	char name[CACHEBPF_NAME_LEN];
+	struct work_struct retire_work, trim_work;
+	struct delayed_work retrim_work;
+
+	/* The handle that each thread used last */
+	struct {
+		u64 handle;
+	} ____cacheline_aligned last_used[CACHEBPF_USER_SLOTS];
+
+	struct cachebpf_list parked[];	/* for each NUMA node; under the lock */
+};
+
+/* The proposals of one round of eviction */
+struct cachebpf_round {
+	enum cachebpf_evict_cause cause;
+	int nid;	/* the NUMA node that is short, if it is not a cgroup */
+	unsigned int count;
+	unsigned int nr_unwritten;	/* of the proposals */
+	bool mostly_held;		/* much of the cache is out of the policy's hands */
+	u64 handles[CACHEBPF_BATCH];
+};
+
+/* A policy's callback in progress. Interrupts are off, so a CPU has at most one. */
+struct cachebpf_call {
+	struct cachebpf_domain *domain;
+	struct cachebpf_round *round;
+	u64 subject;		/* the handle that the callback is about */
+	struct cachebpf_node *subject_node;
+	u64 start_ns;
+	unsigned long irq_flags;
+	unsigned int steps;	/* along lists */
+	unsigned int loop_steps;
+	unsigned int untimed;	/* the calls until the next is timed */
+	enum cachebpf_op op;
+	bool locked;
+};
+
+DECLARE_PER_CPU(struct cachebpf_call, cachebpf_call);
+
+static inline bool cachebpf_active(struct cachebpf_domain *domain)
+{
+	return domain && READ_ONCE(domain->state) == CACHEBPF_ACTIVE;
+}
+
+/* Needs RCU. The domain may have stopped. */
+static inline struct cachebpf_domain *cachebpf_domain_of(struct folio *folio)
+{
+	struct mem_cgroup *memcg = folio_memcg_check(folio);
+
+	return memcg ? rcu_dereference(memcg->cachebpf) : NULL;
+}
+
+static inline struct cachebpf_node *cachebpf_node(struct cachebpf_registry *registry, u32 index)
+{
+	u32 page = index / CACHEBPF_NODES_PER_PAGE;
+
+	return &registry->dirs[page / CACHEBPF_PAGES_PER_DIR][page % CACHEBPF_PAGES_PER_DIR]
+			      [index % CACHEBPF_NODES_PER_PAGE];
+}
+
+static inline u64 cachebpf_handle(struct cachebpf_node *node, u32 index)
+{
+	return (u64)READ_ONCE(node->generation) << 32 | index;
+}
+
+/* Whether the node at a handle's index still has the handle's folio */
+static inline bool cachebpf_node_is(struct cachebpf_node *node, u64 handle)
+{
+	return READ_ONCE(node->folio) && READ_ONCE(node->generation) == handle >> 32;
+}
+
+/* Checks a handle that a policy gave. */
+static inline struct cachebpf_node *cachebpf_resolve(struct cachebpf_registry *registry, u64 handle)
+{
+	struct cachebpf_node *node;
+
+	/* Pairs with the release in add_node(). */
+	if ((u32)handle >= smp_load_acquire(&registry->nr_nodes))
+		return NULL;
+	node = cachebpf_node(registry, handle);
+	return cachebpf_node_is(node, handle) ? node : NULL;
+}
+
+static inline bool cachebpf_watches(struct cachebpf_domain *domain, enum cachebpf_op op, u32 list)
+{
+	return domain->watched[op] >> list & 1;
+}
+
+static inline bool cachebpf_node_has(struct cachebpf_node *node, int flag)
+{
+	return atomic_read(&node->flags) & flag;
+}
+
+static inline bool cachebpf_linked(struct cachebpf_node *node)
+{
+	return node->list && !cachebpf_node_has(node, CACHEBPF_PROPOSED);
+}
+
+static inline u32 *cachebpf_bucket(struct cachebpf_registry *registry, struct folio *folio,
+				   u32 nr_buckets)
+{
+	/* Linear hashing takes the low bits, so the best of the product go there. */
+	u32 mask = U32_MAX >> __builtin_clz(nr_buckets);
+	u64 hash = (unsigned long)folio * GOLDEN_RATIO_64;
+	u32 bucket = ((hash ^ hash >> 32) * GOLDEN_RATIO_64 >> 32) & mask;
+
+	if (bucket >= nr_buckets)
+		bucket &= mask >> 1;
+	return &cachebpf_node(registry, bucket)->bucket;
+}
+
+/* Exact under the domain's lock. Without it, a tracked folio is missed now and then. */
+static __always_inline struct cachebpf_node *cachebpf_find(struct cachebpf_registry *registry,
+							   struct folio *folio, u32 *index)
+{
+	/* Pairs with the release in add_node(). */
+	u32 nr_nodes = smp_load_acquire(&registry->nr_nodes);
+
+	*index = READ_ONCE(*cachebpf_bucket(registry, folio, nr_nodes));
+	for (int i = 0; *index && *index < nr_nodes && i < CACHEBPF_MAX_CHAIN; i++) {
+		struct cachebpf_node *node = cachebpf_node(registry, *index);
+
+		if (READ_ONCE(node->folio) == folio)
+			return node;
+		*index = READ_ONCE(node->chain);
+	}
+	return NULL;
+}
+
+/* adopt.c */
+void cachebpf_adopt(struct cachebpf_domain *domain, struct mem_cgroup *root);
+void cachebpf_disown(struct cachebpf_domain *domain);
+
+/* call.c */
+void cachebpf_judge_time(struct cachebpf_call *call);
+int cachebpf_invalid(struct cachebpf_call *call, u64 handle);
+void cachebpf_judge_round(struct cachebpf_domain *domain, struct cachebpf_round *round,
+			  unsigned long nr_held);
+
+/* Takes the domain's lock for the rest of the call. */
+static inline void cachebpf_lock(struct cachebpf_call *call)
+{
+	if (!call->locked) {
+		spin_lock(&call->domain->lock);
+		call->locked = true;
+	}
+}
+
+/**
+ * cachebpf_enter - begin a call into a policy
+ * @domain: the policy's domain
+ * @op: the callback
+ *
+ * The domain is locked for all but CACHEBPF_OP_ACCESS, where the first kfunc
+ * that needs the lock takes it.
+ *
+ * Return: the call to pass to cachebpf_exit(), or NULL if the domain is not active.
+ */
+static __always_inline struct cachebpf_call *cachebpf_enter(struct cachebpf_domain *domain,
+							    enum cachebpf_op op)
+{
+	struct cachebpf_call *call;
+	unsigned long flags;
+
+	local_irq_save(flags);
+	call = this_cpu_ptr(&cachebpf_call);
+	if (!cachebpf_active(domain) || WARN_ON_ONCE(call->domain)) {
+		local_irq_restore(flags);
+		return NULL;
+	}
+	call->domain = domain;
+	call->irq_flags = flags;
+	call->op = op;
+	call->steps = 0;
+	call->loop_steps = 0;
+	if (op != CACHEBPF_OP_ACCESS) {
+		spin_lock(&domain->lock);
+		call->locked = true;
+	}
+	if (op == CACHEBPF_OP_EVICT || !call->untimed-- || READ_ONCE(domain->slow_calls[op]))
+		call->start_ns = local_clock();
+	return call;
+}
+
+static __always_inline void cachebpf_exit(struct cachebpf_call *call)
+{
+	if (unlikely(call->start_ns))
+		cachebpf_judge_time(call);
+	if (call->locked)
+		spin_unlock(&call->domain->lock);
+	call->locked = false;
+	call->domain = NULL;
+	call->subject = 0;
+	local_irq_restore(call->irq_flags);
+}
+
+/* Says which folio the callback is about, which spares the kfuncs a look-up. */
+static inline u64 cachebpf_set_subject(struct cachebpf_call *call, struct cachebpf_node *node,
+				       u32 index)
+{
+	call->subject_node = node;
+	call->subject = cachebpf_handle(node, index);
+	return call->subject;
+}
+
+/* domain.c */
+int cachebpf_attach(const struct cachebpf_ops *ops, struct bpf_link *link);
+void cachebpf_detach(struct bpf_link *link);
+void cachebpf_stop(struct cachebpf_domain *domain, enum cachebpf_state state);
+struct cachebpf_domain *cachebpf_get_effective(struct mem_cgroup *memcg);
+struct cachebpf_domain *cachebpf_get_attached(struct mem_cgroup *memcg);
+void cachebpf_put(struct cachebpf_domain *domain);
+
+/* events.c */
+void cachebpf_track(struct cachebpf_domain *domain, struct folio *folio,
+		    enum cachebpf_add_cause cause);
+void cachebpf_forget(struct cachebpf_call *call, struct cachebpf_node *node, u32 index);
+
+/* evict.c */
+void cachebpf_trim(struct cachebpf_domain *domain);
+
+/* kfuncs.c */
+int cachebpf_register_kfuncs(void);
+
+/* lists.c */
+struct cachebpf_list *cachebpf_ring_of(struct cachebpf_domain *domain, struct cachebpf_node *node);
+void cachebpf_link(struct cachebpf_domain *domain, u32 index, bool tail);
+void cachebpf_link_after(struct cachebpf_domain *domain, u32 index, u32 after);
+void cachebpf_unlink(struct cachebpf_domain *domain, u32 index);
+void cachebpf_relink(struct cachebpf_domain *domain, struct cachebpf_node *node, u32 index,
+		     u32 list, bool tail);
+void cachebpf_set_proposed(struct cachebpf_domain *domain, u32 index, bool proposed);
+void cachebpf_park(struct cachebpf_domain *domain, u32 index, int nid);
+void cachebpf_unpark(struct cachebpf_domain *domain, u32 index);
+
+/* registry.c */
+int cachebpf_registry_init(struct cachebpf_registry *registry);
+void cachebpf_registry_free(struct cachebpf_registry *registry);
+u32 cachebpf_insert(struct cachebpf_registry *registry, struct folio *folio);
+void cachebpf_rekey(struct cachebpf_registry *registry, u32 index, struct folio *folio);
+void cachebpf_erase(struct cachebpf_registry *registry, u32 index);
+
+/* stat.c */
+int cachebpf_register_stat(void);
+
+#endif /* _MM_CACHEBPF_INTERNAL_H */

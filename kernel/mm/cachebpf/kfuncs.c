@@ -1,0 +1,345 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * What a policy may call. A policy holds no kernel pointer: folios and lists
+ * are numbers, which mean something only in the calling policy's own domain.
+ */
+#include <linux/bpf.h>
+#include <linux/btf.h>
+#include <linux/btf_ids.h>
+#include <linux/uaccess.h>
+
+#include "internal.h"
+
+/* Bounds how long one callback can walk lists with interrupts off. */
+#define MAX_STEPS	16384
+#define MAX_LOOP_STEPS	(1U << 18)
+
+/* NULL when a struct_ops program of another kind is calling */
+static __always_inline struct cachebpf_call *current_call(void)
+{
+	struct cachebpf_call *call = raw_cpu_ptr(&cachebpf_call);
+
+	return irqs_disabled() && call->domain ? call : NULL;
+}
+
+static __always_inline struct cachebpf_call *locked_call(void)
+{
+	struct cachebpf_call *call = current_call();
+
+	if (call)
+		cachebpf_lock(call);
+	return call;
+}
+
+static __always_inline struct cachebpf_node *node_of(struct cachebpf_call *call, u64 handle)
+{
+	if (!call || !handle)
+		return NULL;
+	if (handle == call->subject)
+		return cachebpf_node_is(call->subject_node, handle) ? call->subject_node : NULL;
+	return cachebpf_resolve(&call->domain->registry, handle);
+}
+
+/* A tracked folio stays in the page cache for as long as the domain is locked. */
+static struct folio *folio_of(u64 handle)
+{
+	struct cachebpf_node *node = node_of(locked_call(), handle);
+
+	return node ? node->folio : NULL;
+}
+
+static bool list_exists(struct cachebpf_call *call, u32 list)
+{
+	return list && list <= call->domain->nr_lists;
+}
+
+static u64 step_to(struct cachebpf_call *call, u32 index)
+{
+	if (!index || ++call->steps > MAX_STEPS)
+		return 0;
+	return cachebpf_handle(cachebpf_node(&call->domain->registry, index), index);
+}
+
+static __always_inline int relist(u32 list, u64 handle, bool tail, bool must_exist)
+{
+	struct cachebpf_call *call = locked_call();
+	struct cachebpf_node *node = node_of(call, handle);
+
+	if (!call)
+		return -EPERM;
+	if (!node || (must_exist && !list_exists(call, list)))
+		return cachebpf_invalid(call, handle);
+	cachebpf_relink(call->domain, node, handle, list, tail);
+	return 0;
+}
+
+__bpf_kfunc_start_defs();
+
+__bpf_kfunc u32 cachebpf_folio_pages(u64 handle)
+{
+	struct cachebpf_node *node = node_of(current_call(), handle);
+
+	return node ? 1U << READ_ONCE(node->order) : 0;
+}
+
+__bpf_kfunc u64 cachebpf_folio_file(u64 handle)
+{
+	struct folio *folio = folio_of(handle);
+	struct super_block *sb;
+	struct inode *inode;
+	unsigned long ino;
+	u32 generation;
+	dev_t dev;
+
+	/* A few file systems move folios between mappings behind the page cache's back. */
+	if (!folio || get_kernel_nofault(inode, &folio->mapping->host) ||
+	    get_kernel_nofault(ino, &inode->i_ino) ||
+	    get_kernel_nofault(generation, &inode->i_generation) ||
+	    get_kernel_nofault(sb, &inode->i_sb) || get_kernel_nofault(dev, &sb->s_dev))
+		return 0;
+	return ino * GOLDEN_RATIO_64 ^ ((u64)dev << 32 | generation);
+}
+
+__bpf_kfunc u64 cachebpf_folio_index(u64 handle)
+{
+	struct folio *folio = folio_of(handle);
+
+	return folio ? folio->index : 0;
+}
+
+__bpf_kfunc bool cachebpf_folio_mapped(u64 handle)
+{
+	struct folio *folio = folio_of(handle);
+
+	return folio && folio_mapped(folio);
+}
+
+__bpf_kfunc bool cachebpf_folio_dirty(u64 handle)
+{
+	struct folio *folio = folio_of(handle);
+
+	return folio && (folio_test_dirty(folio) || folio_test_writeback(folio));
+}
+
+__bpf_kfunc bool cachebpf_folio_proposed(u64 handle)
+{
+	struct cachebpf_node *node = node_of(current_call(), handle);
+
+	return node && cachebpf_node_has(node, CACHEBPF_PROPOSED);
+}
+
+__bpf_kfunc u64 cachebpf_folio_state(u64 handle)
+{
+	struct cachebpf_node *node = node_of(current_call(), handle);
+
+	return node ? READ_ONCE(node->state) : 0;
+}
+
+__bpf_kfunc int cachebpf_folio_set_state(u64 handle, u64 state)
+{
+	struct cachebpf_node *node = node_of(current_call(), handle);
+
+	if (!node)
+		return -EINVAL;
+	WRITE_ONCE(node->state, state);
+	return 0;
+}
+
+__bpf_kfunc u32 cachebpf_folio_list(u64 handle)
+{
+	struct cachebpf_node *node = node_of(locked_call(), handle);
+
+	return node ? node->list : 0;
+}
+
+__bpf_kfunc u64 cachebpf_capacity(void)
+{
+	unsigned long room = global_zone_page_state(NR_FREE_PAGES);
+	struct cachebpf_call *call = current_call();
+
+	if (!call)
+		return 0;
+	for (struct mem_cgroup *m = call->domain->memcg; m; m = parent_mem_cgroup(m)) {
+		unsigned long limit = min(READ_ONCE(m->memory.max), READ_ONCE(m->memory.high));
+		unsigned long used = page_counter_read(&m->memory);
+
+		room = min(room, limit - min(limit, used));
+	}
+	return READ_ONCE(call->domain->registry.nr_pages) + room;
+}
+
+__bpf_kfunc u32 cachebpf_list_create(void)
+{
+	struct cachebpf_call *call = locked_call();
+
+	if (!call)
+		return 0;
+	if (call->domain->nr_lists < CACHEBPF_NR_LISTS - 1)
+		return ++call->domain->nr_lists;
+	cachebpf_invalid(call, 0);
+	return 0;
+}
+
+__bpf_kfunc int cachebpf_list_move(u32 list, u64 handle, bool tail)
+{
+	return relist(list, handle, tail, true);
+}
+
+__bpf_kfunc int cachebpf_list_del(u64 handle)
+{
+	return relist(0, handle, false, false);
+}
+
+__bpf_kfunc int cachebpf_list_rotate(u64 handle)
+{
+	struct cachebpf_call *call = locked_call();
+	struct cachebpf_node *node = node_of(call, handle);
+
+	if (!call)
+		return -EPERM;
+	if (!node || !cachebpf_linked(node))
+		return cachebpf_invalid(call, handle);
+	call->domain->lists[node->list].head = handle;
+	return 0;
+}
+
+__bpf_kfunc u64 cachebpf_list_head(u32 list)
+{
+	struct cachebpf_call *call = locked_call();
+
+	if (!call)
+		return 0;
+	if (list_exists(call, list))
+		return step_to(call, call->domain->lists[list].head);
+	cachebpf_invalid(call, 0);
+	return 0;
+}
+
+__bpf_kfunc u64 cachebpf_list_next(u64 handle)
+{
+	struct cachebpf_call *call = locked_call();
+	struct cachebpf_node *node = node_of(call, handle);
+
+	if (!node || !cachebpf_linked(node) || node->next == call->domain->lists[node->list].head)
+		return 0;
+	return step_to(call, node->next);
+}
+
+__bpf_kfunc u64 cachebpf_list_pages(u32 list)
+{
+	struct cachebpf_call *call = locked_call();
+
+	return call && list_exists(call, list) ? call->domain->lists[list].nr_pages : 0;
+}
+
+__bpf_kfunc u32 cachebpf_propose(u64 handle)
+{
+	struct cachebpf_call *call = locked_call();
+	struct cachebpf_node *node = node_of(call, handle);
+
+	if (!call)
+		return 0;
+	if (!node || !call->round || cachebpf_node_has(node, CACHEBPF_PROPOSED)) {
+		cachebpf_invalid(call, 0);
+		return 0;
+	}
+	if (call->round->count == CACHEBPF_BATCH)
+		return 0;
+	call->round->handles[call->round->count++] = handle;
+	cachebpf_set_proposed(call->domain, handle, true);
+	return 1U << node->order;
+}
+
+/* From policy_init: each callback is only for the folios on the lists whose bits are set. */
+__bpf_kfunc int cachebpf_watch_lists(u32 added, u32 accessed, u32 removed)
+{
+	struct cachebpf_call *call = current_call();
+
+	if (!call || call->op != CACHEBPF_OP_INIT)
+		return -EPERM;
+	call->domain->watched[CACHEBPF_OP_ADD] = added;
+	call->domain->watched[CACHEBPF_OP_ACCESS] = accessed;
+	call->domain->watched[CACHEBPF_OP_REMOVE] = removed;
+	return 0;
+}
+
+/* From policy_init: a re-use of a folio on @list moves it to @to, with no callback. */
+__bpf_kfunc int cachebpf_move_on_use(u32 list, u32 to, bool tail)
+{
+	struct cachebpf_call *call = current_call();
+
+	if (!call || call->op != CACHEBPF_OP_INIT)
+		return -EPERM;
+	if (!list_exists(call, list) || !list_exists(call, to))
+		return cachebpf_invalid(call, 0);
+	call->domain->moves[list].to = to;
+	call->domain->moves[list].tail = tail;
+	return 0;
+}
+
+__bpf_kfunc int cachebpf_request_trim(void)
+{
+	struct cachebpf_call *call = current_call();
+
+	if (!call)
+		return -EPERM;
+	/* A trim that asks for another is waiting for something, such as writeback. */
+	if (call->round && call->round->cause == CACHEBPF_EVICT_TRIM)
+		queue_delayed_work(system_unbound_wq, &call->domain->retrim_work, HZ);
+	else
+		queue_work(system_unbound_wq, &call->domain->trim_work);
+	return 0;
+}
+
+/*
+ * Nested bpf_loop() calls could run for hours, so the SDK reports each loop's
+ * steps, and starts no loop longer than the result.
+ */
+__bpf_kfunc u32 cachebpf_spend_steps(u32 steps)
+{
+	struct cachebpf_call *call = current_call();
+
+	if (!call)
+		return 0;
+	call->loop_steps += min(steps, MAX_LOOP_STEPS - call->loop_steps);
+	if (call->loop_steps == MAX_LOOP_STEPS)
+		cachebpf_stop(call->domain, CACHEBPF_EJECTED_SLOW);
+	return MAX_LOOP_STEPS - call->loop_steps;
+}
+
+__bpf_kfunc_end_defs();
+
+BTF_KFUNCS_START(cachebpf_kfunc_ids)
+BTF_ID_FLAGS(func, cachebpf_folio_pages)
+BTF_ID_FLAGS(func, cachebpf_folio_file)
+BTF_ID_FLAGS(func, cachebpf_folio_index)
+BTF_ID_FLAGS(func, cachebpf_folio_mapped)
+BTF_ID_FLAGS(func, cachebpf_folio_dirty)
+BTF_ID_FLAGS(func, cachebpf_folio_proposed)
+BTF_ID_FLAGS(func, cachebpf_folio_state)
+BTF_ID_FLAGS(func, cachebpf_folio_set_state)
+BTF_ID_FLAGS(func, cachebpf_folio_list)
+BTF_ID_FLAGS(func, cachebpf_capacity)
+BTF_ID_FLAGS(func, cachebpf_list_create)
+BTF_ID_FLAGS(func, cachebpf_list_move)
+BTF_ID_FLAGS(func, cachebpf_list_del)
+BTF_ID_FLAGS(func, cachebpf_list_rotate)
+BTF_ID_FLAGS(func, cachebpf_list_head)
+BTF_ID_FLAGS(func, cachebpf_list_next)
+BTF_ID_FLAGS(func, cachebpf_list_pages)
+BTF_ID_FLAGS(func, cachebpf_propose)
+BTF_ID_FLAGS(func, cachebpf_watch_lists)
+BTF_ID_FLAGS(func, cachebpf_move_on_use)
+BTF_ID_FLAGS(func, cachebpf_request_trim)
+BTF_ID_FLAGS(func, cachebpf_spend_steps)
+BTF_KFUNCS_END(cachebpf_kfunc_ids)
+
+static const struct btf_kfunc_id_set cachebpf_kfunc_set = {
+	.owner = THIS_MODULE,
+	.set = &cachebpf_kfunc_ids,
+};
+
+int __init cachebpf_register_kfuncs(void)
+{
+	return register_btf_kfunc_id_set(BPF_PROG_TYPE_STRUCT_OPS, &cachebpf_kfunc_set);
+}

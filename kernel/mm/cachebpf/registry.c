@@ -1,0 +1,148 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * The registry of valid folios: nodes in pages of memory, and a hash table
+ * from folio to node whose buckets live in the same nodes.
+ *
+ * It grows by linear hashing, one bucket with each node. So it never stops to
+ * rehash, allocates only single pages, and takes 40 bytes a folio.
+ */
+#include <linux/slab.h>
+
+#include "internal.h"
+
+/* Nodes are allocated under a spinlock, in the middle of reclaim too. */
+#define CACHEBPF_GFP	(GFP_NOWAIT | __GFP_NOWARN | __GFP_NOMEMALLOC)
+
+static void hash_node(struct cachebpf_registry *registry, u32 index)
+{
+	struct cachebpf_node *node = cachebpf_node(registry, index);
+	u32 *bucket = cachebpf_bucket(registry, node->folio, registry->nr_nodes);
+
+	WRITE_ONCE(node->chain, *bucket);
+	/* A look-up that finds the index also finds the node filled in. */
+	smp_store_release(bucket, index);
+}
+
+static void unhash_node(struct cachebpf_registry *registry, u32 index)
+{
+	struct cachebpf_node *node = cachebpf_node(registry, index);
+	u32 *link = cachebpf_bucket(registry, node->folio, registry->nr_nodes);
+
+	while (*link != index)
+		link = &cachebpf_node(registry, *link)->chain;
+	WRITE_ONCE(*link, node->chain);
+}
+
+static void *alloc_zeroed(struct cachebpf_registry *registry, gfp_t gfp)
+{
+	void *page = kzalloc(PAGE_SIZE, gfp);
+
+	if (page)
+		registry->nr_allocated++;
+	return page;
+}
+
+static bool add_node(struct cachebpf_registry *registry, gfp_t gfp)
+{
+	u32 index = registry->nr_nodes, page = index / CACHEBPF_NODES_PER_PAGE;
+	u32 dir = page / CACHEBPF_PAGES_PER_DIR;
+	struct cachebpf_node **slot;
+
+	if (dir >= registry->nr_dirs)
+		return false;
+	if (!registry->dirs[dir])
+		registry->dirs[dir] = alloc_zeroed(registry, gfp);
+	if (!registry->dirs[dir])
+		return false;
+	slot = &registry->dirs[dir][page % CACHEBPF_PAGES_PER_DIR];
+	if (!*slot)
+		*slot = alloc_zeroed(registry, gfp);
+	if (!*slot)
+		return false;
+	/* Whoever sees the new count also sees the node's page. */
+	smp_store_release(&registry->nr_nodes, index + 1);
+	return true;
+}
+
+/* Adds a free node, and gives its bucket a share of an older bucket's chain. */
+static bool grow(struct cachebpf_registry *registry)
+{
+	u32 index = registry->nr_nodes, next, *older;
+
+	if (!add_node(registry, CACHEBPF_GFP))
+		return false;
+	registry->free = index;
+
+	older = &cachebpf_node(registry, index - rounddown_pow_of_two(index))->bucket;
+	next = *older;
+	WRITE_ONCE(*older, 0);
+	while (next) {
+		index = next;
+		next = cachebpf_node(registry, index)->chain;
+		hash_node(registry, index);
+	}
+	return true;
+}
+
+int cachebpf_registry_init(struct cachebpf_registry *registry)
+{
+	unsigned long max_nodes = min_t(unsigned long, totalram_pages(), S32_MAX);
+
+	registry->nr_dirs = max_nodes / CACHEBPF_NODES_PER_PAGE / CACHEBPF_PAGES_PER_DIR + 1;
+	registry->dirs = kvcalloc(registry->nr_dirs, sizeof(*registry->dirs), GFP_KERNEL);
+	/* Node 0 tracks no folio, but has the first bucket. */
+	return registry->dirs && add_node(registry, GFP_KERNEL) ? 0 : -ENOMEM;
+}
+
+void cachebpf_registry_free(struct cachebpf_registry *registry)
+{
+	for (u32 dir = 0; registry->dirs && dir < registry->nr_dirs && registry->dirs[dir]; dir++) {
+		for (u32 page = 0; page < CACHEBPF_PAGES_PER_DIR; page++)
+			kfree(registry->dirs[dir][page]);
+		kfree(registry->dirs[dir]);
+		cond_resched();
+	}
+	kvfree(registry->dirs);
+	memset(registry, 0, sizeof(*registry));
+}
+
+/* Returns 0 when memory is short. The folio then stays with the kernel's policy. */
+u32 cachebpf_insert(struct cachebpf_registry *registry, struct folio *folio)
+{
+	struct cachebpf_node *node;
+	u32 index;
+
+	if (!registry->free && !grow(registry))
+		return 0;
+	index = registry->free;
+	node = cachebpf_node(registry, index);
+	registry->free = node->next;
+
+	WRITE_ONCE(node->state, 0);
+	WRITE_ONCE(node->list, 0);
+	WRITE_ONCE(node->order, folio_order(folio));
+	atomic_set(&node->flags, 0);
+	WRITE_ONCE(node->folio, folio);
+	hash_node(registry, index);
+	registry->nr_pages += 1UL << node->order;
+	return index;
+}
+
+void cachebpf_rekey(struct cachebpf_registry *registry, u32 index, struct folio *folio)
+{
+	unhash_node(registry, index);
+	WRITE_ONCE(cachebpf_node(registry, index)->folio, folio);
+	hash_node(registry, index);
+}
+
+void cachebpf_erase(struct cachebpf_registry *registry, u32 index)
+{
+	struct cachebpf_node *node = cachebpf_node(registry, index);
+
+	unhash_node(registry, index);
+	registry->nr_pages -= 1UL << node->order;
+	WRITE_ONCE(node->folio, NULL);
+	WRITE_ONCE(node->generation, node->generation + 1);
+	node->next = registry->free;
+	registry->free = index;
+}

@@ -1,0 +1,54 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * memory.cachebpf.stat: the state and counters of the policy attached to a
+ * cgroup. It is empty where there is none.
+ */
+#include <linux/cgroup.h>
+#include <linux/seq_file.h>
+
+#include "internal.h"
+
+static const char *const state_names[] = {
+	[CACHEBPF_ACTIVE] = "active",
+	[CACHEBPF_DETACHED] = "detached",
+	[CACHEBPF_REPLACED] = "replaced",
+	[CACHEBPF_GONE] = "gone",
+	[CACHEBPF_EJECTED_BARREN] = "ejected_barren",
+	[CACHEBPF_EJECTED_INVALID] = "ejected_invalid",
+	[CACHEBPF_EJECTED_SLOW] = "ejected_slow",
+};
+
+static int stat_show(struct seq_file *file, void *unused)
+{
+	struct cachebpf_domain *domain = cachebpf_get_attached(mem_cgroup_from_seq(file));
+	unsigned long hits = 0;
+	int cpu;
+
+	if (!domain)
+		return 0;
+	for_each_possible_cpu(cpu)
+		hits += READ_ONCE(*per_cpu_ptr(domain->hits, cpu));
+
+	seq_printf(file, "policy %s\n", domain->name);
+	seq_printf(file, "state %s\n", state_names[READ_ONCE(domain->state)]);
+	seq_printf(file, "hits %lu\n", hits);
+	seq_printf(file, "misses %lu\n", READ_ONCE(domain->misses));
+	seq_printf(file, "evictions %lu\n", READ_ONCE(domain->evictions));
+	seq_printf(file, "fallback_evictions %lu\n", READ_ONCE(domain->fallback_evictions));
+	seq_printf(file, "tracked_pages %lu\n", READ_ONCE(domain->registry.nr_pages));
+	seq_printf(file, "invalid_calls %lu\n", READ_ONCE(domain->invalid_calls));
+	seq_printf(file, "memory_bytes %lu\n",
+		   sizeof(*domain) + READ_ONCE(domain->registry.nr_allocated) * PAGE_SIZE);
+	cachebpf_put(domain);
+	return 0;
+}
+
+static struct cftype cachebpf_files[] = {
+	{ .name = "cachebpf.stat", .seq_show = stat_show },
+	{}
+};
+
+int __init cachebpf_register_stat(void)
+{
+	return cgroup_add_dfl_cftypes(&memory_cgrp_subsys, cachebpf_files);
+}
