@@ -1,0 +1,66 @@
+package lab
+
+import (
+	"time"
+
+	"github.com/cachebpf/cachebpf/test/lab/job"
+)
+
+// A Suite is the Go test package test/NAME, built with the tag vm and run in a guest.
+type Suite struct {
+	Name    string
+	Kind    job.Kind
+	Kernels []job.Kernel
+	Timeout time.Duration
+	// NUMA and Tools are as in Guest, Services and Tree as in job.Job.
+	NUMA     bool
+	Tools    []string
+	Services []string
+	Tree     bool
+	// Prepare is a shell command for the host, run in the checkout. What it
+	// writes to the directory $OUT, the guest finds in job.Files.
+	Prepare string
+	// Stress matches the tests that `make stress` runs, on the debug kernel.
+	Stress string
+}
+
+// Suites are started in this order, in which the long ones come first. Only the engine
+// suite runs on all three kernels, to keep `make test` short; any can be given any by hand.
+var Suites = []Suite{
+	{
+		Name: "stress", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, Timeout: 20 * time.Minute,
+		NUMA: true, Stress: ".",
+	},
+	{
+		Name: "kubernetes", Kind: job.Full, Kernels: []job.Kernel{job.Stock}, Timeout: 30 * time.Minute,
+		Tools: []string{"crictl", "containerd2"}, Stress: "Crash",
+	},
+	{
+		Name: "containers", Kind: job.Full, Kernels: []job.Kernel{job.Patched, job.Stock61}, Timeout: 30 * time.Minute,
+		Stress: "Crash",
+	},
+	{
+		Name: "engine", Kind: job.Bare, Kernels: Kernels, Timeout: 20 * time.Minute, NUMA: true,
+		Prepare: buildPolicies("test/engine/testdata/*.bpf.c"), Stress: "Faulty|Split|Migration|Nearest|Switch",
+	},
+	{Name: "demo", Kind: job.Full, Kernels: []job.Kernel{job.Patched}, Timeout: 30 * time.Minute, Tree: true},
+	{
+		Name: "policies", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, Timeout: 20 * time.Minute,
+		Prepare: buildPolicies("examples/policy/*.bpf.c") + `; cp test/policies/testdata/*.policy "$OUT"`,
+	},
+	{
+		Name: "package", Kind: job.Clean, Kernels: []job.Kernel{job.Stock}, Timeout: 30 * time.Minute,
+		Tools:   []string{"crictl"},
+		Prepare: `make dist ARCHES=amd64 FORMATS=deb TRIMPATH=false && cp dist/*_amd64.deb "$OUT"`,
+	},
+	{
+		Name: "bench", Kind: job.Bare, Kernels: []job.Kernel{job.Stock}, Timeout: 15 * time.Minute,
+		Prepare: `CGO_ENABLED=0 go build -o "$OUT/" ./test/bench/cmd/...`,
+	},
+	{Name: "guest", Kind: job.Bare, Kernels: []job.Kernel{job.Stock61}, Timeout: 5 * time.Minute},
+}
+
+// buildPolicies is a Prepare command, since guests have no clang.
+func buildPolicies(pattern string) string {
+	return `for source in ` + pattern + `; do CGO_ENABLED=0 go run ./cmd/cachebpf build "$source" -o "$OUT"; done`
+}

@@ -1,0 +1,71 @@
+package lab
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+)
+
+// tools are the programs that the modules under tools/ pin.
+var tools = map[string]struct {
+	module   string
+	packages []string
+}{
+	"crictl": {"runtimes", []string{"sigs.k8s.io/cri-tools/cmd/crictl"}},
+	"containerd2": {"runtimes", []string{
+		"github.com/containerd/containerd/v2/cmd/containerd",
+		"github.com/containerd/containerd/v2/cmd/containerd-shim-runc-v2",
+	}},
+	"nfpm":          {"dist", []string{"github.com/goreleaser/nfpm/v2/cmd/nfpm"}},
+	"golangci-lint": {"lint", []string{"github.com/golangci/golangci-lint/v2/cmd/golangci-lint"}},
+}
+
+// Tool returns the directory that holds the programs of a tool.
+func (l *Lab) Tool(ctx context.Context, name string) (string, error) {
+	if name == "checkpatch" {
+		return l.checkpatch(ctx)
+	}
+	tool, ok := tools[name]
+	if !ok {
+		return "", fmt.Errorf("unknown tool %q: choose from %s", name, slices.Sorted(maps.Keys(tools)))
+	}
+	module := filepath.Join("tools", tool.module)
+	return l.get(ctx, artifact{
+		name:  name,
+		doing: "building " + name,
+		files: []string{filepath.Join(module, "go.mod")},
+		facts: tool.packages,
+		build: func(dir string) error {
+			// Without DWARF and inlining they build much faster, and their speed hardly matters.
+			flags := []string{"build", "-tags=no_btrfs", "-gcflags=all=-l -dwarf=false", "-ldflags=-s -w", "-o", dir + "/"}
+			return run(l.goCommand(ctx, module, append(flags, tool.packages...)...))
+		},
+	})
+}
+
+// checkpatch takes the kernel's style checker from its source.
+func (l *Lab) checkpatch(ctx context.Context) (string, error) {
+	if err := l.Install(ctx, "source"); err != nil {
+		return "", err
+	}
+	return l.get(ctx, artifact{
+		name:  "checkpatch",
+		doing: "unpacking checkpatch",
+		build: func(dir string) error {
+			return run(command(ctx, "tar", "-C", dir, "--strip-components=2", "--wildcards", "--no-wildcards-match-slash",
+				"-xf", linuxTarball, "*/scripts/checkpatch.pl", "*/scripts/spelling.txt", "*/scripts/const_structs.checkpatch"))
+		},
+	})
+}
+
+// goCommand runs go in a directory of the checkout, to make static programs.
+func (l *Lab) goCommand(ctx context.Context, dir string, args ...string) *exec.Cmd {
+	cmd := command(ctx, "go", args...)
+	cmd.Dir = l.path(dir)
+	cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
+	return cmd
+}
