@@ -1,0 +1,67 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * The policy SDK. A policy includes this file, describes itself with
+ * CACHEBPF_ABOUT() and ends with CACHEBPF_POLICY(). The same source runs on
+ * the kernel engine, on the portable engine and in the simulator.
+ */
+#ifndef CACHEBPF_H
+#define CACHEBPF_H
+
+#include <cachebpf/base.h>
+#include <cachebpf/declare.h>
+#include <cachebpf/folio.h>
+#include <cachebpf/list.h>
+#include <cachebpf/iterate.h>
+#include <cachebpf/sweep.h>
+#include <cachebpf/threads.h>
+
+/*
+ * A policy sees the page cache as an object cache: a folio is added when it is
+ * first used, and every access after that is a true re-use.
+ *
+ * Calls never overlap, so a policy needs no atomics, with one exception:
+ * folio_accessed may run on several CPUs at once, up to its first call of a
+ * cachebpf_list_*() function or of cachebpf_folio_list(). Every member is
+ * optional.
+ */
+struct cachebpf_policy {
+	/* Creates the lists. Returns 0, or a negative number to refuse the attach. */
+	int (*policy_init)(void);
+	/*
+	 * Proposes folios with cachebpf_evict(). One is enough: it is called again
+	 * while pages are wanted. Without it, the kernel's own policy evicts.
+	 */
+	void (*evict_folios)(u64 pages_wanted);
+	/*
+	 * Says whether a new folio is worth keeping. One that is not is served,
+	 * then dropped. It is offered again whenever it is used.
+	 */
+	bool (*admit_folio)(cachebpf_folio folio);
+	/* The folio is on no list and its state is 0. */
+	void (*folio_added)(cachebpf_folio folio);
+	void (*folio_accessed)(cachebpf_folio folio);
+	/*
+	 * A faster folio_accessed, for a policy whose hits change only the folio's
+	 * state: returns the new one. It may read variables that only evict_folios
+	 * changes, and must write and call nothing, since engines leave out the
+	 * calls that would change nothing. A state of all ones may never be passed.
+	 */
+	u64 (*count_use)(u64 state);
+	/* The folio leaves the cache, for any reason. It is taken off its list afterwards. */
+	void (*folio_removed)(cachebpf_folio folio);
+};
+
+/* The compiler folds calls through this table into direct ones. */
+static const struct cachebpf_policy __cachebpf_policy;
+
+#define CACHEBPF_POLICY(...) static const struct cachebpf_policy __cachebpf_policy = { __VA_ARGS__ }
+
+#include <cachebpf/engine/events.h>
+#ifdef __CACHEBPF_KERNEL
+#include <cachebpf/engine/kernel.h>
+#else
+#include <cachebpf/engine/portable.h>
+#include <cachebpf/engine/simulator.h>
+#endif
+
+#endif /* CACHEBPF_H */

@@ -1,0 +1,117 @@
+// Package bpf compiles eviction policies against the SDK in include/, reads
+// what they declare, and prepares them for loading.
+package bpf
+
+import (
+	"archive/zip"
+	"bytes"
+	"debug/elf"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+)
+
+// Extension ends the file name of a compiled policy: a zip archive with one
+// BPF object for each Target.
+const Extension = ".policy"
+
+// ABI is the version of the interface between compiled policies and engines.
+const ABI = 1
+
+// MaxSize limits a compiled policy, and each object in it.
+const MaxSize = 16 << 20
+
+// Target is one of the ways in which a policy's source is compiled.
+type Target string
+
+const (
+	// Kernel objects run on the kernel engine.
+	Kernel Target = "kernel"
+	// Portable objects run on the portable engine and in the simulator.
+	Portable Target = "portable"
+)
+
+// ErrABI marks a policy that was built with an SDK that this version cannot serve.
+var ErrABI = errors.New("unsupported SDK version")
+
+// Policy is a compiled policy, with what its source declares.
+type Policy struct {
+	Name    string
+	Summary string
+	Wins    string
+	Loses   string
+	Params  []Param
+
+	archive *zip.Reader
+}
+
+// Parse reads a compiled policy, as Compile returns it.
+func Parse(name string, compiled []byte) (*Policy, error) {
+	policy := &Policy{Name: name}
+	if err := policy.parse(compiled); err != nil {
+		return nil, fmt.Errorf("policy %s: %w; rebuild it with `cachebpf build`", name, err)
+	}
+	return policy, nil
+}
+
+func (p *Policy) parse(compiled []byte) (err error) {
+	if p.archive, err = zip.NewReader(bytes.NewReader(compiled), int64(len(compiled))); err != nil {
+		return fmt.Errorf("not a compiled policy: %w", err)
+	}
+	object, err := p.object(Kernel)
+	if err != nil {
+		return err
+	}
+	file, err := elf.NewFile(bytes.NewReader(object))
+	if err != nil {
+		return fmt.Errorf("not a compiled policy: %w", err)
+	}
+
+	abi := section(file, "cachebpf.abi")
+	if len(abi) != 4 {
+		return errors.New("it does not include cachebpf.h")
+	}
+	if version := binary.LittleEndian.Uint32(abi); version != ABI {
+		return fmt.Errorf("%w %d, where this cachebpf has %d", ErrABI, version, ABI)
+	}
+	about := strings.Split(string(section(file, "cachebpf.about")), "\x00")
+	if len(about) < 3 {
+		return errors.New("its source lacks CACHEBPF_ABOUT(summary, wins, loses)")
+	}
+	p.Summary, p.Wins, p.Loses = about[0], about[1], about[2]
+	p.Params, err = parseParams(section(file, "cachebpf.params"))
+	return err
+}
+
+// section returns nil for a section that is missing or unreadable.
+func section(file *elf.File, name string) []byte {
+	found := file.Section(name)
+	if found == nil || found.Size > MaxSize {
+		return nil
+	}
+	data, err := found.Data()
+	if err != nil {
+		return nil
+	}
+	return data
+}
+
+func (t Target) fileName() string { return string(t) + ".o" }
+
+func (p *Policy) object(target Target) ([]byte, error) {
+	file, err := p.archive.Open(target.fileName())
+	if err != nil {
+		return nil, fmt.Errorf("no object for the %s engine: %w", target, err)
+	}
+	defer file.Close()
+	object, err := io.ReadAll(io.LimitReader(file, MaxSize+1))
+	if err == nil && len(object) > MaxSize {
+		err = fmt.Errorf("larger than %d MiB", MaxSize>>20)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("object for the %s engine: %w", target, err)
+	}
+	return object, nil
+}
