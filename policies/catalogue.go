@@ -1,0 +1,116 @@
+// Package policies is the catalogue of eviction policies: the built-in ones,
+// and the custom ones in Dir.
+package policies
+
+import (
+	"embed"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/cachebpf/cachebpf/bpf"
+	"github.com/cachebpf/cachebpf/internal/suggest"
+)
+
+//go:generate go run ../internal/cmd/compile-policies
+
+//go:embed compiled/*.policy
+var builtin embed.FS
+
+// Dir holds custom policies, as `cachebpf build` writes them.
+const Dir = "/etc/cachebpf/policies"
+
+// ErrUnknown marks a name that is not in the catalogue.
+var ErrUnknown = errors.New("unknown policy")
+
+type unknownError string
+
+func (e unknownError) Error() string { return string(e) }
+func (unknownError) Unwrap() error   { return ErrUnknown }
+
+// Normalize returns the form in which policy names are compared: without
+// letter case, surrounding blanks, - and _.
+func Normalize(name string) string {
+	return strings.NewReplacer("-", "", "_", "").Replace(strings.ToLower(strings.TrimSpace(name)))
+}
+
+// Names lists the catalogue in alphabetical order. Lookup may still refuse a
+// custom policy that is listed, and then says why.
+func Names() []string { return customDir{path: Dir}.catalogue() }
+
+// Lookup returns the policy that a user's spelling of a name means. A built-in
+// one is found whatever the state of Dir.
+func Lookup(name string) (*bpf.Policy, error) { return customDir{path: Dir}.lookup(name) }
+
+// validName fits in the kernel engine's name field, and is safe to print.
+var validName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,30}$`)
+
+// CheckName reports why a custom policy cannot have this name.
+func CheckName(name string) error {
+	if !validName.MatchString(name) {
+		return fmt.Errorf("policy name %.64q: use up to 31 letters, digits, - and _", name)
+	}
+	if len(spellings(append(builtinNames(), "none", "optimal"), name)) > 0 {
+		return fmt.Errorf("policy name %q is built in: choose another", name)
+	}
+	return nil
+}
+
+func (d customDir) catalogue() []string {
+	custom, _ := d.names() // lookup reports the error, to those whom it concerns
+	names := append(builtinNames(), custom...)
+	slices.Sort(names)
+	return names
+}
+
+func (d customDir) lookup(name string) (*bpf.Policy, error) {
+	if found := spellings(builtinNames(), name); len(found) > 0 {
+		compiled, err := builtin.ReadFile("compiled/" + found[0] + bpf.Extension)
+		if err != nil {
+			return nil, err
+		}
+		return bpf.Parse(found[0], compiled)
+	}
+	custom, err := d.names()
+	switch found := spellings(custom, name); {
+	case len(found) == 1:
+		return d.load(found[0])
+	case len(found) > 1:
+		return nil, fmt.Errorf("policies %s in %s spell the same name: keep one", strings.Join(found, " and "), d.path)
+	case err != nil:
+		return nil, fmt.Errorf("%w (custom policies: %w)", unknownError(suggest.Unknown("policy", name, builtinNames())), err)
+	}
+	return nil, unknownError(suggest.Unknown("policy", name, d.catalogue()))
+}
+
+func (d customDir) names() ([]string, error) {
+	files, err := os.ReadDir(d.path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	return slices.DeleteFunc(policyNames(files), func(name string) bool { return CheckName(name) != nil }), err
+}
+
+func builtinNames() []string {
+	files, _ := builtin.ReadDir("compiled") // embedded, so it cannot fail
+	return policyNames(files)
+}
+
+func policyNames(files []fs.DirEntry) (names []string) {
+	for _, file := range files {
+		if name, ok := strings.CutSuffix(file.Name(), bpf.Extension); ok {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
+// spellings returns those of names that mean the same as name.
+func spellings(names []string, name string) []string {
+	name = Normalize(name)
+	return slices.DeleteFunc(slices.Clone(names), func(other string) bool { return Normalize(other) != name })
+}
