@@ -1,0 +1,123 @@
+// Package cgroup reads the cgroup v2 hierarchy. A cgroup is named by its directory.
+package cgroup
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"math"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+// Root is where the hierarchy is mounted.
+const Root = "/sys/fs/cgroup"
+
+// Unlimited is the limit of a cgroup that has none.
+const Unlimited = math.MaxUint64
+
+// CheckV2 returns an error unless the host uses the unified hierarchy alone.
+func CheckV2() error {
+	var mount unix.Statfs_t
+	if err := unix.Statfs(Root, &mount); err != nil || mount.Type != unix.CGROUP2_SUPER_MAGIC {
+		return errors.New("this host uses cgroup v1 (" + Root + " is not cgroup2); boot it with systemd.unified_cgroup_hierarchy=1")
+	}
+	return nil
+}
+
+// CheckMemory returns an error unless dir is a cgroup that accounts for its own memory.
+func CheckMemory(dir string) error {
+	if dir == Root {
+		return errors.New("the root cgroup cannot have a policy; use a cgroup below it")
+	}
+	if _, err := os.Stat(dir); err != nil {
+		return fmt.Errorf("no such cgroup: %w", err)
+	}
+	if _, err := os.Stat(filepath.Join(dir, "memory.max")); err != nil {
+		return fmt.Errorf("%s has no memory controller; write +memory to cgroup.subtree_control in its parent", dir)
+	}
+	return nil
+}
+
+// ID returns the kernel's id of a cgroup. One that is made again under the same
+// name has another.
+func ID(dir string) (uint64, error) {
+	var stat unix.Stat_t
+	if err := unix.Stat(dir, &stat); err != nil {
+		return 0, &fs.PathError{Op: "stat", Path: dir, Err: err}
+	}
+	return stat.Ino, nil
+}
+
+// Contains reports whether dir is ancestor or lies below it.
+func Contains(ancestor, dir string) bool {
+	return dir == ancestor || strings.HasPrefix(dir, ancestor+"/")
+}
+
+// Populated reports whether a process lives in dir or below it.
+func Populated(dir string) (bool, error) {
+	events, err := readCounters(filepath.Join(dir, "cgroup.events"))
+	return events["populated"] != 0, err
+}
+
+// CachedBytes returns the page cache charged to dir and below it, without shared
+// memory, which no policy handles.
+func CachedBytes(dir string) (uint64, error) {
+	stat, err := MemoryStat(dir)
+	return stat["file"] - min(stat["shmem"], stat["file"]), err
+}
+
+// UsedBytes returns all the memory that is charged to dir and below it.
+func UsedBytes(dir string) (uint64, error) {
+	data, err := os.ReadFile(filepath.Join(dir, "memory.current"))
+	if err != nil {
+		return 0, err
+	}
+	return strconv.ParseUint(strings.TrimSpace(string(data)), 10, 64)
+}
+
+// Limit returns the tightest memory.max or memory.high from dir up to the root.
+func Limit(dir string) uint64 {
+	limit := uint64(Unlimited)
+	for ; dir != Root && dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+		limit = min(limit, ownLimit(dir))
+	}
+	return limit
+}
+
+func ownLimit(dir string) uint64 {
+	limit := uint64(Unlimited)
+	for _, name := range []string{"memory.max", "memory.high"} {
+		// Neither a missing file nor "max" is a limit.
+		data, _ := os.ReadFile(filepath.Join(dir, name))
+		if bytes, err := strconv.ParseUint(strings.TrimSpace(string(data)), 10, 64); err == nil {
+			limit = min(limit, bytes)
+		}
+	}
+	return limit
+}
+
+// readCounters reads a file of "name number" lines.
+func readCounters(path string) (map[string]uint64, error) {
+	data, err := os.ReadFile(path)
+	if err != nil {
+		return nil, err
+	}
+	counters := map[string]uint64{}
+	for line := range strings.Lines(string(data)) {
+		name, value, _ := strings.Cut(strings.TrimSpace(line), " ")
+		if counters[name], err = strconv.ParseUint(value, 10, 64); err != nil {
+			return nil, fmt.Errorf("%s: %w", path, err)
+		}
+	}
+	return counters, nil
+}
+
+// MemoryStat returns the counters of dir's memory.stat.
+func MemoryStat(dir string) (map[string]uint64, error) {
+	return readCounters(filepath.Join(dir, "memory.stat"))
+}

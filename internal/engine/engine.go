@@ -1,0 +1,112 @@
+// Package engine defines what the kernel engine and the portable engine have
+// in common: both put a policy in force on a cgroup and report on it.
+package engine
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/cachebpf/cachebpf/bpf"
+)
+
+// The engines' names, as the config and status spell them.
+const (
+	Kernel   = "kernel"
+	Portable = "portable"
+)
+
+var (
+	// ErrUnavailable means that this host cannot run the engine.
+	ErrUnavailable = errors.New("engine unavailable")
+	// ErrNotAttached means that the engine holds nothing under the given id.
+	ErrNotAttached = errors.New("no policy is attached")
+)
+
+// CheckBTF returns an error unless the kernel's types can be read, which both engines need.
+func CheckBTF() error {
+	if _, err := os.Stat("/sys/kernel/btf/vmlinux"); err != nil {
+		return fmt.Errorf("%w: this kernel has no BTF; boot one with CONFIG_DEBUG_INFO_BTF", ErrUnavailable)
+	}
+	return nil
+}
+
+// Engine runs policies. Attachments outlive the calling process.
+type Engine interface {
+	// Name is Kernel or Portable.
+	Name() string
+	// Probe returns an error that wraps ErrUnavailable, and names the cause
+	// and the fix, when Attach cannot work on this host.
+	Probe() error
+	// Attach returns once the policy is in force. It replaces the policy held
+	// under the same id; on failure that one stays and nothing else is left.
+	Attach(req Request) error
+	// Detach frees all that is held under id. An unknown id is no error.
+	Detach(id string) error
+	// List returns the ids that hold anything, half-made attachments included.
+	List() ([]string, error)
+	// Stats reads the counters of the attachment that id has on cgroup.
+	Stats(id, cgroup string) (Stats, error)
+	// MarkThreads adds thread ids, as the host numbers them, to those that the
+	// policy matches, or removes them.
+	MarkThreads(id string, tids []int, marked bool) error
+}
+
+// Request asks for a policy on a cgroup.
+type Request struct {
+	// ID names the attachment. It must be usable as a file name.
+	ID string
+	// Cgroup is the cgroup's directory, such as /sys/fs/cgroup/system.slice/a.scope.
+	Cgroup string
+	Policy *bpf.Policy
+	// Params are the user's values, which Policy.CheckParams accepts.
+	Params map[string]string
+	// MaxPages caps the cache size that the policy's tables are made for.
+	// Zero means no cap.
+	MaxPages uint64
+}
+
+// State says whether an attached policy is deciding.
+type State string
+
+const (
+	// Active policies choose what is evicted.
+	Active State = "active"
+	// Waiting policies have no memory limit to act on yet.
+	Waiting State = "waiting"
+	// Ejected policies were stopped by the watchdog.
+	Ejected State = "ejected"
+	// Suspended policies lost their agent; the kernel's policy stands in.
+	Suspended State = "suspended"
+	// Gone policies lost their cgroup.
+	Gone State = "gone"
+)
+
+// Stats are an attachment's counters. Events are counted in pages.
+type Stats struct {
+	State State `json:"state"`
+	// Reason explains any state but Active.
+	Reason string `json:"reason,omitempty"`
+	// Hits are uses of cached pages that had been used before.
+	Hits uint64 `json:"hits"`
+	// Misses are pages that entered the cache.
+	Misses uint64 `json:"misses"`
+	// Evictions are pages that the policy chose and that left the cache.
+	Evictions uint64 `json:"evictions"`
+	// FallbackEvictions are pages that the kernel's own policy evicted.
+	FallbackEvictions uint64 `json:"fallback_evictions"`
+	// TrackedPages are the cached pages that the engine knows now.
+	TrackedPages uint64 `json:"tracked_pages"`
+	// MemoryBytes is the kernel memory of the attachment's tables and maps.
+	MemoryBytes uint64 `json:"memory_bytes"`
+}
+
+// Why the watchdog ejects a policy, on either engine.
+const (
+	ReasonBarren  = "it kept proposing nothing to evict"
+	ReasonInvalid = "it kept using folios or lists that are not its own"
+	ReasonSlow    = "its callbacks kept running for too long"
+)
+
+// ReasonGone explains the state Gone.
+const ReasonGone = "its cgroup was removed"

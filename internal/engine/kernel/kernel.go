@@ -1,0 +1,124 @@
+// Package kernel runs policies on a kernel that has CONFIG_CACHEBPF. A policy
+// is a struct_ops link, pinned so that no process has to stay behind.
+package kernel
+
+import (
+	"cmp"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/btf"
+	"github.com/cilium/ebpf/link"
+	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/bpf"
+	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/engine/pins"
+)
+
+const (
+	store   = pins.Store("kernel1")
+	linkPin = "link"
+	opsMap  = "cachebpf_ops"
+
+	// unlimitedBytes is the cache that tables are made for where there is no limit.
+	unlimitedBytes = 4 << 30
+)
+
+// kernelTypes saves a process that attaches many policies from parsing BTF for each.
+var kernelTypes = btf.NewCache()
+
+// notInName matches what the kernel refuses in the name of a BPF object.
+var notInName = regexp.MustCompile(`[^A-Za-z0-9_]`)
+
+// opsHeader is the start of struct cachebpf_ops.
+type opsHeader struct {
+	CgroupID uint64
+	Name     [31]byte
+}
+
+type kernel struct{ pins.Store }
+
+// New returns the kernel engine.
+func New() engine.Engine { return kernel{store} }
+
+func (kernel) Name() string { return engine.Kernel }
+
+func (kernel) Probe() error {
+	if _, err := os.Stat(filepath.Join(cgroup.Root, statFile)); err != nil {
+		return fmt.Errorf("%w: this kernel lacks CONFIG_CACHEBPF; boot one from `make kernel-deb`, or use the portable engine",
+			engine.ErrUnavailable)
+	}
+	return cmp.Or(engine.CheckBTF(), pins.Check())
+}
+
+func (k kernel) Attach(req engine.Request) error {
+	spec, err := specFor(req)
+	if err != nil {
+		return err
+	}
+	objects, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{Cache: kernelTypes})
+	if err != nil {
+		return fmt.Errorf("load policy %s: %w", req.Policy.Name, err)
+	}
+	defer objects.Close()
+
+	return k.Replace(req.ID, func(dir pins.Dir) error {
+		if err := dir.PinMaps(objects.Maps); err != nil {
+			return err
+		}
+		// The kernel retires the cgroup's earlier policy only if this one starts.
+		attached, err := link.AttachStructOps(link.StructOpsOptions{Map: objects.Maps[opsMap]})
+		if errors.Is(err, unix.ECANCELED) {
+			return fmt.Errorf("policy %s refused to start: its policy_init failed", req.Policy.Name)
+		} else if err != nil {
+			return fmt.Errorf("attach policy %s to %s: %w", req.Policy.Name, req.Cgroup, err)
+		}
+		defer attached.Close()
+		return attached.Pin(dir.Path(linkPin))
+	})
+}
+
+func specFor(req engine.Request) (*ebpf.CollectionSpec, error) {
+	id, err := cgroup.ID(req.Cgroup)
+	if err != nil {
+		return nil, err
+	}
+	limit := cgroup.Limit(req.Cgroup)
+	if limit == cgroup.Unlimited {
+		limit = unlimitedBytes
+	}
+	spec, err := req.Policy.Spec(bpf.Kernel, req.Params, engine.TablePages(limit, req.MaxPages))
+	if err != nil {
+		return nil, err
+	}
+
+	header := opsHeader{CgroupID: id}
+	copy(header.Name[:], notInName.ReplaceAllString(req.Policy.Name, "_"))
+	var ops []byte
+	if m := spec.Maps[opsMap]; m != nil && len(m.Contents) == 1 {
+		ops, _ = m.Contents[0].Value.([]byte)
+	}
+	if _, err := binary.Encode(ops, binary.NativeEndian, header); err != nil {
+		return nil, fmt.Errorf("policy %s has no %s; rebuild it with `cachebpf build`", req.Policy.Name, opsMap)
+	}
+	return spec, nil
+}
+
+func (k kernel) Detach(id string) error {
+	// Unpinning alone would detach too, but only some time after this returns.
+	if dir, err := k.Dir(id); err == nil {
+		if attached, err := link.LoadPinnedLink(dir.Path(linkPin), nil); err == nil {
+			if err := errors.Join(attached.Detach(), attached.Close()); err != nil {
+				return fmt.Errorf("detach the policy: %w", err)
+			}
+		}
+	}
+	return k.Remove(id)
+}

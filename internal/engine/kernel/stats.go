@@ -1,0 +1,74 @@
+package kernel
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/internal/engine"
+)
+
+const statFile = "memory.cachebpf.stat"
+
+var gone = engine.Stats{State: engine.Gone, Reason: engine.ReasonGone}
+
+// states maps the kernel's word for a state to ours.
+var states = map[string]engine.Stats{
+	"active":          {State: engine.Active},
+	"ejected_barren":  {State: engine.Ejected, Reason: engine.ReasonBarren},
+	"ejected_invalid": {State: engine.Ejected, Reason: engine.ReasonInvalid},
+	"ejected_slow":    {State: engine.Ejected, Reason: engine.ReasonSlow},
+	"replaced":        {State: engine.Ejected, Reason: "another policy was attached to its cgroup"},
+	"detached":        {State: engine.Ejected, Reason: "its link was detached"},
+	"gone":            gone,
+	"":                gone, // a new cgroup has taken the name
+}
+
+func (k kernel) Stats(id, cgroup string) (engine.Stats, error) {
+	dir, err := k.Dir(id)
+	if err != nil {
+		return engine.Stats{}, err
+	}
+	text, err := os.ReadFile(filepath.Join(cgroup, statFile))
+	if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, unix.ENODEV) {
+		return engine.Stats{}, err
+	}
+	stats, err := parseStat(string(text))
+	if err != nil {
+		return engine.Stats{}, fmt.Errorf("%s: %w", statFile, err)
+	}
+	maps, err := dir.MemoryBytes()
+	stats.MemoryBytes += maps
+	return stats, err
+}
+
+func parseStat(text string) (engine.Stats, error) {
+	fields := map[string]string{}
+	for line := range strings.Lines(text) {
+		name, value, _ := strings.Cut(strings.TrimSpace(line), " ")
+		fields[name] = value
+	}
+	stats, known := states[fields["state"]]
+	if !known {
+		stats = engine.Stats{State: engine.Ejected, Reason: "the kernel reports " + fields["state"]}
+	}
+	for name, counter := range map[string]*uint64{
+		"hits": &stats.Hits, "misses": &stats.Misses,
+		"evictions": &stats.Evictions, "fallback_evictions": &stats.FallbackEvictions,
+		"tracked_pages": &stats.TrackedPages, "memory_bytes": &stats.MemoryBytes,
+	} {
+		if value, ok := fields[name]; ok {
+			var err error
+			if *counter, err = strconv.ParseUint(value, 10, 64); err != nil {
+				return engine.Stats{}, err
+			}
+		}
+	}
+	return stats, nil
+}

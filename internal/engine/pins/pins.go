@@ -1,0 +1,165 @@
+// Package pins keeps an engine's BPF objects in bpffs, one directory for each
+// attachment, so that they outlive the process that loaded them.
+package pins
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/url"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/cilium/ebpf"
+	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/internal/engine"
+)
+
+// Root holds all of cachebpf's pins.
+const Root = "/sys/fs/bpf/cachebpf"
+
+const (
+	mapPrefix = "map-"
+	// These stand between the store's name and the id.
+	committed = "-"
+	staged    = "+"
+)
+
+// Store is one engine's pins. Its name includes the version of their layout.
+type Store string
+
+// Dir is a directory of pins.
+type Dir string
+
+// Check returns an error unless objects can be pinned.
+func Check() error {
+	var mount unix.Statfs_t
+	err := unix.Statfs(filepath.Dir(Root), &mount)
+	if err != nil || uint32(mount.Type) != unix.BPF_FS_MAGIC {
+		return fmt.Errorf("%w: bpffs is not mounted; run `mount -t bpf bpf /sys/fs/bpf`", engine.ErrUnavailable)
+	}
+	return nil
+}
+
+func (s Store) path(separator, id string) string {
+	// bpffs refuses names with dots.
+	return filepath.Join(Root, string(s)+separator+strings.ReplaceAll(url.PathEscape(id), ".", "%2E"))
+}
+
+// Dir returns where id's pins are, or an error that wraps engine.ErrNotAttached.
+func (s Store) Dir(id string) (Dir, error) {
+	dir := s.path(committed, id)
+	_, err := os.Stat(dir)
+	if errors.Is(err, fs.ErrNotExist) {
+		err = engine.ErrNotAttached
+	}
+	return Dir(dir), err
+}
+
+// Replace has fill pin objects in a new directory, which then takes the place
+// of id's in one step. If anything fails, id's pins are as they were.
+func (s Store) Replace(id string, fill func(Dir) error) (err error) {
+	next, dir := s.path(staged, id), s.path(committed, id)
+	if err := errors.Join(os.RemoveAll(next), os.MkdirAll(next, 0o700)); err != nil {
+		return fmt.Errorf("make a directory for pins: %w", err)
+	}
+	defer func() { err = errors.Join(err, os.RemoveAll(next)) }()
+	if err := fill(Dir(next)); err != nil {
+		return err
+	}
+	err = unix.Renameat2(unix.AT_FDCWD, next, unix.AT_FDCWD, dir, unix.RENAME_EXCHANGE)
+	if errors.Is(err, unix.ENOENT) {
+		return os.Rename(next, dir)
+	}
+	return os.NewSyscallError("exchange pins", err)
+}
+
+// Has reports whether id has any pins, those of an interrupted Replace included.
+func (s Store) Has(id string) bool {
+	return slices.ContainsFunc([]string{committed, staged}, func(separator string) bool {
+		_, err := os.Stat(s.path(separator, id))
+		return err == nil
+	})
+}
+
+// Remove unpins all that id has.
+func (s Store) Remove(id string) error {
+	return errors.Join(os.RemoveAll(s.path(staged, id)), os.RemoveAll(s.path(committed, id)))
+}
+
+// List returns the ids that have any pins.
+func (s Store) List() ([]string, error) {
+	entries, err := os.ReadDir(Root)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	var ids []string
+	for _, entry := range entries {
+		for _, separator := range []string{committed, staged} {
+			escaped, ours := strings.CutPrefix(entry.Name(), string(s)+separator)
+			if id, err := url.PathUnescape(escaped); ours && err == nil {
+				ids = append(ids, id)
+			}
+		}
+	}
+	slices.Sort(ids)
+	return slices.Compact(ids), nil
+}
+
+// Path returns the path of a pin.
+func (d Dir) Path(name string) string { return filepath.Join(string(d), name) }
+
+// MapPath returns the path of a map's pin, given its name in the BPF object.
+func (d Dir) MapPath(name string) string {
+	return d.Path(mapPrefix + strings.ReplaceAll(name, ".", "_"))
+}
+
+// PinMaps pins the maps that hold data.
+func (d Dir) PinMaps(maps map[string]*ebpf.Map) error {
+	for name, m := range maps {
+		if m.Type() == ebpf.StructOpsMap {
+			continue
+		}
+		if err := m.Pin(d.MapPath(name)); err != nil {
+			return fmt.Errorf("pin map %s: %w", name, err)
+		}
+	}
+	return nil
+}
+
+// mapPaths lists the pinned maps.
+func (d Dir) mapPaths() ([]string, error) {
+	entries, err := os.ReadDir(string(d))
+	var paths []string
+	for _, entry := range entries {
+		if strings.HasPrefix(entry.Name(), mapPrefix) {
+			paths = append(paths, d.Path(entry.Name()))
+		}
+	}
+	return paths, err
+}
+
+// MemoryBytes returns the kernel memory of the pinned maps.
+func (d Dir) MemoryBytes() (uint64, error) {
+	paths, err := d.mapPaths()
+	if err != nil {
+		return 0, err
+	}
+	var total uint64
+	for _, path := range paths {
+		m, err := ebpf.LoadPinnedMap(path, nil)
+		if err != nil {
+			return 0, err
+		}
+		info, err := m.Info()
+		if err := errors.Join(err, m.Close()); err != nil {
+			return 0, err
+		}
+		bytes, _ := info.Memlock()
+		total += bytes
+	}
+	return total, nil
+}

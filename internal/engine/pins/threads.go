@@ -1,0 +1,70 @@
+package pins
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/cilium/ebpf"
+	"golang.org/x/sys/unix"
+)
+
+// threadsMap is the SDK's map of the thread ids that a policy matches.
+const threadsMap = "cachebpf_threads"
+
+// MarkThreads adds thread ids to those that id's policy matches, or removes them.
+func (s Store) MarkThreads(id string, tids []int, marked bool) error {
+	dir, err := s.Dir(id)
+	if err != nil {
+		return err
+	}
+	return dir.MarkThreads(tids, marked)
+}
+
+func (d Dir) openThreads() (*ebpf.Map, error) {
+	threads, err := ebpf.LoadPinnedMap(d.MapPath(threadsMap), nil)
+	if err != nil {
+		return nil, fmt.Errorf("open the policy's threads: %w", err)
+	}
+	return threads, nil
+}
+
+// MarkedThreads lists the thread ids that the pinned policy matches.
+func (d Dir) MarkedThreads() ([]int, error) {
+	threads, err := d.openThreads()
+	if err != nil {
+		return nil, err
+	}
+	defer threads.Close()
+	var tids []int
+	var tid uint32
+	var value uint8
+	entries := threads.Iterate()
+	for entries.Next(&tid, &value) {
+		tids = append(tids, int(tid))
+	}
+	return tids, entries.Err()
+}
+
+// MarkThreads is Store.MarkThreads for the policy pinned here.
+func (d Dir) MarkThreads(tids []int, marked bool) error {
+	threads, err := d.openThreads()
+	if err != nil {
+		return err
+	}
+	defer threads.Close()
+
+	for _, tid := range tids {
+		if marked {
+			err = threads.Put(uint32(tid), uint8(1))
+		} else {
+			err = threads.Delete(uint32(tid))
+		}
+		switch {
+		case errors.Is(err, unix.E2BIG):
+			return fmt.Errorf("thread %d: %d are marked already; remove some, or match them by name", tid, threads.MaxEntries())
+		case err != nil && !errors.Is(err, ebpf.ErrKeyNotExist):
+			return fmt.Errorf("thread %d: %w", tid, err)
+		}
+	}
+	return nil
+}
