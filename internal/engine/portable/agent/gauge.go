@@ -1,0 +1,138 @@
+package agent
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"math"
+	"os"
+	"path/filepath"
+	"strconv"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/internal/cgroup"
+)
+
+const (
+	// noLimit is a limit, in pages, that stands for none and is safe to add to.
+	noLimit = math.MaxUint64 >> 16
+	// limitsTTL is how long limits are trusted: most rounds need only the usage.
+	limitsTTL = 100 * time.Millisecond
+)
+
+// gauge reads how near a cgroup is to the limits on it and above it.
+type gauge struct {
+	dir string
+	// levels go from the cgroup up.
+	levels   []level
+	limitsAt time.Time
+}
+
+type level struct {
+	max, high, current int
+	limit              uint64
+}
+
+// reading is in pages. limit and room are those of the level with the least room.
+type reading struct {
+	limit, room uint64
+	used        uint64
+	// usedByOthers is what other cgroups use of that limit.
+	usedByOthers uint64
+}
+
+func (r reading) limited() bool { return r.limit != noLimit }
+
+// census is what the cgroup's reclaimable memory consists of, in pages.
+type census struct{ cached, mapped, slab uint64 }
+
+func openGauge(dir string) (*gauge, error) {
+	g := &gauge{dir: dir}
+	for ; dir != cgroup.Root && cgroup.Contains(cgroup.Root, dir); dir = filepath.Dir(dir) {
+		var failed error
+		open := func(name string) int {
+			fd, err := unix.Open(filepath.Join(dir, name), unix.O_RDONLY|unix.O_CLOEXEC, 0)
+			if err != nil {
+				failed = &os.PathError{Op: "open", Path: filepath.Join(dir, name), Err: err}
+			}
+			return fd
+		}
+		g.levels = append(g.levels, level{max: open("memory.max"), high: open("memory.high"), current: open("memory.current")})
+		if failed != nil {
+			return nil, errors.Join(failed, g.close())
+		}
+	}
+	if len(g.levels) == 0 {
+		return nil, fmt.Errorf("%q is not a cgroup below %s", g.dir, cgroup.Root)
+	}
+	return g, nil
+}
+
+func (g *gauge) close() error {
+	var err error
+	for _, l := range g.levels {
+		for _, fd := range []int{l.max, l.high, l.current} {
+			if fd >= 0 {
+				err = errors.Join(err, unix.Close(fd))
+			}
+		}
+	}
+	return err
+}
+
+func (g *gauge) read() (reading, error) {
+	if time.Since(g.limitsAt) > limitsTTL {
+		for i := range g.levels {
+			hard, hardErr := readPages(g.levels[i].max)
+			soft, softErr := readPages(g.levels[i].high)
+			if err := errors.Join(hardErr, softErr); err != nil {
+				return reading{}, err
+			}
+			g.levels[i].limit = min(hard, soft)
+		}
+		g.limitsAt = time.Now()
+	}
+
+	r := reading{limit: noLimit, room: noLimit}
+	for i, l := range g.levels {
+		if i > 0 && l.limit == noLimit {
+			continue
+		}
+		used, err := readPages(l.current)
+		if err != nil {
+			return reading{}, err
+		}
+		if i == 0 {
+			r.used = used
+		}
+		if room := less(l.limit, used); l.limit != noLimit && room < r.room {
+			r.limit, r.room, r.usedByOthers = l.limit, room, less(used, r.used)
+		}
+	}
+	return r, nil
+}
+
+func (g *gauge) census() (census, error) {
+	stat, err := cgroup.MemoryStat(g.dir)
+	return census{
+		cached: less(stat["file"], stat["shmem"]) / pageSize,
+		mapped: stat["file_mapped"] / pageSize,
+		slab:   stat["slab_reclaimable"] / pageSize,
+	}, err
+}
+
+func readPages(fd int) (uint64, error) {
+	var buffer [32]byte
+	n, err := unix.Pread(fd, buffer[:], 0)
+	if err != nil {
+		return 0, fmt.Errorf("read the cgroup's memory: %w", err)
+	}
+	text := string(bytes.TrimSpace(buffer[:n]))
+	if text == "max" {
+		return noLimit, nil
+	}
+	size, err := strconv.ParseUint(text, 10, 64)
+	return min(size/pageSize, noLimit), err
+}

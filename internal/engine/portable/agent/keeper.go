@@ -1,0 +1,83 @@
+package agent
+
+import "time"
+
+// keeper decides how much to evict, and when to look again, so that the cgroup
+// stays short of its limit, where the kernel would evict instead.
+type keeper struct {
+	headroom headroom
+	// kernelShare is the part of the reclaim that is left to the kernel.
+	kernelShare float64
+	// The policy's counters at the last round, at the last census, and at the last resync
+	misses, fallback, censusMisses, lostEvents uint64
+	// cannotGrowFor is a limit for which the tables could not be enlarged.
+	cannotGrowFor uint64
+	timer         *time.Timer
+}
+
+// follow starts over with a policy's present counters.
+func (k *keeper) follow(p *policy) {
+	k.misses, k.fallback, k.lostEvents = p.Misses.Load(), p.FallbackEvictions.Load(), p.LostEvents.Load()
+	k.censusMisses, k.cannotGrowFor = k.misses, 0
+}
+
+// lostTooMuch reports whether the events that overflowed the queue are worth a walk of the whole cache.
+func (k *keeper) lostTooMuch(p *policy) bool {
+	lost := p.LostEvents.Load()
+	if lost-k.lostEvents <= p.TrackedPages.Load()/32 {
+		return false
+	}
+	k.lostEvents = lost
+	return true
+}
+
+// wanted returns the pages to evict now.
+func (k *keeper) wanted(p *policy, gauge *gauge, memory reading) (uint64, error) {
+	misses, fallback := p.Misses.Load(), p.FallbackEvictions.Load()
+	inserted, overrun := misses-k.misses, fallback != k.fallback
+	k.misses, k.fallback = misses, fallback
+	if !memory.limited() {
+		k.headroom = headroom{}
+		return 0, nil
+	}
+	// Reaching the limit says nothing about the agent's pace when it is meant to happen.
+	if k.kernelShare == 0 {
+		k.headroom.observe(memory.limit, memory.room, overrun)
+	}
+	wanted := k.headroom.shortfall(memory.room)
+	if wanted > 0 && misses-k.censusMisses >= memory.limit/8 {
+		census, err := gauge.census()
+		if err != nil {
+			return 0, err
+		}
+		k.censusMisses, k.kernelShare = misses, kernelShare(memory, census, p.TrackedPages.Load())
+	}
+	if k.kernelShare > 0 {
+		wanted = min(wanted, uint64(float64(inserted)*(1-k.kernelShare)))
+	}
+	return wanted, nil
+}
+
+func (k *keeper) wakeIn(delay time.Duration, wake func()) {
+	if k.timer == nil {
+		k.timer = time.AfterFunc(delay, wake)
+	}
+	k.timer.Reset(delay)
+}
+
+// kernelShare is the part of the reclaimable memory under the limit that the
+// agent cannot reach, beyond a quarter of the limit. If the agent always made
+// room, the kernel would never reclaim that memory, however cold, and it would
+// crowd out the policy's pages.
+func kernelShare(memory reading, c census, tracked uint64) float64 {
+	droppable := less(tracked, c.mapped)
+	unreachable := less(c.cached, droppable) + c.slab + memory.usedByOthers
+	excess := less(unreachable, memory.limit/4)
+	if excess == 0 {
+		return 0
+	}
+	return float64(excess) / float64(excess+droppable)
+}
+
+// less subtracts, and stops at zero.
+func less(a, b uint64) uint64 { return a - min(a, b) }

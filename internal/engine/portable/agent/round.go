@@ -1,0 +1,147 @@
+package agent
+
+import (
+	"os"
+	"time"
+
+	"github.com/sirupsen/logrus"
+
+	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/engine/portable"
+	"github.com/cachebpf/cachebpf/internal/engine/portable/channel"
+)
+
+const (
+	// maxFruitlessTries ends a round whose victims all stay. The kernel makes up for it.
+	maxFruitlessTries = 4
+	// minProposal gets a try past a few busy folios.
+	minProposal = 32
+	// trimRetry is the wait for pages that a policy does not want to be written back.
+	trimRetry = time.Second
+	// minUnlimitedBytes is the least that tables are made for where there is no limit.
+	minUnlimitedBytes = 64 << 20
+)
+
+var pageSize = uint64(os.Getpagesize())
+
+// tablePages is the cache size to make tables for. Without a limit they only
+// serve the counters, and grow with the cache.
+func tablePages(spec portable.Spec, limitBytes, cachedBytes uint64) uint64 {
+	if limitBytes == cgroup.Unlimited {
+		limitBytes = max(2*cachedBytes, minUnlimitedBytes)
+	}
+	return engine.TablePages(limitBytes, spec.MaxPages)
+}
+
+// round is all the work for one wake-up. An error ejects the policy.
+func (a *attachment) round() error {
+	if err := a.policy.update(); err != nil {
+		return err
+	}
+	memory, err := a.route.gauge.read()
+	if err != nil {
+		return err
+	}
+	a.growTables(memory)
+	p := a.policy
+	if a.outOfSync.Swap(false) || a.keeper.lostTooMuch(p) {
+		if err := a.resync(memory); err != nil {
+			return err
+		}
+	}
+	p.Capacity.Store(min(less(p.TrackedPages.Load()+memory.room, a.keeper.headroom.low), a.record.TablePages))
+
+	misses, freed := p.Misses.Load(), uint64(0)
+	if !a.record.Passive {
+		wanted, err := a.keeper.wanted(p, a.route.gauge, memory)
+		if err != nil {
+			return err
+		}
+		if freed, err = a.evict(runEvict, wanted); err != nil {
+			return err
+		}
+	}
+	if p.TrimRequested.Swap(0) != 0 {
+		if _, err := a.evict(runTrim, p.TrackedPages.Load()); err != nil {
+			return err
+		}
+		if p.TrimRequested.Load() != 0 {
+			a.keeper.wakeIn(trimRetry, a.wake)
+		}
+	}
+
+	p.Credit.Store(a.keeper.headroom.credit(memory.room+freed) - int64(p.Misses.Load()-misses))
+	// The next event wakes the agent if credit or queue have run out meanwhile.
+	p.Asleep.Store(1)
+	return nil
+}
+
+// evict drops up to the given pages of the policy's victims, and returns how many left the cache.
+func (a *attachment) evict(op operation, pages uint64) (uint64, error) {
+	p, freed := a.policy, uint64(0)
+	for fruitless := 0; freed < pages && fruitless < maxFruitlessTries; {
+		victims, err := p.propose(op, max(pages-freed, minProposal))
+		if err != nil || len(victims) == 0 {
+			return freed, err
+		}
+		if err := a.route.tracer.Check(a.route.slot); err != nil {
+			return freed, err
+		}
+		a.dropper.drop(victims)
+
+		before := p.Evictions.Load()
+		if err := p.update(); err != nil {
+			return freed, err
+		}
+		if dropped := p.Evictions.Load() - before; dropped > 0 {
+			freed += dropped
+		} else {
+			fruitless++
+		}
+	}
+	return freed, nil
+}
+
+// growTables loads the policy anew when the cache can outgrow its tables. The
+// policy loses its history, so tables are never made smaller.
+func (a *attachment) growTables(memory reading) {
+	limit, tracked := uint64(cgroup.Unlimited), a.policy.TrackedPages.Load()
+	if memory.limited() {
+		limit = memory.limit * pageSize
+	} else if tracked < a.record.TablePages {
+		return
+	}
+	if memory.limit <= a.record.TablePages || memory.limit == a.keeper.cannotGrowFor {
+		return
+	}
+	record := a.record
+	if record.TablePages = tablePages(record.Spec, limit, tracked*pageSize); record.TablePages <= a.record.TablePages {
+		a.keeper.cannotGrowFor = memory.limit
+	} else if err := a.load(record, true); err != nil {
+		a.keeper.cannotGrowFor = memory.limit
+		logrus.WithError(err).WithField("id", a.id).Warn("cannot enlarge the policy's tables; the kernel's policy has the rest of the cache")
+	}
+}
+
+// resync has the policy forget the folios that are gone, and learn of those that it missed.
+func (a *attachment) resync(memory reading) error {
+	p, r := a.policy, a.route
+	for first := int32(0); p.TrackedPages.Load() > 0; {
+		next, err := p.run(runAudit, uint32(first))
+		if err == nil {
+			err = r.tracer.Check(r.slot)
+		}
+		if err == nil {
+			err = p.update()
+		}
+		if err != nil {
+			return err
+		}
+		if first = next; first == 0 {
+			break
+		}
+	}
+	p.Capacity.Store(min(memory.used+memory.room, a.record.TablePages))
+	return r.tracer.Adopt(r.slot, a.cgroup, memory.used+channel.MaxVictims, p.update)
+}

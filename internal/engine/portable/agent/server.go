@@ -1,0 +1,148 @@
+// Package agent is the portable engine's daemon. One serves all containers: it
+// runs each policy on its queued events, and drops the pages that it names.
+package agent
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net"
+	"os"
+	"path/filepath"
+	"runtime/debug"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/coreos/go-systemd/v22/activation"
+	"github.com/sirupsen/logrus"
+	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/internal/engine/portable"
+)
+
+const (
+	// niceness puts the agent ahead of the workloads that fill the room it makes.
+	niceness      = -10
+	clientTimeout = 30 * time.Second
+	// gcPercent keeps the peak low while the kernel's BTF is parsed. Little is allocated later.
+	gcPercent = 25
+)
+
+// Run takes over the pinned attachments and serves requests until ctx ends.
+// The attachments stay pinned for the next agent.
+func Run(ctx context.Context) error {
+	if err := portable.CheckKernel(); err != nil {
+		return err
+	}
+	lock, err := portable.LockAsAgent()
+	if err != nil {
+		return err
+	}
+	defer lock.Close()
+	listener, err := listen()
+	if err != nil {
+		return err
+	}
+	defer listener.Close()
+	context.AfterFunc(ctx, func() { _ = listener.Close() })
+	raisePriority()
+	debug.SetGCPercent(gcPercent)
+
+	a := newAgent()
+	defer a.close()
+	if err := a.restore(); err != nil {
+		return err
+	}
+
+	var requests sync.WaitGroup
+	defer requests.Wait()
+	for {
+		conn, err := listener.Accept()
+		if ctx.Err() != nil {
+			return nil
+		} else if err != nil {
+			return fmt.Errorf("accept a request: %w", err)
+		}
+		requests.Go(func() { a.answer(conn.(*net.UnixConn)) })
+	}
+}
+
+func listen() (*net.UnixListener, error) {
+	activated, err := activation.Listeners()
+	if err != nil {
+		return nil, err
+	}
+	for _, listener := range activated {
+		if listener, ok := listener.(*net.UnixListener); ok {
+			return listener, nil
+		}
+	}
+
+	if err := os.MkdirAll(filepath.Dir(portable.Socket), 0o700); err != nil {
+		return nil, err
+	}
+	if err := os.Remove(portable.Socket); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	listener, err := net.ListenUnix("unix", &net.UnixAddr{Net: "unix", Name: portable.Socket})
+	if err != nil {
+		return nil, err
+	}
+	if err := os.Chmod(portable.Socket, 0o600); err != nil {
+		return nil, errors.Join(err, listener.Close())
+	}
+	return listener, nil
+}
+
+// raisePriority changes each thread, since Linux keeps a niceness for each.
+func raisePriority() {
+	threads, err := os.ReadDir("/proc/self/task")
+	for _, thread := range threads {
+		if tid, atoiErr := strconv.Atoi(thread.Name()); atoiErr == nil {
+			err = errors.Join(err, unix.Setpriority(unix.PRIO_PROCESS, tid, niceness))
+		}
+	}
+	if err != nil {
+		logrus.WithError(err).Warn("cannot raise the agent's priority")
+	}
+}
+
+func (a *agent) answer(conn *net.UnixConn) {
+	defer conn.Close()
+	req, err := readRequest(conn)
+	if errors.Is(err, io.EOF) {
+		return // a probe
+	}
+	if err == nil {
+		err = a.handle(req)
+	}
+	var response portable.Response
+	if err != nil {
+		response.Error = err.Error()
+		logrus.WithError(err).WithField("id", req.ID).Warn("request failed")
+	}
+	// A client that has gone leaves an attachment for the next sweep.
+	_ = json.NewEncoder(conn).Encode(response)
+}
+
+func readRequest(conn *net.UnixConn) (portable.Request, error) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return portable.Request{}, err
+	}
+	var peer *unix.Ucred
+	controlErr := raw.Control(func(fd uintptr) {
+		peer, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
+	})
+	if err := errors.Join(controlErr, err, conn.SetReadDeadline(time.Now().Add(clientTimeout))); err != nil {
+		return portable.Request{}, err
+	}
+	if peer.Uid != 0 {
+		return portable.Request{}, errors.New("only root may use the agent")
+	}
+	return portable.ReadRequest(conn)
+}

@@ -1,0 +1,66 @@
+package agent
+
+import (
+	"time"
+
+	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/engine/portable/channel"
+)
+
+const (
+	maxInvalidCalls = 64
+	maxBarrenRounds = 16
+	// A policy with this few pages to choose from may well have none to propose.
+	fewPages = 256
+
+	// A run is slow when it takes this long for each event or victim, and
+	// slowRun in all. One slow run may be a preempted thread.
+	slowCallback = 5 * time.Millisecond
+	slowRun      = 50 * time.Millisecond
+	maxSlowRuns  = 8
+)
+
+// ejection is the error that ends a policy that misbehaves.
+type ejection string
+
+func (e ejection) Error() string { return string(e) }
+
+// watchdog counts a policy's faults in a row.
+type watchdog struct {
+	barrenRounds int
+	slowRuns     [operations]int
+}
+
+func (w *watchdog) judgeRun(ch *channel.Channel, op operation, took time.Duration, callbacks uint64) error {
+	if ch.OutOfSteps.Load() != 0 {
+		return ejection(engine.ReasonSlow)
+	}
+	if ch.InvalidCalls.Load() >= maxInvalidCalls {
+		return ejection(engine.ReasonInvalid)
+	}
+	if took < max(slowRun, time.Duration(callbacks)*slowCallback) {
+		if callbacks > 0 {
+			w.slowRuns[op] = 0
+		}
+		return nil
+	}
+	if w.slowRuns[op]++; w.slowRuns[op] >= maxSlowRuns {
+		return ejection(engine.ReasonSlow)
+	}
+	return nil
+}
+
+func (w *watchdog) judgeProposals(victims int, trackedPages, heldPages uint64) error {
+	if victims > 0 {
+		w.barrenRounds = 0
+		return nil
+	}
+	if trackedPages <= heldPages+fewPages {
+		return nil
+	}
+	// A clock hand may need many rounds to get through a large cache.
+	if w.barrenRounds++; uint64(w.barrenRounds) >= maxBarrenRounds+trackedPages/1024 {
+		return ejection(engine.ReasonBarren)
+	}
+	return nil
+}

@@ -1,0 +1,65 @@
+package portable
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+)
+
+// Socket is where the agent listens. Only root may connect.
+const Socket = "/run/cachebpf/agent.sock"
+
+const (
+	protocolVersion = 1
+	maxMessageBytes = 64 << 10
+)
+
+// Op is what a Request asks for.
+type Op string
+
+// The agent's operations.
+const (
+	OpAttach Op = "attach"
+	OpDetach Op = "detach"
+	// OpSync has the policy see all queued events, which brings its counters up to date.
+	OpSync Op = "sync"
+)
+
+// Spec says which policy a cgroup gets. The agent looks the name up in its own catalogue.
+type Spec struct {
+	Cgroup   string            `json:"cgroup,omitempty"`
+	Policy   string            `json:"policy,omitempty"`
+	Params   map[string]string `json:"params,omitempty"`
+	MaxPages uint64            `json:"max_pages,omitempty"`
+}
+
+// Request is the one JSON object that a client sends on a connection.
+type Request struct {
+	Version int    `json:"version"`
+	Op      Op     `json:"op"`
+	ID      string `json:"id"`
+	Spec
+}
+
+// Response is the one JSON object that the agent answers with.
+type Response struct {
+	Error string `json:"error,omitempty"`
+}
+
+// ReadRequest reads a request of at most 64 KiB.
+func ReadRequest(r io.Reader) (Request, error) {
+	var req Request
+	if err := json.NewDecoder(io.LimitReader(r, maxMessageBytes)).Decode(&req); err != nil {
+		return req, fmt.Errorf("not a JSON request of at most %d bytes: %w", maxMessageBytes, err)
+	}
+	switch {
+	case req.Version != protocolVersion:
+		return req, fmt.Errorf("the agent speaks protocol %d, not %d; restart it with `systemctl restart cachebpf-agent`",
+			protocolVersion, req.Version)
+	case req.Op != OpAttach && req.Op != OpDetach && req.Op != OpSync:
+		return req, fmt.Errorf("the agent has no operation %.32q; restart it with `systemctl restart cachebpf-agent`", req.Op)
+	case req.ID == "":
+		return req, fmt.Errorf("the %s request has no id", req.Op)
+	}
+	return req, nil
+}
