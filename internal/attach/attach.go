@@ -1,0 +1,196 @@
+package attach
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/bpf"
+	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/config"
+	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/policies"
+)
+
+// Attach puts a policy in force on target, and returns the attachment's id. It
+// replaces the target's policy, if any; on failure that one stays.
+func (m *Manager) Attach(target Target, policyName string, params map[string]string) (id string, err error) {
+	cfg, err := config.Load(m.configPath)
+	if err != nil {
+		return "", err
+	}
+	policy, err := allowedPolicy(cfg, policyName, params)
+	if err != nil {
+		return "", err
+	}
+	rec, err := newRecord(target)
+	if err != nil {
+		return "", err
+	}
+	rec.Policy, rec.Params, rec.MaxPages = policy.Name, params, cfg.Limits.MaxCacheBytes/uint64(os.Getpagesize())
+
+	slot, err := m.store.lock(rec.ID, true)
+	if err != nil {
+		return "", explainFull(err)
+	}
+	defer slot.unlock()
+	if err := m.settle(slot); err != nil {
+		return "", err
+	}
+	switch old, err := m.store.read(rec.ID); {
+	case errors.Is(err, fs.ErrNotExist):
+		return rec.ID, m.attachFirst(slot, rec, policy, cfg)
+	case err != nil:
+		return "", err
+	default:
+		return rec.ID, m.replace(slot, old, rec, policy)
+	}
+}
+
+func allowedPolicy(cfg config.Config, name string, params map[string]string) (*bpf.Policy, error) {
+	policy, err := policies.Lookup(name)
+	if err != nil {
+		return nil, err
+	}
+	if !cfg.Allows(policy.Name) {
+		return nil, fmt.Errorf("policy %s is not allowed on this host; use one of [%s], or add it to allowed_policies in %s",
+			policy.Name, strings.Join(cfg.AllowedPolicies, ", "), config.Path)
+	}
+	return policy, policy.CheckParams(params)
+}
+
+func newRecord(target Target) (record, error) {
+	if !utf8.ValidString(target.Cgroup) { // JSON would store another path.
+		return record{}, fmt.Errorf("the cgroup's name, %q, is not UTF-8; rename it", target.Cgroup)
+	}
+	if err := cgroup.CheckMemory(target.Cgroup); err != nil {
+		return record{}, err
+	}
+	cgroupID, err := cgroup.ID(target.Cgroup)
+	if err != nil {
+		return record{}, err
+	}
+	id := target.Container
+	if id == "" {
+		id = fmt.Sprint(bareCgroupPrefix, cgroupID)
+	}
+	return record{Version: recordVersion, ID: id, Target: target, CgroupID: cgroupID, AttachedAt: time.Now().UTC()}, nil
+}
+
+func (m *Manager) attachFirst(slot *slot, rec record, policy *bpf.Policy, cfg config.Config) error {
+	selected, why, err := SelectEngine(m.engines, cfg.Engine)
+	if err != nil {
+		return err
+	}
+	rec.Engine, rec.EngineReason = selected.Name(), why
+	if err = m.admit(slot, rec, cfg.Limits); err != nil {
+		// What is in the way may be left over. If it stays, admit says so again.
+		_ = m.Sweep()
+		err = m.admit(slot, rec, cfg.Limits)
+	}
+	if err != nil {
+		return explainFull(err)
+	}
+	if err = m.load(rec, policy); err == nil {
+		err = slot.commit()
+	}
+	if err != nil {
+		_ = m.free(slot) // What this leaves, the next sweep collects.
+	}
+	return err
+}
+
+// admit writes the intent for a new attachment, if the others leave room for it.
+func (m *Manager) admit(slot *slot, rec record, limits config.Limits) error {
+	all, err := lockDir(string(m.store), true)
+	if err != nil {
+		return err
+	}
+	defer all.Close()
+	ids, err := m.store.ids()
+	if err != nil {
+		return err
+	}
+	count := 0
+	for _, id := range ids {
+		// The intent comes first, as it may turn into the record meanwhile.
+		other, err := m.store.readIntent(id)
+		if err != nil {
+			other, err = m.store.read(id)
+		}
+		if errors.Is(err, fs.ErrNotExist) {
+			continue
+		}
+		if other.CgroupID == rec.CgroupID {
+			return fmt.Errorf("%s already has policy %s, as %s; detach that first", rec.Cgroup, other.Policy, id)
+		}
+		count++
+	}
+	if count >= limits.MaxAttachments {
+		return fmt.Errorf("this host is at its limit of %d attached policies; detach one, or raise limits.max_attachments in %s",
+			limits.MaxAttachments, config.Path)
+	}
+	return slot.writeIntent(rec)
+}
+
+// replace keeps the engine, since only within one is the change atomic.
+func (m *Manager) replace(slot *slot, old, rec record, policy *bpf.Policy) error {
+	if old.CgroupID != rec.CgroupID {
+		return fmt.Errorf("another running container has the id %s, in %s; give this one another id", old.ID, old.Cgroup)
+	}
+	rec.Engine, rec.EngineReason = old.Engine, old.EngineReason
+	if err := slot.writeIntent(rec); err != nil {
+		return explainFull(err)
+	}
+	if err := m.load(rec, policy); err != nil {
+		return errors.Join(fmt.Errorf("%w; %s stays in force", err, old.Policy), slot.remove(intentFile))
+	}
+	return slot.commit()
+}
+
+func (m *Manager) load(rec record, policy *bpf.Policy) error {
+	e, err := m.engineOf(rec)
+	if err != nil {
+		return err
+	}
+	req := engine.Request{ID: rec.ID, Cgroup: rec.Cgroup, Policy: policy, Params: rec.Params, MaxPages: rec.MaxPages}
+	if err := e.Attach(req); err != nil {
+		return fmt.Errorf("attach %s with the %s engine: %w", rec.Policy, rec.Engine, err)
+	}
+	return nil
+}
+
+func explainFull(err error) error {
+	if errors.Is(err, unix.ENOSPC) {
+		return fmt.Errorf("%w; free some space in /run", err)
+	}
+	return err
+}
+
+// MarkThreads adds thread ids to those that an attachment's policy matches, or removes them.
+func (m *Manager) MarkThreads(id string, tids []int, marked bool) error {
+	rec, err := m.current(id)
+	if err != nil {
+		return err
+	}
+	e, err := m.engineOf(rec)
+	if err != nil {
+		return err
+	}
+	return e.MarkThreads(id, tids, marked)
+}
+
+// current returns the record of a running attachment, or engine.ErrNotAttached.
+func (m *Manager) current(id string) (record, error) {
+	rec, err := m.store.read(id)
+	if errors.Is(err, fs.ErrNotExist) || (err == nil && rec.stopped()) {
+		return record{}, fmt.Errorf("%w to %s", engine.ErrNotAttached, id)
+	}
+	return rec, err
+}

@@ -1,0 +1,88 @@
+// Package attach is the one path between a request for a policy and an engine.
+// It remembers which container has which policy, and frees what stopped
+// containers leave. Any number of processes may use it at once, and any of them
+// may be killed at any point.
+package attach
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/config"
+	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/engine/kernel"
+	"github.com/cachebpf/cachebpf/internal/engine/portable"
+)
+
+// StateDir holds a directory for each attachment.
+const StateDir = "/run/cachebpf/attachments"
+
+// ErrNotRoot means that the process is not root, or only in a user namespace.
+var ErrNotRoot = errors.New("only the host's root can manage policies; use sudo")
+
+// Manager attaches and detaches policies. It is safe for concurrent use.
+type Manager struct {
+	store      store
+	engines    []engine.Engine // in order of preference
+	configPath string
+	cgroupRoot string
+}
+
+// Open returns the host's manager, or the reason why this process can have none.
+func Open() (*Manager, error) {
+	if os.Geteuid() != 0 || inUserNamespace() {
+		return nil, ErrNotRoot
+	}
+	if err := cgroup.CheckV2(); err != nil {
+		return nil, err
+	}
+	return &Manager{store: StateDir, engines: Engines(), configPath: config.Path, cgroupRoot: cgroup.Root}, nil
+}
+
+func inUserNamespace() bool {
+	// A kernel without user namespaces has no such file.
+	uidMap, err := os.ReadFile("/proc/self/uid_map")
+	return err == nil && strings.Join(strings.Fields(string(uidMap)), " ") != "0 0 4294967295"
+}
+
+// Engines returns all engines, the preferred one first.
+func Engines() []engine.Engine {
+	return []engine.Engine{kernel.New(), portable.New()}
+}
+
+// SelectEngine returns the engine that new attachments get under a setting, and why.
+func SelectEngine(engines []engine.Engine, setting config.Engine) (selected engine.Engine, why string, err error) {
+	var obstacles []string
+	for _, e := range engines {
+		if setting != config.Auto && string(setting) != e.Name() {
+			continue
+		}
+		switch err := e.Probe(); {
+		case err != nil:
+			cause := strings.TrimPrefix(err.Error(), engine.ErrUnavailable.Error()+": ")
+			obstacles = append(obstacles, fmt.Sprintf("no %s engine (%s)", e.Name(), cause))
+		case setting != config.Auto:
+			return e, "set in " + config.Path, nil
+		case len(obstacles) == 0:
+			return e, "this kernel has it", nil
+		default:
+			return e, strings.Join(obstacles, " and "), nil
+		}
+	}
+	if setting != config.Auto {
+		obstacles = append(obstacles, config.Path+` allows no other; set engine = "auto" there`)
+	}
+	return nil, "", fmt.Errorf("%w: %s", engine.ErrUnavailable, strings.Join(obstacles, " and "))
+}
+
+func (m *Manager) engineOf(rec record) (engine.Engine, error) {
+	for _, e := range m.engines {
+		if e.Name() == rec.Engine {
+			return e, nil
+		}
+	}
+	return nil, fmt.Errorf("%s is attached by an unknown engine, %q", rec.ID, rec.Engine)
+}

@@ -1,0 +1,133 @@
+package attach
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/container"
+	"github.com/cachebpf/cachebpf/internal/engine"
+)
+
+// Unknown is the state of an attachment whose record or counters cannot be read.
+const Unknown engine.State = "unknown"
+
+// Status describes an attachment. Its JSON form is what status --json prints.
+type Status struct {
+	// ID is the container's id, or "cgroup-N" for a bare cgroup.
+	ID           string            `json:"container"`
+	Name         string            `json:"name"`
+	Cgroup       string            `json:"cgroup"`
+	Policy       string            `json:"policy"`
+	Params       map[string]string `json:"params,omitempty"`
+	Engine       string            `json:"engine"`
+	EngineReason string            `json:"engine_reason"`
+	AttachedAt   time.Time         `json:"attached_at"`
+	engine.Stats
+	// HitRatio and FallbackShare are nil until there is something to divide.
+	HitRatio      *float64 `json:"hit_ratio"`
+	FallbackShare *float64 `json:"fallback_share"`
+	CachedBytes   uint64   `json:"cached_bytes"`
+	// LimitBytes is zero when there is no memory limit.
+	LimitBytes uint64 `json:"limit_bytes"`
+}
+
+// IsBareCgroup reports whether the policy is on a cgroup that is no container's.
+func (s Status) IsBareCgroup() bool {
+	return strings.HasPrefix(s.ID, bareCgroupPrefix)
+}
+
+// Since returns the status with the events that were counted after an earlier one.
+func (s Status) Since(earlier Status) Status {
+	// A switch or a restart begins the counts anew.
+	if s.AttachedAt.Equal(earlier.AttachedAt) && earlier.State != Unknown {
+		s.Hits -= min(s.Hits, earlier.Hits)
+		s.Misses -= min(s.Misses, earlier.Misses)
+		s.Evictions -= min(s.Evictions, earlier.Evictions)
+		s.FallbackEvictions -= min(s.FallbackEvictions, earlier.FallbackEvictions)
+	}
+	return s.withRatios()
+}
+
+func (s Status) withRatios() Status {
+	s.HitRatio = share(s.Hits, s.Misses)
+	s.FallbackShare = share(s.FallbackEvictions, s.Evictions)
+	return s
+}
+
+func share(part, rest uint64) *float64 {
+	if part+rest == 0 {
+		return nil
+	}
+	return new(float64(part) / float64(part+rest))
+}
+
+// Status describes one attachment, or returns engine.ErrNotAttached.
+func (m *Manager) Status(id string) (Status, error) {
+	return m.status(id, new(container.Names))
+}
+
+// List describes the attachments of all running containers, by name. It changes nothing.
+func (m *Manager) List() ([]Status, error) {
+	ids, err := m.store.ids()
+	if err != nil {
+		return nil, err
+	}
+	var list []Status
+	var names container.Names
+	for _, id := range ids {
+		if status, err := m.status(id, &names); err == nil {
+			list = append(list, status)
+		}
+	}
+	slices.SortStableFunc(list, func(a, b Status) int { return cmp.Compare(a.Name, b.Name) })
+	return list, nil
+}
+
+func (m *Manager) status(id string, names *container.Names) (Status, error) {
+	rec, err := m.current(id)
+	if errors.Is(err, engine.ErrNotAttached) {
+		return Status{}, err
+	}
+	status := Status{ID: id}
+	if err == nil {
+		status = describe(rec, names)
+		status.Stats, err = m.stats(rec)
+	}
+	if err != nil {
+		status.Stats = engine.Stats{State: Unknown, Reason: err.Error()}
+	}
+	return status.withRatios(), nil
+}
+
+func describe(rec record, names *container.Names) Status {
+	status := Status{
+		ID: rec.ID, Name: rec.name(names), Cgroup: rec.Cgroup, Policy: rec.Policy, Params: rec.Params,
+		Engine: rec.Engine, EngineReason: rec.EngineReason, AttachedAt: rec.AttachedAt,
+	}
+	status.CachedBytes, _ = cgroup.CachedBytes(rec.Cgroup) // A cgroup that has just gone caches nothing.
+	if limit := cgroup.Limit(rec.Cgroup); limit != cgroup.Unlimited {
+		status.LimitBytes = limit
+	}
+	return status
+}
+
+// Stats returns the state and counters of one attachment, for less than Status costs.
+func (m *Manager) Stats(id string) (engine.Stats, error) {
+	rec, err := m.current(id)
+	if err != nil {
+		return engine.Stats{}, err
+	}
+	return m.stats(rec)
+}
+
+func (m *Manager) stats(rec record) (engine.Stats, error) {
+	e, err := m.engineOf(rec)
+	if err != nil {
+		return engine.Stats{}, err
+	}
+	return e.Stats(rec.ID, rec.Cgroup)
+}

@@ -1,0 +1,110 @@
+package attach
+
+import (
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/container"
+	"github.com/cachebpf/cachebpf/internal/engine"
+)
+
+// Target is what a policy is attached to.
+type Target struct {
+	// Container is the container's id, or empty for a bare cgroup.
+	Container string `json:"container,omitempty"`
+	// Cgroup is the cgroup's directory; see cgroup.OfContainer.
+	Cgroup string `json:"cgroup"`
+	// Name is optional. Without it, the runtime's files are asked for each report.
+	Name string `json:"name,omitempty"`
+	// Bundle is the OCI bundle's directory, if known.
+	Bundle string `json:"bundle,omitempty"`
+}
+
+func (t Target) name(names *container.Names) string {
+	if t.Name != "" || t.Container == "" {
+		return t.Name
+	}
+	return names.Of(t.Container, t.Bundle)
+}
+
+// Match is what a user's word for a target stands for.
+type Match struct {
+	Target
+	// ID is the attachment's id if Attached, and else the container's id or the path.
+	ID       string
+	Attached bool
+}
+
+// Resolve finds a running container by its id, its name or the start of its id,
+// or a cgroup by its absolute path, with or without the mount point.
+func (m *Manager) Resolve(word string) (Match, error) {
+	if word == "" {
+		return Match{}, errors.New("the target is empty; give a container's id or name, or a cgroup path")
+	}
+	known, err := m.candidates()
+	if err != nil {
+		return Match{}, err
+	}
+	if filepath.IsAbs(word) {
+		return m.resolvePath(filepath.Clean(word), known)
+	}
+	var names container.Names
+	for _, matches := range []func(Match) bool{
+		func(c Match) bool { return c.ID == word },
+		func(c Match) bool { return c.name(&names) == word },
+		func(c Match) bool { return c.Container != "" && strings.HasPrefix(c.ID, word) },
+	} {
+		found := slices.DeleteFunc(slices.Clone(known), func(c Match) bool { return !matches(c) })
+		if len(found) == 1 {
+			return found[0], nil
+		}
+		if len(found) > 1 {
+			return Match{}, fmt.Errorf("%q matches %d containers, such as %s and %s; give more of the id, or the cgroup path",
+				word, len(found), found[0].ID, found[1].ID)
+		}
+	}
+	return Match{}, fmt.Errorf("no running container has the id or name %q; a cgroup path starts with /", word)
+}
+
+// candidates lists the attachments, and the containers that have none.
+func (m *Manager) candidates() ([]Match, error) {
+	ids, err := m.store.ids()
+	if err != nil {
+		return nil, err
+	}
+	var known []Match
+	attached := map[string]bool{}
+	for _, id := range ids {
+		// An unreadable record stays a candidate, so that it can be detached.
+		if rec, err := m.current(id); !errors.Is(err, engine.ErrNotAttached) {
+			known = append(known, Match{Target: rec.Target, ID: id, Attached: true})
+			attached[id] = true
+		}
+	}
+	for _, c := range container.Running(m.cgroupRoot) {
+		if !attached[c.ID] {
+			known = append(known, Match{Target: Target{Container: c.ID, Cgroup: c.Cgroup}, ID: c.ID})
+		}
+	}
+	return known, nil
+}
+
+func (m *Manager) resolvePath(dir string, known []Match) (Match, error) {
+	if !cgroup.Contains(m.cgroupRoot, dir) {
+		dir = filepath.Join(m.cgroupRoot, dir)
+	}
+	// Attachments come first. /proc/PID/cgroup shows crun's subgroup, which means its container.
+	for _, path := range []string{dir, cgroup.Scope(dir)} {
+		if i := slices.IndexFunc(known, func(c Match) bool { return c.Cgroup == path }); i >= 0 {
+			return known[i], nil
+		}
+	}
+	if err := cgroup.CheckMemory(dir); err != nil {
+		return Match{}, err
+	}
+	return Match{Target: Target{Cgroup: dir}, ID: dir}, nil
+}

@@ -1,0 +1,147 @@
+// Package config reads the host's settings, which bound what containers may ask for.
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+	"strings"
+
+	"github.com/docker/go-units"
+
+	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/suggest"
+	"github.com/cachebpf/cachebpf/internal/text"
+	"github.com/cachebpf/cachebpf/policies"
+)
+
+// Path is the config file. It is optional.
+const Path = "/etc/cachebpf/config.toml"
+
+// MaxFileBytes is the size of the largest file that Load reads.
+const MaxFileBytes = 64 << 10
+
+// Engine is Auto or the name of an engine.
+type Engine string
+
+// Auto takes the kernel engine where the kernel has it, and else the portable one.
+const Auto Engine = "auto"
+
+// Config is the host's settings.
+type Config struct {
+	Engine Engine
+	// AllowedPolicies is nil when all are allowed.
+	AllowedPolicies []string
+	Limits          Limits
+}
+
+// Limits bound the kernel memory that containers can make cachebpf use.
+type Limits struct {
+	MaxAttachments int
+	// MaxCacheBytes is the largest cache that a policy's tables are sized for.
+	MaxCacheBytes uint64
+}
+
+const minCacheBytes = 1 << 20
+
+// Default returns the settings of a host without a config file.
+func Default() Config {
+	return Config{Engine: Auto, Limits: Limits{MaxAttachments: 256, MaxCacheBytes: 64 << 30}}
+}
+
+// Allows reports whether the allow-list admits a policy.
+func (c Config) Allows(policy string) bool {
+	return c.AllowedPolicies == nil || slices.ContainsFunc(c.AllowedPolicies, func(allowed string) bool {
+		return policies.Normalize(allowed) == policies.Normalize(policy)
+	})
+}
+
+// Load reads the file at path. A file that does not exist gives the defaults.
+func Load(path string) (Config, error) {
+	data, err := text.ReadFile(path, MaxFileBytes)
+	if errors.Is(err, fs.ErrNotExist) {
+		return Default(), nil
+	}
+	if err != nil {
+		return Config{}, fmt.Errorf("read the config: %w", err)
+	}
+	config, err := parse(data)
+	if err != nil {
+		return Config{}, fmt.Errorf("%s: %w", path, err)
+	}
+	return config, nil
+}
+
+func parse(data []byte) (Config, error) {
+	// The values are checked here, since the decoder would speak of Go's types.
+	var file struct {
+		Engine          any `toml:"engine"`
+		AllowedPolicies any `toml:"allowed_policies"`
+		Limits          struct {
+			MaxAttachments any `toml:"max_attachments"`
+			MaxCacheSize   any `toml:"max_cache_size"`
+		} `toml:"limits"`
+	}
+	if err := DecodeTOML(data, &file); err != nil {
+		return Config{}, err
+	}
+	c := Default()
+	for _, setting := range []struct {
+		key   string
+		value any
+		set   func(value any) error
+	}{
+		{"engine", file.Engine, c.setEngine},
+		{"allowed_policies", file.AllowedPolicies, c.setAllowedPolicies},
+		{"limits.max_attachments", file.Limits.MaxAttachments, c.setMaxAttachments},
+		{"limits.max_cache_size", file.Limits.MaxCacheSize, c.setMaxCacheSize},
+	} {
+		if setting.value == nil {
+			continue
+		}
+		if err := setting.set(setting.value); err != nil {
+			return Config{}, fmt.Errorf("line %d: %s: %w", lineOf(data, setting.key), setting.key, err)
+		}
+	}
+	return c, nil
+}
+
+func (c *Config) setEngine(value any) error {
+	name := strings.ToLower(strings.TrimSpace(fmt.Sprint(value)))
+	if valid := []string{string(Auto), engine.Kernel, engine.Portable}; !slices.Contains(valid, name) {
+		return errors.New(suggest.Unknown("value", name, valid))
+	}
+	c.Engine = Engine(name)
+	return nil
+}
+
+func (c *Config) setAllowedPolicies(value any) error {
+	list, ok := value.([]any)
+	c.AllowedPolicies = make([]string, len(list))
+	for i := 0; ok && i < len(list); i++ {
+		c.AllowedPolicies[i], ok = list[i].(string)
+	}
+	if !ok {
+		return errors.New(`use a list of names, such as ["mru", "lfu"]`)
+	}
+	return nil
+}
+
+func (c *Config) setMaxAttachments(value any) error {
+	count, _ := value.(int64)
+	if count < 1 {
+		return errors.New("use a whole number from 1 up, without quotes")
+	}
+	c.Limits.MaxAttachments = int(count)
+	return nil
+}
+
+func (c *Config) setMaxCacheSize(value any) error {
+	bytes, err := units.RAMInBytes(strings.TrimSpace(fmt.Sprint(value)))
+	if err != nil || bytes < minCacheBytes {
+		return errors.New(`use a size from 1MiB up, such as "64GiB"`)
+	}
+	c.Limits.MaxCacheBytes = uint64(bytes)
+	return nil
+}

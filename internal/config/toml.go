@@ -1,0 +1,72 @@
+package config
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"reflect"
+	"strings"
+
+	"github.com/pelletier/go-toml/v2"
+	"github.com/pelletier/go-toml/v2/unstable"
+
+	"github.com/cachebpf/cachebpf/internal/suggest"
+)
+
+// DecodeTOML fills the struct that into points at. Its error is one line, and
+// gives the number of the line at fault. An unknown key is an error.
+func DecodeTOML(data []byte, into any) error {
+	err := toml.NewDecoder(bytes.NewReader(data)).DisallowUnknownFields().Decode(into)
+	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
+		first := unknown.Errors[0]
+		line, _ := first.Position()
+		valid := keysOf(reflect.TypeOf(into).Elem())
+		return fmt.Errorf("line %d: %s", line, suggest.Unknown("key", strings.Join(first.Key(), "."), valid))
+	}
+	if malformed, ok := errors.AsType[*toml.DecodeError](err); ok {
+		line, _ := malformed.Position()
+		return fmt.Errorf("line %d: %s", line, strings.TrimPrefix(malformed.Error(), "toml: "))
+	}
+	return err
+}
+
+// keysOf lists the dotted keys that a struct takes.
+func keysOf(table reflect.Type) []string {
+	var keys []string
+	for field := range table.Fields() {
+		name, _, _ := strings.Cut(field.Tag.Get("toml"), ",")
+		if field.Type.Kind() != reflect.Struct {
+			keys = append(keys, name)
+			continue
+		}
+		for _, key := range keysOf(field.Type) {
+			keys = append(keys, name+"."+key)
+		}
+	}
+	return keys
+}
+
+// lineOf returns the line that sets a dotted key, or the inline table around it.
+func lineOf(data []byte, key string) int {
+	var parser unstable.Parser
+	parser.Reset(data)
+	table := ""
+	for parser.NextExpression() {
+		expression := parser.Expression()
+		name, line := "", 0
+		for parts := expression.Key(); parts.Next(); {
+			name += strings.ToLower(string(parts.Node().Data)) + "."
+			line = parser.Shape(parts.Node().Raw).Start.Line
+		}
+		full := table + name
+		if expression.Kind != unstable.KeyValue {
+			table, full = name, name
+		} else if strings.HasPrefix(key+".", full) {
+			return line
+		}
+		if strings.HasPrefix(full, key+".") { // A table, where a value belongs.
+			return line
+		}
+	}
+	return 0
+}
