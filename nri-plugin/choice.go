@@ -1,0 +1,103 @@
+package nriplugin
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"strings"
+
+	"github.com/containerd/nri/pkg/api"
+
+	"github.com/cachebpf/cachebpf/bpf"
+	"github.com/cachebpf/cachebpf/hook"
+	"github.com/cachebpf/cachebpf/hook/inject"
+	"github.com/cachebpf/cachebpf/internal/nriconfig"
+	"github.com/cachebpf/cachebpf/policies"
+)
+
+// scope says how closely an annotation is aimed at a container.
+type scope int
+
+const (
+	scopeBare      scope = iota + 1 // KEY
+	scopePod                        // KEY/pod
+	scopeOwn                        // KEY on the container, which only CRI clients can set
+	scopeContainer                  // KEY/container.NAME
+)
+
+// effective returns the cachebpf annotations that apply to a container, without
+// their scopes. One with an unknown scope keeps it, and is reported as unknown.
+func effective(pod *api.PodSandbox, ctr *api.Container) map[string]string {
+	values, scopes := map[string]string{}, map[string]scope{}
+	offer := func(key, value string, s scope) {
+		if strings.HasPrefix(key, inject.KeyPrefix) && s > scopes[key] {
+			values[key], scopes[key] = value, s
+		}
+	}
+	for scoped, value := range pod.GetAnnotations() {
+		switch key, suffix, _ := strings.Cut(scoped, "/"); {
+		case suffix == "pod":
+			offer(key, value, scopePod)
+		case suffix == "container."+ctr.GetName():
+			offer(key, value, scopeContainer)
+		case !strings.HasPrefix(suffix, "container."):
+			offer(scoped, value, scopeBare)
+		}
+	}
+	for key, value := range ctr.GetAnnotations() {
+		// CRI-O copies the pod's annotations to its containers.
+		if podValue, ok := pod.GetAnnotations()[key]; !ok || podValue != value {
+			offer(key, value, scopeOwn)
+		}
+	}
+	// A pod's parameters may be meant for the policy of its other containers.
+	maps.DeleteFunc(values, func(key, value string) bool {
+		param, isParam := strings.CutPrefix(key, inject.KeyParamPrefix)
+		return isParam && scopes[key] <= scopePod && scopes[inject.KeyPolicy] > scopePod &&
+			lacksParam(values[inject.KeyPolicy], param, value)
+	})
+	return values
+}
+
+func lacksParam(policyName, param, value string) bool {
+	policy, err := policies.Lookup(policyName)
+	return err == nil && errors.Is(policy.CheckParams(map[string]string{param: value}), bpf.ErrUnknownParam)
+}
+
+// decision is what one container is to get.
+type decision struct {
+	hook.Choice
+	// annotations ask the OCI hook for the same.
+	annotations map[string]string
+}
+
+// decide settles a container's policy. With an error, ContinueOnError says
+// whether the container may start all the same, on Policy if that is set.
+func decide(cfg nriconfig.Config, namespace string, asked map[string]string) (decision, error) {
+	_, named := asked[inject.KeyPolicy]
+	wanted := inject.Wanted(asked)
+	switch {
+	case cfg.MayChoose(namespace) && (named || wanted):
+		choice, err := hook.ParseChoice(asked)
+		return decision{choice, asked}, err
+	case cfg.MayChoose(namespace):
+		return byDefault(cfg.DefaultFor(namespace), asked)
+	case !wanted:
+		return byDefault(cfg.DefaultFor(namespace), nil)
+	}
+	d, _ := byDefault(cfg.DefaultFor(namespace), nil) // Without annotations there is nothing to be wrong.
+	d.ContinueOnError = inject.Is(asked[inject.KeyOnError], inject.OnErrorContinue)
+	return d, fmt.Errorf("pods in namespace %q may not choose a policy; remove their %s* annotations, or add it to the NRI plugin's allowed_namespaces",
+		namespace, inject.KeyPrefix)
+}
+
+// byDefault never fails a container that did not ask for it to.
+func byDefault(policy string, tuning map[string]string) (decision, error) {
+	if policy == "" {
+		return decision{}, nil
+	}
+	annotations := map[string]string{inject.KeyPolicy: policy, inject.KeyOnError: inject.OnErrorContinue}
+	maps.Copy(annotations, tuning)
+	choice, err := hook.ParseChoice(annotations)
+	return decision{choice, annotations}, err
+}
