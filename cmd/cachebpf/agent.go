@@ -1,0 +1,28 @@
+package main
+
+import (
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/cachebpf/cachebpf/internal/engine/portable/agent"
+)
+
+func newAgentCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "agent",
+		Short: "Run the portable engine (started by systemd)",
+		Long: `Run the policies of all containers that use the portable engine. cachebpf install
+has systemd start it on demand. Attachments outlive it: while it is down, their
+containers are under the kernel's own policy.`,
+		Example: "  sudo cachebpf agent",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
+			defer stop()
+			return agent.Run(ctx)
+		},
+	}
+}

@@ -1,0 +1,44 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/cachebpf/cachebpf/internal/version"
+)
+
+func newRootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "cachebpf",
+		Short: "Give each container its own page-cache eviction policy",
+		Long: `cachebpf attaches an eBPF eviction policy to a container's memory cgroup.
+A container asks for one with the annotation cachebpf.policy.
+
+Exit status: 0 for success, 1 for a failure, 2 for wrong usage.`,
+		Example: `  sudo cachebpf install
+  cachebpf policies
+  docker run --memory 1g --annotation cachebpf.policy=mru IMAGE
+  sudo cachebpf status`,
+		Version:       version.String(),
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	root.SetVersionTemplate("cachebpf {{.Version}}\n")
+
+	root.AddCommand(newInstallCommand())
+	root.AddCommand(newUninstallCommand())
+	root.AddCommand(newDoctorCommand())
+	root.AddCommand(newAdviseCommand())
+	root.AddCommand(newAgentCommand())
+	root.AddCommand(newAttachCommand())
+	root.AddCommand(newBuildCommand())
+	root.AddCommand(newDetachCommand())
+	root.AddCommand(newHookCommand())
+	root.AddCommand(newMetricsCommand())
+	root.AddCommand(newPoliciesCommand())
+	root.AddCommand(newRecordCommand())
+	root.AddCommand(newSimulateCommand())
+	root.AddCommand(newStatusCommand())
+	root.AddCommand(newThreadsCommand())
+	root.AddCommand(newTopCommand())
+	return root
+}

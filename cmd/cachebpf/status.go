@@ -1,0 +1,114 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"github.com/cachebpf/cachebpf/internal/attach"
+	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/text"
+)
+
+func newStatusCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "status [TARGET]",
+		Short: "Show the attached policies and their counters",
+		Long: `Show each attached policy, or that of TARGET. Events are counted in pages, since
+the policy was attached. FALLBACK is the share of all evictions that the kernel's
+own policy made, and MEMORY is what the policy's tables take.
+
+` + targetHelp,
+		Example: `  sudo cachebpf status
+  sudo cachebpf status --json 3f2a9c | jq '.[0].hit_ratio'`,
+		Args:              cobra.MaximumNArgs(1),
+		ValidArgsFunction: completeTarget,
+	}
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		statuses, err := readStatuses(cmd, args)
+		if err != nil {
+			return err
+		}
+		if *asJSON {
+			return printJSON(cmd.OutOrStdout(), statuses)
+		}
+		return printStatuses(cmd.OutOrStdout(), statuses, "", func(count uint64) string { return fmt.Sprint(count) })
+	}
+	return cmd
+}
+
+func readStatuses(cmd *cobra.Command, args []string) ([]attach.Status, error) {
+	if len(args) == 0 {
+		manager, err := openManager(cmd)
+		if err != nil {
+			return nil, err
+		}
+		return manager.List()
+	}
+	manager, id, err := openAttached(cmd, args[0])
+	if err != nil {
+		return nil, err
+	}
+	status, err := manager.Status(id)
+	return []attach.Status{status}, err
+}
+
+// printStatuses prints the table of status and top, which differ in how they show a count.
+func printStatuses(w io.Writer, statuses []attach.Status, per string, count func(uint64) string) error {
+	header := []string{
+		"CONTAINER", "NAME", "POLICY", "ENGINE", "STATE", "CACHED",
+		"HIT RATIO", "MISSES" + per, "EVICTIONS" + per, "FALLBACK", "MEMORY",
+	}
+	var rows [][]string
+	for _, s := range statuses {
+		rows = append(rows, []string{
+			shortID(s.ID), displayName(s), cmp.Or(s.Policy, "-"), cmp.Or(s.Engine, "-"), string(s.State),
+			size(s.CachedBytes), percent(s.HitRatio), count(s.Misses), count(s.Evictions),
+			percent(s.FallbackShare), size(s.MemoryBytes),
+		})
+	}
+	if err := printTable(w, header, rows); err != nil {
+		return err
+	}
+	separator := "\n"
+	for _, note := range statusNotes(statuses) {
+		if _, err := fmt.Fprintln(w, separator+text.Escape(note)); err != nil {
+			return err
+		}
+		separator = ""
+	}
+	return nil
+}
+
+func displayName(s attach.Status) string {
+	if s.IsBareCgroup() {
+		return s.Cgroup
+	}
+	return cmp.Or(s.Name, "-")
+}
+
+// statusNotes says why each engine is in use, and why a policy is not active.
+func statusNotes(statuses []attach.Status) []string {
+	var engines, states []string
+	for _, s := range statuses {
+		note := fmt.Sprintf("The %s engine is in use: %s", s.Engine, s.EngineReason)
+		if s.Engine != "" && !slices.Contains(engines, note) {
+			engines = append(engines, note)
+		}
+		if s.State != engine.Active {
+			states = append(states, fmt.Sprintf("%s is %s: %s", shortID(s.ID), s.State, s.Reason))
+		}
+	}
+	return append(engines, states...)
+}
+
+func percent(share *float64) string {
+	if share == nil {
+		return "-"
+	}
+	return fmt.Sprintf("%.1f%%", 100**share)
+}

@@ -1,0 +1,49 @@
+package main
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/google/go-cmp/cmp"
+
+	"github.com/cachebpf/cachebpf/internal/attach"
+	"github.com/cachebpf/cachebpf/internal/engine"
+)
+
+func TestTopShowsTheLastInterval(t *testing.T) {
+	web := attach.Status{
+		ID: strings.Repeat("a", 64), Name: "web\x1b[2J", Policy: "mru", Engine: "kernel", EngineReason: "this kernel has it",
+		CachedBytes: 3 << 20, Stats: engine.Stats{State: engine.Active, Hits: 1000, Misses: 1000, MemoryBytes: 2048},
+	}
+	backup := attach.Status{ID: "cgroup-7", Cgroup: "/backup", Policy: "lru", Engine: "kernel", EngineReason: "this kernel has it"}
+	backup.Misses = 50
+	before := []attach.Status{web, backup}
+
+	web.Hits, web.Misses, web.Evictions, web.FallbackEvictions = 1060, 1020, 18, 2
+	backup.Policy, backup.AttachedAt = "fifo", time.Now()
+	backup.Stats = engine.Stats{State: engine.Ejected, Reason: "it proposed nothing", Misses: 80}
+
+	var got strings.Builder
+	if err := printFrame(&got, activity(before, []attach.Status{web, backup}), 2*time.Second); err != nil {
+		t.Fatal(err)
+	}
+	const want = `CONTAINER     NAME        POLICY  ENGINE  STATE    CACHED  HIT RATIO  MISSES/s  EVICTIONS/s  FALLBACK  MEMORY
+cgroup-7      /backup     fifo    kernel  ejected  0B      0.0%       40        0            -         0B
+aaaaaaaaaaaa  web\x1b[2J  mru     kernel  active   3MiB    75.0%      10        9            10.0%     2KiB
+
+The kernel engine is in use: this kernel has it
+cgroup-7 is ejected: it proposed nothing
+
+`
+	if diff := cmp.Diff(want, got.String()); diff != "" {
+		t.Error(diff)
+	}
+}
+
+func TestNoAttachmentsAreAnEmptyArray(t *testing.T) {
+	var got strings.Builder
+	if err := printJSON[attach.Status](&got, nil); err != nil || got.String() != "[]\n" {
+		t.Errorf("got %q, %v", got.String(), err)
+	}
+}

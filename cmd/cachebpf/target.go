@@ -1,0 +1,71 @@
+package main
+
+import (
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/cachebpf/cachebpf/internal/attach"
+	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/text"
+)
+
+const targetHelp = `TARGET is a running container's id, the start of its id or its name, or the
+absolute path of a cgroup.`
+
+// openManager also collects what killed runtimes have left.
+func openManager(cmd *cobra.Command) (*attach.Manager, error) {
+	manager, err := attach.Open()
+	if err != nil {
+		return nil, err
+	}
+	if err := manager.Sweep(); err != nil {
+		warnf(cmd, "%v", err)
+	}
+	return manager, nil
+}
+
+// openTarget returns the manager, and what the user's word for a target stands for.
+func openTarget(cmd *cobra.Command, word string) (*attach.Manager, attach.Match, error) {
+	manager, err := openManager(cmd)
+	if err != nil {
+		return nil, attach.Match{}, err
+	}
+	match, err := manager.Resolve(word)
+	return manager, match, err
+}
+
+// openAttached is openTarget for a target that must have a policy.
+func openAttached(cmd *cobra.Command, word string) (manager *attach.Manager, id string, err error) {
+	manager, match, err := openTarget(cmd, word)
+	if err == nil && !match.Attached {
+		err = fmt.Errorf("%w to %s; give it one with cachebpf attach", engine.ErrNotAttached, word)
+	}
+	return manager, match.ID, err
+}
+
+// completeTarget completes a first argument with the attachments.
+func completeTarget(_ *cobra.Command, args []string, _ string) ([]cobra.Completion, cobra.ShellCompDirective) {
+	manager, err := attach.Open()
+	if err != nil || len(args) > 0 {
+		return nil, cobra.ShellCompDirectiveNoFileComp
+	}
+	statuses, _ := manager.List()
+	var words []cobra.Completion
+	for _, status := range statuses {
+		words = append(words, cobra.CompletionWithDesc(shortID(status.ID), text.Escape(status.Name)))
+	}
+	return words, cobra.ShellCompDirectiveNoFileComp
+}
+
+// shortID abbreviates a runtime's 64-digit id as Docker and Podman do.
+func shortID(id string) string {
+	if len(id) == 64 {
+		return id[:12]
+	}
+	return id
+}
+
+func warnf(cmd *cobra.Command, format string, args ...any) {
+	cmd.PrintErrln("cachebpf: warning: " + text.Escape(fmt.Sprintf(format, args...)))
+}
