@@ -1,0 +1,64 @@
+//go:build vm
+
+package containers
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/cachebpf/cachebpf/test/guest"
+)
+
+var podman = cli{"podman"}
+
+// Each runtime with each driver, all at once, and each stopped in another way.
+func TestPodman(t *testing.T) {
+	cases := []struct {
+		runtime, driver, policy string
+		flags                   []string
+		finish                  func(*testing.T, *container, status)
+	}{
+		{"crun", "systemd", "mru", nil, func(t *testing.T, c *container, s status) {
+			// Only here are the processes in a subgroup, below the policy's cgroup.
+			file := guest.NewFile(t, c.dir, scanSize)
+			scan(t, s, file)
+			if read := scan(t, s, file); read > scanSize*2/3 {
+				t.Errorf("the second pass read %d MiB", read/guest.MiB)
+			}
+			c.run(t, "update", "--memory", "64m", "--memory-swap", "128m", c.name)
+			if got := expectPolicy(t, string(leaf(s)), "mru").LimitBytes; got != 64*guest.MiB {
+				t.Errorf("after the update, the limit is %d", got)
+			}
+			c.run(t, "restart", c.name)
+			c.awaitStart(t, true)
+			expectPolicy(t, c.name, "mru")
+			c.run(t, "stop", c.name)
+		}},
+		{"crun", "cgroupfs", "lru", nil, func(t *testing.T, c *container, _ status) { c.run(t, "rm", "--force", c.name) }},
+		{"runc", "systemd", "fifo", nil, func(t *testing.T, _ *container, s status) { kill(t, s) }},
+		{"runc", "cgroupfs", "noop", []string{"--rm"}, func(t *testing.T, c *container, _ status) { c.run(t, "kill", c.name) }},
+	}
+	t.Run("together", func(t *testing.T) {
+		for _, c := range cases {
+			name := c.runtime + "-" + c.driver
+			t.Run(name, func(t *testing.T) {
+				t.Parallel()
+				ctr := cli{"podman", "--runtime", c.runtime, "--cgroup-manager", c.driver}.start(t, name, c.policy, c.flags...)
+				s := ctr.expectPolicy(t, c.policy)
+				if strings.HasSuffix(s.Cgroup, ".scope") != (c.driver == "systemd") {
+					t.Errorf("the cgroup is %s", s.Cgroup)
+				}
+				c.finish(t, ctr, s)
+				expectReleased(t, ctr.id)
+			})
+		}
+	})
+	expectNothingLeft(t)
+}
+
+// Podman's default runtime, crun, discards what a hook prints.
+func TestPodmanShowsWhyItRefuses(t *testing.T) {
+	expectFailure(t, podman.command("run", "--cgroups", "disabled", "--annotation", "cachebpf.policy=mru", guest.Image, "true"),
+		"has no cgroup of its own", "start it with cgroups enabled")
+	expectNothingLeft(t)
+}

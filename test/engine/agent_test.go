@@ -1,0 +1,72 @@
+//go:build vm
+
+package engine
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/engine/portable"
+	"github.com/cachebpf/cachebpf/test/guest"
+)
+
+func TestAttachmentsOutliveTheAgent(t *testing.T) {
+	guest.OnlyOn(t, engine.Portable)
+	for _, signal := range []syscall.Signal{syscall.SIGKILL, syscall.SIGTERM} {
+		t.Run(signal.String(), func(t *testing.T) {
+			dir, b := guest.Dir(t), newBox(t, "mru")
+			stale := guest.NewFile(t, dir, fits)
+			b.Scan(t, stale, readSize)
+			before := b.Active(t)
+
+			guest.StopAgent(t, signal)
+			file := guest.NewFile(t, dir, tooBig)
+			b.Scan(t, file, readSize)
+			guest.Uncache(t, stale)
+			if s := b.Stats(t); s.State != engine.Suspended || s.Misses != before.Misses {
+				t.Errorf("while the agent is down: %+v", s)
+			}
+
+			guest.StartAgent(t)
+			guest.Eventually(t, func() error {
+				cached := uint64(b.Stat(t, "memory.stat", "file") / guest.PageSize)
+				if s := b.Active(t); s.Misses < before.Misses || s.TrackedPages < cached*9/10 || s.TrackedPages > cached*11/10 {
+					return fmt.Errorf("%d pages are cached, and the policy has %+v", cached, s)
+				}
+				return nil
+			})
+			b.expectMRUDecides(t, file)
+		})
+	}
+}
+
+func TestDetachNeedsNoAgent(t *testing.T) {
+	guest.OnlyOn(t, engine.Portable)
+	defer guest.StartAgent(t)
+	t.Run("while it is down", func(t *testing.T) {
+		guest.ExpectFreed(t)
+		guest.NewCgroup(t, limit).Attach(t, "lru")
+		guest.StopAgent(t, syscall.SIGKILL)
+	})
+}
+
+func TestTheSocketIsRootsAlone(t *testing.T) {
+	guest.OnlyOn(t, engine.Portable)
+	info, err := os.Stat(portable.Socket)
+	must(t, err)
+	if info.Mode().Perm() != 0o600 || info.Sys().(*syscall.Stat_t).Uid != 0 {
+		t.Errorf("the socket has the mode %s", info.Mode())
+	}
+}
+
+func TestOneAgentAtATime(t *testing.T) {
+	guest.OnlyOn(t, engine.Portable)
+	if out, err := guest.Try("cachebpf", "agent"); err == nil || !strings.Contains(out, "another cachebpf agent") {
+		t.Errorf("got %v: %s", err, out)
+	}
+	guest.NewCgroup(t, limit).Attach(t, "lru").Active(t)
+}

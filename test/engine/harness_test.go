@@ -1,0 +1,101 @@
+//go:build vm
+
+// Package engine tests what an engine does to real cgroups and pages. The same
+// tests run on every kernel, with the engine that it offers.
+package engine
+
+import (
+	"math/rand/v2"
+	"testing"
+
+	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/test/guest"
+)
+
+func TestMain(m *testing.M) { guest.MainWithEngine(m) }
+
+const (
+	limit = 48 * guest.MiB
+	// fits is a file that leaves room under the limit, and tooBig one that does not.
+	fits      = 16 * guest.MiB
+	fitsPages = fits / guest.PageSize
+	tooBig    = 64 * guest.MiB
+
+	readSize = 128 << 10
+)
+
+func must(tb testing.TB, err error) {
+	tb.Helper()
+	if err != nil {
+		tb.Fatal(err)
+	}
+}
+
+// box is a cgroup with a policy, and a process in it.
+type box struct {
+	guest.Attachment
+	*guest.Worker
+}
+
+func newBox(tb testing.TB, policy string, params ...string) box {
+	tb.Helper()
+	cgroup := guest.NewCgroup(tb, limit)
+	return box{cgroup.Attach(tb, policy, params...), cgroup.Worker(tb)}
+}
+
+func shuffled(pages int, seed uint64) []uint32 {
+	order := guest.Pages(0, pages)
+	rand.New(rand.NewPCG(seed, 0)).Shuffle(pages, func(i, j int) { order[i], order[j] = order[j], order[i] })
+	return order
+}
+
+// squeeze takes anonymous memory, which adds no page to the policy's lists,
+// until so many pages have been evicted.
+func (b box) squeeze(t *testing.T, pages uint64) {
+	t.Helper()
+	evicted := func(s engine.Stats) uint64 { return s.Evictions + s.FallbackEvictions }
+	b.Allocate(t, int(max(limit-8*guest.MiB-b.Used(t), guest.PageSize)))
+	for target := evicted(b.Active(t)) + pages; evicted(b.Active(t)) < target; {
+		b.Allocate(t, 64*guest.PageSize)
+	}
+}
+
+// expectEvictedFirst checks that the pages that have left the cache are the first of victims.
+func expectEvictedFirst(t *testing.T, file string, victims []uint32) {
+	t.Helper()
+	resident := guest.Resident(t, file)
+	gone, strays := len(resident)-guest.Count(resident), 0
+	for _, page := range victims[:gone] {
+		if resident[page] {
+			strays++
+		}
+	}
+	t.Logf("%d of %d pages were evicted, %d of them out of turn", gone, len(resident), strays)
+	if gone < len(resident)/8 || gone > len(resident)*3/4 {
+		t.Errorf("that is too few or too many to tell")
+	}
+	if strays > gone/50 {
+		t.Errorf("want at most 2%% out of turn")
+	}
+}
+
+// loop scans a file once to fill the cache, and returns the share of it that further passes read from disk.
+func (b box) loop(tb testing.TB, file string, size int64, passes int) float64 {
+	tb.Helper()
+	b.Scan(tb, file, readSize)
+	before := b.BytesRead(tb)
+	for range passes {
+		b.Scan(tb, file, readSize)
+	}
+	return float64(b.BytesRead(tb)-before) / float64(size*int64(passes))
+}
+
+// expectMRUDecides loops over a file of tooBig bytes, which the kernel's own policy would read whole each time.
+func (b box) expectMRUDecides(t *testing.T, file string) {
+	t.Helper()
+	share, stats := b.loop(t, file, tooBig, 2), b.Active(t)
+	t.Logf("a pass read %.2f of the file; %+v", share, stats)
+	if share > 0.6 || stats.Evictions <= stats.FallbackEvictions {
+		t.Error("mru does not decide")
+	}
+}

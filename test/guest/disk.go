@@ -1,0 +1,72 @@
+package guest
+
+import (
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/test/lab/job"
+)
+
+// Dir makes a directory on the ext4 data disk, until the test ends.
+func Dir(tb testing.TB) string {
+	tb.Helper()
+	dir, err := os.MkdirTemp(job.Data, "test-")
+	must(tb, err)
+	tb.Cleanup(func() { must(tb, os.RemoveAll(dir)) })
+	return dir
+}
+
+// XFS mounts a new XFS file system on the first spare disk, until the test ends.
+func XFS(tb testing.TB) string {
+	tb.Helper()
+	dir := tb.TempDir()
+	Run(tb, "mkfs.xfs", "-q", "-f", job.SpareDisk1)
+	Run(tb, "mount", job.SpareDisk1, dir)
+	tb.Cleanup(func() { Run(tb, "umount", dir) })
+	return dir
+}
+
+// Swap swaps to the second spare disk until the test ends.
+func Swap(tb testing.TB) {
+	tb.Helper()
+	Run(tb, "mkswap", job.SpareDisk2)
+	Run(tb, "swapon", job.SpareDisk2)
+	tb.Cleanup(func() { Run(tb, "swapoff", job.SpareDisk2) })
+}
+
+// NewFile writes a file in dir and returns its path. None of it is left in the cache.
+func NewFile(tb testing.TB, dir string, size int64) string {
+	tb.Helper()
+	f, err := os.CreateTemp(dir, "file-")
+	must(tb, err)
+	defer f.Close()
+	// Direct I/O spares the emulated CPU a copy, and wants an aligned buffer.
+	chunk, err := unix.Mmap(-1, 0, MiB, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
+	must(tb, err)
+	defer func() { must(tb, unix.Munmap(chunk)) }()
+	_, _ = rand.NewChaCha8([32]byte{}).Read(chunk)
+	_, err = unix.FcntlInt(f.Fd(), unix.F_SETFL, unix.O_DIRECT)
+	must(tb, err)
+	for written := int64(0); written < size; written += MiB {
+		_, err := f.Write(chunk)
+		must(tb, err)
+	}
+	must(tb, f.Truncate(size))
+	must(tb, f.Chmod(0o644))
+	must(tb, f.Sync())
+	must(tb, unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED))
+	return f.Name()
+}
+
+// DiskBytesRead is what the whole guest has read from a disk, such as job.TreeDisk.
+func DiskBytesRead(tb testing.TB, device string) int64 {
+	tb.Helper()
+	const sectorsRead, sectorSize = 2, 512
+	fields := strings.Fields(Read(tb, "/sys/block/"+filepath.Base(device)+"/stat"))
+	return number(tb, fields[sectorsRead]) * sectorSize
+}

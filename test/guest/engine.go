@@ -1,0 +1,171 @@
+package guest
+
+import (
+	"cmp"
+	"log"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/cachebpf/cachebpf/internal/attach"
+	"github.com/cachebpf/cachebpf/internal/config"
+	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/engine/portable"
+	"github.com/cachebpf/cachebpf/policies"
+	"github.com/cachebpf/cachebpf/test/lab/job"
+)
+
+// agent is the portable engine's agent, which a bare guest has no systemd to start.
+var agent *exec.Cmd
+
+// configured is the engine that WithEachEngine has put in the config.
+var configured string
+
+// Engine names the engine that cachebpf should choose now.
+func Engine() string {
+	if Kernel() == job.Patched || Kernel() == job.Debug {
+		return cmp.Or(configured, engine.Kernel)
+	}
+	return engine.Portable
+}
+
+// WithEachEngine runs a test with the engine that this kernel offers. Under
+// `make stress`, a kernel that can run both engines runs both.
+func WithEachEngine(t *testing.T, test func(*testing.T)) {
+	t.Run(Engine(), test)
+	if Engine() == engine.Portable || StressTime() == 0 {
+		return
+	}
+	t.Run(engine.Portable, func(t *testing.T) {
+		must(t, os.MkdirAll(filepath.Dir(config.Path), 0o755))
+		Write(t, config.Path, "engine = 'portable'")
+		configured = engine.Portable
+		t.Cleanup(func() {
+			configured = ""
+			must(t, os.RemoveAll(config.Path))
+		})
+		if portable.New().Probe() != nil { // A full guest has systemd's.
+			StartAgent(t)
+			t.Cleanup(func() { StopAgent(t, syscall.SIGTERM) })
+		}
+		test(t)
+	})
+}
+
+// MainWithEngine is Main for a bare guest. It readies this kernel's engine, and
+// adds the policies in job.Files to the catalogue.
+func MainWithEngine(m *testing.M) {
+	requireGuest()
+	serveIfWorker()
+	var err error
+	if compiled, _ := filepath.Glob(job.Files + "/*.policy"); len(compiled) > 0 {
+		err = exec.Command("install", append([]string{"-D", "-m644", "-t", policies.Dir}, compiled...)...).Run()
+	}
+	if err == nil && Engine() == engine.Portable {
+		err = startAgent()
+	}
+	if err != nil {
+		log.Fatal(err)
+	}
+	os.Exit(m.Run())
+}
+
+func startAgent() error {
+	agent = exec.Command("cachebpf", "agent")
+	agent.Stderr = os.Stderr
+	if err := agent.Start(); err != nil {
+		return err
+	}
+	for deadline := time.Now().Add(time.Minute); ; time.Sleep(50 * time.Millisecond) {
+		if err := portable.New().Probe(); err == nil || time.Now().After(deadline) {
+			return err
+		}
+	}
+}
+
+// StartAgent starts the agent again after StopAgent.
+func StartAgent(tb testing.TB) {
+	tb.Helper()
+	must(tb, startAgent())
+}
+
+// StopAgent ends the agent with a signal.
+func StopAgent(tb testing.TB, signal syscall.Signal) {
+	tb.Helper()
+	must(tb, agent.Process.Signal(signal))
+	if err := agent.Wait(); signal != syscall.SIGKILL {
+		must(tb, err)
+	}
+}
+
+// AgentPID is the process id of the running agent.
+func AgentPID() int { return agent.Process.Pid }
+
+// OnlyOn skips a test of what just one engine does.
+func OnlyOn(tb testing.TB, engine string) {
+	tb.Helper()
+	if Engine() != engine {
+		tb.Skipf("this is about the %s engine", engine)
+	}
+}
+
+// Attachment is a policy on a cgroup, until the test ends.
+type Attachment struct {
+	Cgroup
+	ID      string
+	manager *attach.Manager
+}
+
+// Attach attaches a policy, or switches to it. Parameters come as names and values in turn.
+func (c Cgroup) Attach(tb testing.TB, policy string, params ...string) Attachment {
+	tb.Helper()
+	a, err := c.TryAttach(tb, policy, params...)
+	must(tb, err)
+	return a
+}
+
+// TryAttach is Attach for a policy that may be refused.
+func (c Cgroup) TryAttach(tb testing.TB, policy string, params ...string) (Attachment, error) {
+	tb.Helper()
+	manager, err := attach.Open()
+	must(tb, err)
+	values := map[string]string{}
+	for i := 0; i < len(params); i += 2 {
+		values[params[i]] = params[i+1]
+	}
+	a := Attachment{Cgroup: c, manager: manager}
+	if a.ID, err = manager.Attach(attach.Target{Cgroup: string(c)}, policy, values); err == nil {
+		tb.Cleanup(func() { a.Detach(tb) })
+	}
+	return a, err
+}
+
+// Detach can be repeated.
+func (a Attachment) Detach(tb testing.TB) {
+	tb.Helper()
+	must(tb, a.TryDetach())
+}
+
+// TryDetach is Detach while the agent may be dying.
+func (a Attachment) TryDetach() error { return a.manager.Detach(a.ID) }
+
+// Stats also lets the portable engine catch up with all that has happened.
+func (a Attachment) Stats(tb testing.TB) engine.Stats {
+	tb.Helper()
+	stats, err := a.manager.Stats(a.ID)
+	must(tb, err)
+	return stats
+}
+
+// Active returns the counters of a policy that must still be deciding.
+func (a Attachment) Active(tb testing.TB) engine.Stats {
+	tb.Helper()
+	stats := a.Stats(tb)
+	if stats.State != engine.Active {
+		tb.Fatalf("the policy is %s: %s", stats.State, stats.Reason)
+	}
+	return stats
+}

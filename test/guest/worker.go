@@ -1,0 +1,179 @@
+package guest
+
+import (
+	"encoding/gob"
+	"io"
+	"os"
+	"os/exec"
+	"slices"
+	"testing"
+)
+
+const workerVariable = "LAB_WORKER"
+
+// A Worker is a process in a cgroup that uses files and memory as it is told,
+// on one thread. Its own program is cached outside the cgroup.
+type Worker struct {
+	cmd      *exec.Cmd
+	requests *gob.Encoder
+	answers  *gob.Decoder
+}
+
+type workerOp int
+
+const (
+	opName workerOp = iota
+	opRead
+	opScan
+	opWrite
+	opTouch
+	opExecute
+	opLock
+	opUnmap
+	opMigrate
+	opAllocate
+)
+
+type workerRequest struct {
+	Op    workerOp
+	Path  string
+	Pages []uint32
+	Size  int
+}
+
+// Worker starts one that ends with the test. It needs MainWithEngine.
+func (c Cgroup) Worker(tb testing.TB) *Worker {
+	tb.Helper()
+	self, err := os.Executable()
+	must(tb, err)
+	Cache(tb, self)
+	w := &Worker{cmd: c.Command(tb, self)}
+	// Neither a second thread nor the garbage collector should blur the cgroup's memory.
+	w.cmd.Env = append(os.Environ(), workerVariable+"=1", "GOMAXPROCS=1", "GOGC=off")
+	w.cmd.Stderr = os.Stderr
+	requests, err := w.cmd.StdinPipe()
+	must(tb, err)
+	answers, err := w.cmd.StdoutPipe()
+	must(tb, err)
+	must(tb, w.cmd.Start())
+	w.requests, w.answers = gob.NewEncoder(requests), gob.NewDecoder(answers)
+	tb.Cleanup(w.Stop)
+	w.Name(tb, "worker")
+	return w
+}
+
+// Cache reads a file into the caller's own cgroup.
+func Cache(tb testing.TB, path string) {
+	tb.Helper()
+	f, err := os.Open(path)
+	must(tb, err)
+	defer f.Close()
+	_, err = io.Copy(io.Discard, f)
+	must(tb, err)
+}
+
+// Stop ends the worker before the test does.
+func (w *Worker) Stop() {
+	_ = w.cmd.Process.Kill()
+	_ = w.cmd.Wait()
+}
+
+// PID is also the id of the thread that does the work.
+func (w *Worker) PID() int { return w.cmd.Process.Pid }
+
+func (w *Worker) do(tb testing.TB, req workerRequest) {
+	tb.Helper()
+	var failure string
+	must(tb, w.requests.Encode(req))
+	if err := w.answers.Decode(&failure); err != nil {
+		tb.Fatalf("the worker ended: %v", w.cmd.Wait())
+	} else if failure != "" {
+		tb.Fatal(failure)
+	}
+}
+
+// Name renames the worker's thread.
+func (w *Worker) Name(tb testing.TB, name string) {
+	tb.Helper()
+	w.do(tb, workerRequest{Op: opName, Path: name})
+}
+
+// Read reads single pages, with no read-ahead.
+func (w *Worker) Read(tb testing.TB, path string, pages []uint32) {
+	tb.Helper()
+	w.ReadAgain(tb, path, pages, 1)
+}
+
+// ReadInStep is Read, and waits for the engine after every few pages, so that a
+// guest that stalls the portable engine's agent does not change the result.
+func (w *Worker) ReadInStep(tb testing.TB, a Attachment, path string, pages []uint32) {
+	tb.Helper()
+	for step := range slices.Chunk(pages, 256) {
+		w.Read(tb, path, step)
+		a.Active(tb)
+	}
+}
+
+// ReadAgain is Read, so many times over.
+func (w *Worker) ReadAgain(tb testing.TB, path string, pages []uint32, times int) {
+	tb.Helper()
+	w.do(tb, workerRequest{Op: opRead, Path: path, Pages: pages, Size: times})
+}
+
+// Scan reads a file from start to end, so many bytes at a time, with read-ahead.
+func (w *Worker) Scan(tb testing.TB, path string, readSize int) {
+	tb.Helper()
+	w.do(tb, workerRequest{Op: opScan, Path: path, Size: readSize})
+}
+
+// Append adds bytes to a file through the cache. Each page starts with its own number.
+func (w *Worker) Append(tb testing.TB, path string, size int) {
+	tb.Helper()
+	w.do(tb, workerRequest{Op: opWrite, Path: path, Size: size})
+}
+
+// Touch reads pages through a mapping, with no read-ahead. The mapping stays until Unmap.
+func (w *Worker) Touch(tb testing.TB, path string, pages []uint32) {
+	tb.Helper()
+	w.do(tb, workerRequest{Op: opTouch, Path: path, Pages: pages})
+}
+
+// Execute is Touch through an executable mapping.
+func (w *Worker) Execute(tb testing.TB, path string, pages []uint32) {
+	tb.Helper()
+	w.do(tb, workerRequest{Op: opExecute, Path: path, Pages: pages})
+}
+
+// Lock is Touch, and locks the whole file into memory.
+func (w *Worker) Lock(tb testing.TB, path string, pages []uint32) {
+	tb.Helper()
+	w.Touch(tb, path, pages)
+	w.do(tb, workerRequest{Op: opLock, Path: path})
+}
+
+// Unmap ends the mapping of a file.
+func (w *Worker) Unmap(tb testing.TB, path string) {
+	tb.Helper()
+	w.do(tb, workerRequest{Op: opUnmap, Path: path})
+}
+
+// Migrate moves the pages of a file that the worker has touched to a NUMA node.
+func (w *Worker) Migrate(tb testing.TB, path string, node int) {
+	tb.Helper()
+	w.do(tb, workerRequest{Op: opMigrate, Path: path, Size: node})
+}
+
+// Allocate takes anonymous memory, for good.
+func (w *Worker) Allocate(tb testing.TB, size int) {
+	tb.Helper()
+	w.do(tb, workerRequest{Op: opAllocate, Size: size})
+}
+
+// Pages returns the numbers from first up to, but without, end.
+func Pages(first, end int) []uint32 {
+	pages := make([]uint32, 0, end-first)
+	for page := first; page < end; page++ {
+		pages = append(pages, uint32(page))
+	}
+	return pages
+}

@@ -1,0 +1,91 @@
+//go:build vm
+
+package policies
+
+import (
+	"math"
+	"math/rand/v2"
+	"slices"
+	"testing"
+
+	"github.com/cachebpf/cachebpf/internal/simulator"
+	"github.com/cachebpf/cachebpf/internal/trace"
+	"github.com/cachebpf/cachebpf/policies"
+	"github.com/cachebpf/cachebpf/test/guest"
+)
+
+// mixedTrace has a skewed part and a loop, so that the policies come out far apart.
+func mixedTrace() *trace.Trace {
+	const requests, skewed, looped = 30_000, 12_000, 3_000
+	random := rand.New(rand.NewPCG(1, 2))
+	zipf := rand.NewZipf(random, 1.05, 20, skewed-1)
+	tr := &trace.Trace{Pages: skewed + looped}
+	for i := range requests {
+		if i%3 == 0 {
+			tr.Requests = append(tr.Requests, uint32(skewed+i/3%looped))
+		} else {
+			tr.Requests = append(tr.Requests, uint32(zipf.Uint64()))
+		}
+	}
+	return tr
+}
+
+func TestRealReadsMatchTheSimulator(t *testing.T) {
+	const limit = 16 * guest.MiB
+	tr := mixedTrace()
+	file := guest.NewFile(t, guest.Dir(t), int64(tr.Pages)*guest.PageSize)
+	for _, name := range policies.Names() {
+		var params []string
+		switch name {
+		case "noop": // The simulator does not have the kernel's policy.
+			continue
+		case "clock": // The same as clock-abi1, which was compiled once and for all.
+			continue
+		case "bypass":
+			params = []string{"threads", "backup"}
+		}
+		t.Run(name, func(t *testing.T) {
+			defer guest.Uncache(t, file)
+			cgroup := guest.NewCgroup(t, limit)
+			a, worker := cgroup.Attach(t, name, params...), cgroup.Worker(t)
+			var sizes []int
+			for part := range slices.Chunk(tr.Requests, len(tr.Requests)/10) {
+				worker.ReadInStep(t, a, file, part)
+				sizes = append(sizes, guest.Count(guest.Resident(t, file)))
+			}
+			slices.Sort(sizes)
+			resident := sizes[len(sizes)/2]
+			measured := 100 - 100*float64(cgroup.BytesRead(t))/guest.PageSize/float64(len(tr.Requests))
+
+			policy, err := policies.Lookup(name)
+			must(t, err)
+			config := simulator.Config{Pages: uint64(resident), Batch: 32}
+			if params != nil {
+				config.Params = map[string]string{params[0]: params[1]}
+			}
+			simulated, err := simulator.Run(policy, tr, config)
+			must(t, err)
+			t.Logf("%d resident pages: %.2f%% hits, and %.2f%% in the simulator", resident, measured, simulated.HitPercent())
+			if math.Abs(measured-simulated.HitPercent()) > 3 {
+				t.Errorf("want at most 3 points between them; %+v", a.Stats(t))
+			}
+		})
+	}
+}
+
+func TestTablesAreSizedFromTheLimit(t *testing.T) {
+	file := guest.NewFile(t, guest.Dir(t), limit+limit/4)
+	for _, name := range []string{"lfu", "s3fifo", "lhd", "arc", "tinylfu"} {
+		t.Run(name, func(t *testing.T) {
+			defer guest.Uncache(t, file)
+			cgroup := guest.NewCgroup(t, limit)
+			a := cgroup.Attach(t, name)
+			cgroup.Worker(t).Scan(t, file, readSize)
+			used := a.Active(t).MemoryBytes
+			t.Logf("%d KiB for a limit of %d MiB", used>>10, limit>>20)
+			if used == 0 || used > limit/50+guest.MiB {
+				t.Error("want at most 2% of the limit and 1 MiB")
+			}
+		})
+	}
+}
