@@ -1,0 +1,185 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/cachebpf/cachebpf/test/bench/report"
+	"github.com/cachebpf/cachebpf/test/bench/workloads"
+	"github.com/cachebpf/cachebpf/test/lab"
+	"github.com/cachebpf/cachebpf/test/lab/job"
+)
+
+// The lab's results are the manual's.
+const (
+	manual     = "docs/performance.md"
+	labResults = "docs/bench"
+)
+
+type measurement struct {
+	workloads.Options
+	filter, host, tree, out string
+	kernel                  job.Kernel
+	repeats                 int
+	// programs holds bench, workload and cachebpf.
+	programs string
+}
+
+func measureCommand() *cobra.Command {
+	var m measurement
+	cmd := &cobra.Command{
+		Use: "bench", Short: "Run the benchmarks, and write their tables and plots", Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return m.run(cmd.Context()) },
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&m.filter, "filter", "", "only the workloads that match this regular expression")
+	flags.IntVar(&m.repeats, "repeat", 3, "how often to run each setting; 0 only writes the report again")
+	flags.IntVar(&m.Scale, "scale", 1, "multiplies the data, the limits and the operations")
+	flags.StringVar(&m.Traces, "traces", os.Getenv("CACHEBPF_TRACES"), "a folder of block traces")
+	flags.StringVar(&m.Twitter, "twitter", "", "one of Twitter's cache traces")
+	flags.StringVar(&m.host, "host", "", "run on this host, with the data in this directory")
+	flags.StringVar(&m.tree, "tree", "", "the source tree to search on this host")
+	flags.StringVar((*string)(&m.kernel), "kernel", string(job.Patched), "the lab's kernel")
+	flags.StringVar(&m.out, "out", "", "the directory for the results")
+	return cmd
+}
+
+func (m *measurement) choose() ([]workloads.Workload, error) {
+	if m.repeats < 0 || m.Scale < 1 || m.Scale > 1 && m.host == "" {
+		return nil, errors.New("REPEAT must be 0 or more, and SCALE 1, or more with HOST=DIR")
+	}
+	filter, err := regexp.Compile(m.filter)
+	if err != nil {
+		return nil, fmt.Errorf("FILTER: %w", err)
+	}
+	all, err := workloads.All(m.Options)
+	if err != nil {
+		return nil, err
+	}
+	var names []string
+	chosen := slices.DeleteFunc(all, func(w workloads.Workload) bool {
+		names = append(names, w.Name)
+		return !filter.MatchString(w.Name)
+	})
+	if len(chosen) == 0 {
+		return nil, fmt.Errorf("no workload matches %q: choose from %s", m.filter, names)
+	}
+	return chosen, nil
+}
+
+func (m *measurement) run(ctx context.Context) error {
+	chosen, err := m.choose()
+	if err != nil {
+		return err
+	}
+	self, err := os.Executable()
+	if err != nil {
+		return err
+	}
+	m.programs = filepath.Dir(self)
+	slots, fallback := make(chan struct{}, 1), "bin/bench-results"
+	if m.host == "" {
+		if slots = make(chan struct{}, lab.Slots()); m.kernel == job.Patched {
+			fallback = labResults
+		}
+	}
+	m.out = cmp.Or(m.out, fallback)
+
+	var running sync.WaitGroup
+	errs := make([]error, len(chosen))
+	for i := 0; i < len(chosen) && m.repeats > 0 && ctx.Err() == nil; i++ {
+		slots <- struct{}{}
+		running.Go(func() {
+			defer func() { <-slots }()
+			errs[i] = m.measure(ctx, chosen[i])
+		})
+	}
+	running.Wait()
+	page := filepath.Join(m.out, "README.md")
+	if m.out == labResults {
+		page = manual
+	}
+	return errors.Join(errors.Join(errs...), report.Write(m.out, page))
+}
+
+// measure replaces a workload's results, once it has all of them.
+func (m *measurement) measure(ctx context.Context, w workloads.Workload) error {
+	dir, err := os.MkdirTemp(cmp.Or(m.host, m.programs), "cachebpf-bench-")
+	if err != nil {
+		return err
+	}
+	if dir, err = filepath.Abs(dir); err != nil {
+		return err
+	}
+	var results collector
+	execute := m.inLab
+	if m.host != "" {
+		execute = m.onHost
+	}
+	if err = w.Prepare(dir, m.repeats); err == nil {
+		err = execute(ctx, dir, &results)
+	}
+	if os.RemoveAll(dir) != nil { // The run may have left files of root's.
+		err = errors.Join(err, m.asRoot(context.WithoutCancel(ctx), "rm", "-rf", "--", dir).Run())
+	}
+	if err == nil {
+		err = m.advise(ctx, results.all)
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", w.Name, err)
+	}
+	return report.Save(m.out, w.Name, results.all)
+}
+
+func (m *measurement) asRoot(ctx context.Context, args ...string) *exec.Cmd {
+	args = append([]string{"env", "PATH=" + m.programs + ":" + os.Getenv("PATH")}, args...)
+	if os.Geteuid() != 0 {
+		args = append([]string{"sudo"}, args...)
+	}
+	cmd := exec.CommandContext(ctx, args[0], args[1:]...)
+	cmd.Cancel, cmd.Stderr = func() error { return cmd.Process.Signal(syscall.SIGTERM) }, os.Stderr
+	return cmd
+}
+
+func (m *measurement) onHost(ctx context.Context, dir string, out io.Writer) error {
+	args := []string{"bench", "run", fmt.Sprint("--repeat=", m.repeats), "--", dir, filepath.Join(m.programs, "workload")}
+	if m.tree != "" {
+		args = append(args, m.tree)
+	}
+	cmd := m.asRoot(ctx, args...)
+	cmd.Stdout = out
+	return cmd.Run()
+}
+
+// inLab searches a third of the demo's tree, which takes as long as the other workloads.
+func (m *measurement) inLab(ctx context.Context, dir string, out io.Writer) error {
+	l, err := lab.New(ctx)
+	if err != nil {
+		return err
+	}
+	script := fmt.Sprintf(`[ -e %[1]s ] || modprobe null_blk
+		mkfs.ext4 -q -E lazy_itable_init=0,lazy_journal_init=0 -N 16384 %[1]s; mount -o noatime %[1]s %[2]s
+		cp -R %[3]s/. %[2]s; cd %[4]s
+		exec %[5]s/bench run --repeat=%[6]d %[2]s %[5]s/workload fs kernel mm net`,
+		job.SlowDisk, job.Data, job.Files, job.Tree, job.Tools, m.repeats)
+	return l.Run(ctx, lab.Guest{
+		Job:    job.Job{Kind: job.Bare, Command: []string{"sh", "-ec", script}, Dir: "/", Tree: true},
+		Kernel: m.kernel, Timeout: time.Duration(1+m.repeats) * time.Hour, ICount: true, SlowDisk: true,
+		Copy: map[string]string{
+			job.Files: dir, job.Tools + "/bench": filepath.Join(m.programs, "bench"), job.Tools + "/workload": filepath.Join(m.programs, "workload"),
+		},
+	}, out)
+}

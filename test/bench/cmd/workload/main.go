@@ -1,0 +1,70 @@
+// Command workload runs in the benchmark's containers. It does the operations
+// on its standard input, and reports each phase on its standard output.
+package main
+
+import (
+	"bufio"
+	"encoding/json"
+	"errors"
+	"flag"
+	"io"
+	"log"
+	"os"
+	"os/exec"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/test/bench/op"
+)
+
+func main() {
+	store := flag.String("store", "", "work on the LevelDB in this directory")
+	keyBytes := flag.Int("key-bytes", 0, "the size of the store's keys")
+	hint := flag.String("hint", "", "what scan threads tell fadvise: dontneed, noreuse or sequential")
+	file := flag.String("file", "", "read the pages of this file")
+	flag.Parse()
+
+	var err error
+	threads, do := 1, func(op.Op) error { return runCommand(flag.Args()) }
+	if *store != "" {
+		threads = storeThreads
+		do, err = openStore(*store, *keyBytes, *hint)
+	} else if *file != "" {
+		do, err = openFile(*file)
+	}
+	if err != nil {
+		log.Fatal(err)
+	}
+	input, output := bufio.NewReader(os.Stdin), json.NewEncoder(os.Stdout)
+	for err == nil {
+		var phase op.Phase
+		if phase, err = runPhase(input, threads, do); err == nil {
+			err = output.Encode(phase)
+		}
+	}
+	if !errors.Is(err, io.EOF) {
+		log.Fatal(err)
+	}
+}
+
+func runCommand(args []string) error {
+	cmd := exec.Command(args[0], args[1:]...)
+	cmd.Stderr = os.Stderr
+	return cmd.Run()
+}
+
+// openFile reads single pages, with no read-ahead, as a database that has its own does.
+func openFile(path string) (func(op.Op) error, error) {
+	fd, err := unix.Open(path, unix.O_RDONLY, 0)
+	if err != nil {
+		return nil, err
+	}
+	page := make([]byte, 4096)
+	return func(o op.Op) error {
+		n, err := unix.Pread(fd, page, int64(o.Record)*int64(len(page)))
+		if err == nil && n < len(page) {
+			return io.ErrUnexpectedEOF
+		}
+		return err
+	}, unix.Fadvise(fd, 0, 0, unix.FADV_RANDOM)
+}

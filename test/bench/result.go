@@ -1,0 +1,75 @@
+// Package bench runs workloads in containers, under the kernel's policies and under cachebpf's.
+package bench
+
+import (
+	"strings"
+
+	"github.com/cachebpf/cachebpf/test/bench/op"
+)
+
+// The names of the kernel's own policies.
+const (
+	Classic = "classic LRU"
+	MGLRU   = "MGLRU"
+)
+
+// A Setting says who decides what is evicted.
+type Setting struct {
+	// Policies has a name for each job, or one for all. Policies run with MGLRU on.
+	Policies []string `json:"policies,omitempty"`
+	Engine   string   `json:"engine,omitempty"`
+	Classic  bool     `json:"classic,omitempty"`
+	Hint     string   `json:"hint,omitempty"`
+	// Sample, unless 0, has `cachebpf record` watch the run, and keep one page in so many.
+	Sample int `json:"sample,omitempty"`
+}
+
+// Name leaves out the engine.
+func (s Setting) Name() string {
+	switch {
+	case len(s.Policies) > 0:
+		return strings.Join(s.Policies, " + ")
+	case s.Hint != "":
+		return "FADV_" + strings.ToUpper(s.Hint)
+	case s.Sample == 1:
+		return "recorded"
+	case s.Sample > 1:
+		return "sampled"
+	case s.Classic:
+		return Classic
+	}
+	return MGLRU
+}
+
+// Result is how one job did in the measured phase of one run.
+type Result struct {
+	Workload string `json:"workload"`
+	Job      string `json:"job"`
+	Setting
+	Repeat int `json:"repeat"`
+	// Failure is why the run has no figures, such as a kill for lack of memory.
+	Failure string `json:"failure,omitempty"`
+	op.Phase
+	ReadBytes int64 `json:"read_bytes"`
+	// CPUSeconds is the container's, and that of the agent or the recorder.
+	CPUSeconds float64 `json:"cpu_seconds"`
+
+	DataBytes  int64 `json:"data_bytes"`
+	LimitBytes int64 `json:"limit_bytes"`
+	// These are from the end of the run.
+	CachedBytes   int64   `json:"cached_bytes"`
+	PolicyBytes   int64   `json:"policy_bytes,omitempty"`
+	FallbackShare float64 `json:"fallback_share,omitempty"`
+
+	// Recording is handed to the host, which keeps only the Advice on it.
+	Recording []byte  `json:"recording,omitempty"`
+	Advice    *Advice `json:"advice,omitempty"`
+}
+
+// Advice is what `cachebpf advise` made of a recording.
+type Advice struct {
+	// Policy is the recommendation, or "none".
+	Policy string `json:"policy"`
+	// Ratios are each policy's predicted reads, against the kernel's own.
+	Ratios map[string]float64 `json:"ratios"`
+}

@@ -1,0 +1,77 @@
+package workloads
+
+import (
+	"math/rand/v2"
+
+	"github.com/cachebpf/cachebpf/test/bench/op"
+)
+
+const (
+	ycsbKeyBytes   = 24
+	ycsbValueBytes = 1000
+	ycsbAlpha      = 0.99
+	maxRange       = 100
+	scanRecords    = 10_000
+)
+
+// A mix is a YCSB workload. The shares that it does not name are reads.
+type mix struct {
+	name  string
+	alpha float64
+	// latest makes the newest records the popular ones.
+	latest                             bool
+	put, update, insert, ranges, scans float64
+	// ops are fewer where each is more work.
+	ops int
+}
+
+var ycsbMixes = []mix{
+	{name: "ycsb-a", ops: 40_000, alpha: ycsbAlpha, put: 0.5},
+	{name: "ycsb-b", ops: 60_000, alpha: ycsbAlpha, put: 0.05},
+	{name: "ycsb-c", ops: 100_000, alpha: ycsbAlpha},
+	{name: "ycsb-d", ops: 60_000, alpha: ycsbAlpha, insert: 0.05, latest: true},
+	{name: "ycsb-e", ops: 12_000, alpha: ycsbAlpha, insert: 0.05, ranges: 0.95},
+	{name: "ycsb-f", ops: 40_000, alpha: ycsbAlpha, update: 0.5},
+	{name: "ycsb-uniform", ops: 30_000},
+}
+
+var getScan = mix{name: "get-scan", ops: 80_000, alpha: 1.2, scans: 0.0005}
+
+func (m mix) job(scale int) Job {
+	return Job{Name: m.name, prepare: func(j *Job, dir string) (generator, error) {
+		records := scale * storeBytes / (ycsbKeyBytes + ycsbValueBytes)
+		popular := newZipf(records, m.alpha)
+		return func(random *rand.Rand) (warm, measured []op.Op) {
+			return halves(m.draw(random, popular, scale*m.ops))
+		}, fillStore(j, dir, records, ycsbKeyBytes, func(uint32) int { return ycsbValueBytes })
+	}}
+}
+
+func (m mix) draw(random *rand.Rand, popular zipf, count int) []op.Op {
+	ops, loaded := make([]op.Op, count), uint32(len(popular))
+	newest := loaded - 1
+	for i := range ops {
+		o := op.Op{Kind: op.Get, Record: popular.draw(random), Size: ycsbValueBytes}
+		if m.latest {
+			if o.Record = newest - o.Record; o.Record >= loaded {
+				o.Kind = op.GetNew
+			}
+		}
+		switch choice := random.Float64(); {
+		// Evenly spaced, since so few at random would differ much between repeats.
+		case int(float64(i+1)*m.scans) > int(float64(i)*m.scans):
+			o = op.Op{Kind: op.Scan, Record: random.Uint32N(loaded), Size: scanRecords}
+		case choice < m.put:
+			o.Kind = op.Put
+		case choice < m.put+m.update:
+			o.Kind = op.Update
+		case choice < m.put+m.update+m.insert:
+			newest++
+			o.Kind, o.Record = op.Put, newest
+		case choice < m.put+m.update+m.insert+m.ranges:
+			o.Kind, o.Size = op.Range, 1+random.Uint32N(maxRange)
+		}
+		ops[i] = o
+	}
+	return ops
+}
