@@ -101,6 +101,20 @@ func ownLimit(dir string) uint64 {
 	return limit
 }
 
+// Protection returns the larger of dir's own memory.min and memory.low.
+func Protection(dir string) uint64 {
+	var protection uint64
+	for _, name := range []string{"memory.min", "memory.low"} {
+		data, _ := os.ReadFile(filepath.Join(dir, name))
+		if text := strings.TrimSpace(string(data)); text == "max" {
+			return Unlimited
+		} else if bytes, err := strconv.ParseUint(text, 10, 64); err == nil {
+			protection = max(protection, bytes)
+		}
+	}
+	return protection
+}
+
 // readCounters reads a file of "name number" lines.
 func readCounters(path string) (map[string]uint64, error) {
 	data, err := os.ReadFile(path)

@@ -131,6 +131,16 @@ static bool end_round(struct cachebpf_domain *domain, struct cachebpf_round *rou
 	return parked;
 }
 
+/* By the settings: the effective values are stale until reclaim has come to the cgroup. */
+static bool may_be_protected(struct mem_cgroup *memcg, struct mem_cgroup *target)
+{
+	for (; memcg && memcg != target; memcg = parent_mem_cgroup(memcg)) {
+		if (READ_ONCE(memcg->memory.min) || READ_ONCE(memcg->memory.low))
+			return true;
+	}
+	return false;
+}
+
 /* Whether evicting the folio would help, and is allowed by memory.min and memory.low */
 static bool relieves(struct cachebpf_reclaim *reclaim, struct folio *folio)
 {
@@ -143,8 +153,7 @@ static bool relieves(struct cachebpf_reclaim *reclaim, struct folio *folio)
 		return true;
 	if (reclaim->target && !mem_cgroup_is_descendant(memcg, reclaim->target))
 		return false;
-	return memcg == reclaim->target ||
-	       (!READ_ONCE(memcg->memory.emin) && !READ_ONCE(memcg->memory.elow));
+	return !may_be_protected(memcg, reclaim->target);
 }
 
 /* Whether the folio is in use after all. Running code gets a second chance from any policy. */

@@ -7,6 +7,7 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"time"
 
@@ -28,6 +29,8 @@ type gauge struct {
 	// levels go from the cgroup up.
 	levels   []level
 	limitsAt time.Time
+	// protected is read with the limits, if one is above the cgroup: it does not hold against its own.
+	protected uint64
 }
 
 type level struct {
@@ -41,6 +44,8 @@ type reading struct {
 	used        uint64
 	// usedByOthers is what other cgroups use of that limit.
 	usedByOthers uint64
+	// protected is what memory.min and memory.low keep from those others.
+	protected uint64
 }
 
 func (r reading) limited() bool { return r.limit != noLimit }
@@ -92,10 +97,13 @@ func (g *gauge) read() (reading, error) {
 			}
 			g.levels[i].limit = min(hard, soft)
 		}
+		if slices.ContainsFunc(g.levels[1:], func(l level) bool { return l.limit != noLimit }) {
+			g.protected = cgroup.Protection(g.dir) / pageSize
+		}
 		g.limitsAt = time.Now()
 	}
 
-	r := reading{limit: noLimit, room: noLimit}
+	r := reading{limit: noLimit, room: noLimit, protected: g.protected}
 	for i, l := range g.levels {
 		if i > 0 && l.limit == noLimit {
 			continue

@@ -45,6 +45,10 @@ func (k *keeper) wanted(p *policy, gauge *gauge, memory reading) (uint64, error)
 		k.headroom.observe(memory.limit, memory.room, overrun)
 	}
 	wanted := k.headroom.shortfall(memory.room)
+	// Protected pages stay while other cgroups hold enough for the kernel to make the room.
+	if memory.usedByOthers > k.headroom.low+k.headroom.batch {
+		wanted = min(wanted, less(memory.used, memory.protected))
+	}
 	if wanted > 0 && misses-k.censusMisses >= memory.limit/8 {
 		census, err := gauge.census()
 		if err != nil {
