@@ -132,7 +132,7 @@ func checkEngine(cfg config.Config) (name string, finding Finding) {
 	}
 	selected, why, err := attach.SelectEngine(attach.Engines(), cfg.Engine)
 	if err != nil {
-		return "", fail(check, err.Error(), "do what is named there for either engine; the portable one needs no other kernel")
+		return "", fail(check, err.Error(), "do what is named there for either engine; the portable one needs no patched kernel")
 	}
 	return selected.Name(), ok(check, selected.Name()+": "+why)
 }

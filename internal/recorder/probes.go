@@ -2,6 +2,7 @@ package recorder
 
 import (
 	"bytes"
+	"cmp"
 	_ "embed"
 	"errors"
 	"fmt"
@@ -65,7 +66,7 @@ func attachProbes(cgroupID, sample uint64) (*probes, error) {
 		return nil, fmt.Errorf("load the probes: %w", bpf.ExplainLoad(err))
 	}
 	if err := p.attach(); err != nil {
-		return nil, errors.Join(err, p.close())
+		return nil, errors.Join(cmp.Or(engine.CheckRelease(), err), p.close())
 	}
 	return p, nil
 }

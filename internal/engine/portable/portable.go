@@ -12,8 +12,6 @@ import (
 	"os"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
 )
@@ -38,17 +36,7 @@ func (portable) Name() string { return engine.Portable }
 
 // CheckKernel returns an error unless the running kernel can host the agent.
 func CheckKernel() error {
-	var name unix.Utsname
-	var major, minor int
-	if err := unix.Uname(&name); err != nil {
-		return err
-	}
-	// The probes need many things from 6.1, and trying them out takes a second.
-	release := unix.ByteSliceToString(name.Release[:])
-	if _, err := fmt.Sscanf(release, "%d.%d", &major, &minor); err == nil && major*100+minor < 601 {
-		return fmt.Errorf("%w: Linux %s is too old; boot 6.1 or later", engine.ErrUnavailable, release)
-	}
-	return cmp.Or(engine.CheckBTF(), pins.Check())
+	return cmp.Or(engine.CheckRelease(), engine.CheckBTF(), pins.Check())
 }
 
 func (portable) Probe() error {
