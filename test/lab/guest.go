@@ -28,7 +28,7 @@ type Guest struct {
 	ICount bool
 	// SlowDisk adds job.SlowDisk, and the memory that it lives in.
 	SlowDisk bool
-	// Tools are built from tools/, and copied to job.Tools.
+	// Tools are names for Lab.Tool. They are copied to job.Tools.
 	Tools []string
 	// Copy maps paths under job.Disk to the host's files or directories.
 	Copy map[string]string

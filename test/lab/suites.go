@@ -11,6 +11,8 @@ type Suite struct {
 	Name    string
 	Kind    job.Kind
 	Kernels []job.Kernel
+	// ByName keeps the suite out of `make test`.
+	ByName  bool
 	Timeout time.Duration
 	// NUMA and Tools are as in Guest, Services and Tree as in job.Job.
 	NUMA     bool
@@ -51,11 +53,16 @@ var Suites = []Suite{
 	{
 		Name: "package", Kind: job.Clean, Kernels: []job.Kernel{job.Stock}, Timeout: 30 * time.Minute,
 		Tools:   []string{"crictl"},
-		Prepare: `make dist ARCHES=amd64 FORMATS=deb TRIMPATH=false && cp dist/*_amd64.deb "$OUT"`,
+		Prepare: `make dist ARCHES=amd64 TRIMPATH=false && cp dist/*_amd64.deb dist/*.rpm "$OUT"`,
 	},
 	{
 		Name: "bench", Kind: job.Bare, Kernels: []job.Kernel{job.Stock}, Timeout: 15 * time.Minute,
 		Prepare: `CGO_ENABLED=0 go build -o "$OUT/" ./test/bench/cmd/...`,
+	},
+	{
+		Name: "cluster", Kind: job.Clean, Kernels: []job.Kernel{job.Stock}, ByName: true, Timeout: 30 * time.Minute,
+		Tools:   []string{"kubernetes"},
+		Prepare: `CGO_ENABLED=0 go build -ldflags='-s -w' -o "$OUT/out/" ./cmd/cachebpf ./cmd/cachebpf-nri`,
 	},
 	{Name: "guest", Kind: job.Bare, Kernels: []job.Kernel{job.Stock61}, Timeout: 5 * time.Minute},
 }

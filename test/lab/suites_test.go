@@ -28,6 +28,8 @@ func TestSelection(t *testing.T) {
 	for s, want := range map[Selection]string{
 		{Suite: "engine"}:                    "[engine on patched engine on stock engine on stock-6.1]",
 		{Suite: "demo", Kernel: job.Stock61}: "[demo on stock-6.1]",
+		{Suite: "cluster"}:                   "[cluster on stock]",
+		{Kernel: job.Stock}:                  "package on stock bench on stock]",
 		{Suite: "engin"}:                     `unknown suite "engin"`,
 		{Kernel: "debian"}:                   `unknown kernel "debian"`,
 	} {

@@ -76,7 +76,7 @@ func (s Selection) runs() ([]suiteRun, error) {
 			}
 		}
 		for _, kernel := range kernels {
-			if (s.Suite == "" || s.Suite == suite.Name) && (s.Kernel == "" || s.Kernel == kernel) {
+			if (s.Suite == "" && !suite.ByName || s.Suite == suite.Name) && (s.Kernel == "" || s.Kernel == kernel) {
 				runs = append(runs, suiteRun{suite.Name, kernel})
 			}
 		}

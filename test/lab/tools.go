@@ -26,8 +26,11 @@ var tools = map[string]struct {
 
 // Tool returns the directory that holds the programs of a tool.
 func (l *Lab) Tool(ctx context.Context, name string) (string, error) {
-	if name == "checkpatch" {
+	switch name {
+	case "checkpatch":
 		return l.checkpatch(ctx)
+	case "kubernetes":
+		return l.kubernetes(ctx)
 	}
 	tool, ok := tools[name]
 	if !ok {

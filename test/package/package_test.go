@@ -64,7 +64,7 @@ func TestREADME(t *testing.T) {
 		wantFewerReads(t, plain, mru)
 	})
 
-	step("upgrade", testUpgrade)
+	step("upgrade", func(t *testing.T) { testUpgrade(t, "dpkg -i dist/*.deb") })
 
 	step("remove", func(t *testing.T) {
 		follow(t, "", "remove")
@@ -100,6 +100,20 @@ func TestREADME(t *testing.T) {
 		}
 		if got := guest.Run(t, "docker", "info", "--format", "{{json .Runtimes}}"); strings.Contains(got, "cachebpf-runc") {
 			t.Errorf("Docker still has the runtime: %s", got)
+		}
+	})
+
+	// rpm gives the same scripts other arguments, and runs them in another order.
+	step("rpm", func(t *testing.T) {
+		// Debian's rpm knows of no package that has /bin/sh.
+		const install = "rpm --upgrade --replacepkgs --nodeps dist/*.rpm"
+		guest.Run(t, "sh", "-c", install)
+		guest.Run(t, "cachebpf", "doctor")
+		testUpgrade(t, install)
+		guest.Run(t, "docker", "rm", "--force", "survivor")
+		guest.Run(t, "rpm", "--erase", "cachebpf")
+		if guest.Read(t, daemonJSON) != daemonBefore || guest.Read(t, containerdTOML) != containerdBefore {
+			t.Error("the runtimes' configs are not as they were")
 		}
 	})
 }
@@ -176,12 +190,12 @@ func statusOf(t *testing.T, name string) status {
 	return list[0]
 }
 
-// testUpgrade installs the package over itself, for which dpkg replaces the files
-// and runs the scripts as it does for a newer version.
-func testUpgrade(t *testing.T) {
+// testUpgrade installs the package over itself, which replaces the files
+// and runs the scripts as a newer version would.
+func testUpgrade(t *testing.T, command string) {
 	guest.Run(t, "docker", "run", "--detach", "--name=survivor", "--memory=64m", "--annotation=cachebpf.policy=mru", "busybox", "sleep", "1d")
 	before := statusOf(t, "survivor")
-	guest.Run(t, "sh", "-c", "dpkg -i dist/*.deb")
+	guest.Run(t, "sh", "-c", command)
 
 	guest.Eventually(t, func() error {
 		if after := statusOf(t, "survivor"); after != before || after.State != "active" {

@@ -12,7 +12,7 @@ mirror=${mirror:-http://deb.debian.org/debian}
 
 packages=systemd,systemd-sysv,dbus,kmod,procps,sudo,e2fsprogs,xfsprogs,busybox-static
 packages=$packages,docker.io,docker-cli,docker-compose,podman,catatonit,containerd,runc,crun
-packages=$packages,ripgrep,fio,stress-ng,bpftool,jq,numactl,strace,curl,xz-utils,less
+packages=$packages,ripgrep,fio,stress-ng,bpftool,jq,numactl,strace,curl,xz-utils,less,rpm
 
 # The kernels are only downloaded: installing one would build an initramfs.
 # shellcheck disable=SC2016 # mmdebstrap's shell expands it
