@@ -4,7 +4,10 @@ package guest
 
 import (
 	"slices"
+	"strconv"
+	"strings"
 	"testing"
+	"time"
 )
 
 func TestMain(m *testing.M) { Main(m) }
@@ -54,5 +57,18 @@ func TestSettingsAreRestored(t *testing.T) {
 	})
 	if after := state(); !slices.Equal(after, before) {
 		t.Errorf("got %q, want %q", after, before)
+	}
+}
+
+// Every time limit in a guest rests on this. The RTC is the host's clock.
+func TestClockKeepsTheHostsTime(t *testing.T) {
+	const slack = 3 // seconds: the RTC has no fractions, at boot or now
+	before := time.Now().Unix()
+	host, err := strconv.ParseInt(strings.TrimSpace(Read(t, "/sys/class/rtc/rtc0/since_epoch")), 10, 64)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if after := time.Now().Unix(); host < before-slack || host > after+slack {
+		t.Errorf("the guest's clock is %d seconds ahead of the host's", before-host)
 	}
 }

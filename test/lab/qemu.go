@@ -95,6 +95,9 @@ func (m *machine) args() []string {
 		// Under its checks, ACPI takes half a minute to route each device's interrupt, which MSI makes needless.
 		commandLine += " acpi=noirq"
 	}
+	if !m.ICount && !kvmWorks() {
+		commandLine += emulatedClockArg()
+	}
 	args := []string{
 		"-nodefaults", "-no-user-config", "-no-reboot", "-display", "none", "-nic", "none",
 		"-machine", "pc", "-m", memory,
