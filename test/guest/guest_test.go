@@ -4,8 +4,6 @@ package guest
 
 import (
 	"slices"
-	"strconv"
-	"strings"
 	"testing"
 	"time"
 )
@@ -64,10 +62,7 @@ func TestSettingsAreRestored(t *testing.T) {
 func TestClockKeepsTheHostsTime(t *testing.T) {
 	const slack = 3 // seconds: the RTC has no fractions, at boot or now
 	before := time.Now().Unix()
-	host, err := strconv.ParseInt(strings.TrimSpace(Read(t, "/sys/class/rtc/rtc0/since_epoch")), 10, 64)
-	if err != nil {
-		t.Fatal(err)
-	}
+	host := number(t, Read(t, "/sys/class/rtc/rtc0/since_epoch"))
 	if after := time.Now().Unix(); host < before-slack || host > after+slack {
 		t.Errorf("the guest's clock is %d seconds ahead of the host's", before-host)
 	}
