@@ -9,9 +9,13 @@
  * each age, the hits that a folio can still expect for the time that it will
  * stay. Eviction samples folios and takes those with the lowest such density.
  *
+ * Unlike in the paper, a folio is expected to stay for as long as that pays,
+ * not until the age at which others were evicted. Otherwise the first evictions
+ * justify all later ones, and chance decides whether a loop is ever learnt.
+ *
  * Ages are counted in uses and binned on a log scale, so one table suits every
- * cache size and needs no coarsening. Reconfiguration does one class at a time,
- * during eviction. Hits take no lock, and racing ones may lose a count.
+ * cache size and needs no coarsening. Reconfiguration does two classes at a
+ * time, during eviction. Hits take no lock, and racing ones may lose a count.
  */
 #include <cachebpf.h>
 
@@ -27,13 +31,17 @@ CACHEBPF_PARAM(sample, 16, 2, 64, "The folios that are scored for each victim.")
 #define AGE_BINS 128 /* four for each power of two */
 
 #define ONE_EVENT 64 /* counts decay, so they have a fraction */
-#define DECAY 10 /* a reconfiguration takes 1/10 off */
-#define PRIOR_HITS (4 * ONE_EVENT) /* the weight of the first guess */
-#define MAX_PERIOD (1ULL << 20) /* the uses in which every class is reconfigured once */
+#define DECAY 16 /* each turn of a class takes 1/16 off */
+#define PRIOR_HITS (8 * ONE_EVENT) /* the weight of the first guess */
+#define CERTAIN (1ULL << 16) /* a probability of 1 */
+#define MAX_COST (1ULL << 40) /* keeps products with a probability in range */
+#define MAX_PERIOD (1ULL << 20) /* the uses in which every class has its turn */
 
 /* A few folios stay for long whatever their rank, or late hits could never be learnt. */
-#define EXPLORE_ONE_IN 1024
+#define EXPLORE_ONE_IN 256
 #define EXPLORE_CAPACITIES 16
+/* Its multiples spread explorers more evenly than a hash does, and follow no loop's period. */
+#define GOLDEN_RATIO 0x9e3779b9U
 /* Readers may still be in folios younger than this. */
 #define MIN_AGE 16
 
@@ -55,7 +63,7 @@ struct bin {
 
 static struct bin bins[CLASSES * AGE_BINS];
 static cachebpf_list folios;
-static u32 now, last_reconfiguration, next_class;
+static u32 now, last_reconfiguration, next_class, victim_class;
 static u64 explorer_life;
 
 static __always_inline struct bin *bin_at(u32 class_id, u32 age_bin)
@@ -89,13 +97,13 @@ static __always_inline u32 age_of(union tag tag)
 /* Until there is data: LRU, with a head start for folios that were hit */
 static __always_inline u64 guess_cost(u32 class_id, u64 age)
 {
-	return (age + 1) * (class_id ? 1 : 16);
+	return (age + 1) * (class_id ? 1 : 2);
 }
 
 static __always_inline void touch(cachebpf_folio folio, union tag tag)
 {
 	tag.last_use = now++;
-	tag.explorer = cachebpf_hash(tag.last_use) % EXPLORE_ONE_IN == 0;
+	tag.explorer = tag.last_use * GOLDEN_RATIO < ~0U / EXPLORE_ONE_IN;
 	cachebpf_folio_set_state(folio, tag.state);
 }
 
@@ -129,29 +137,52 @@ static void lhd_removed(cachebpf_folio folio)
 	union tag tag = { cachebpf_folio_state(folio) };
 
 	bin_at(tag.class_id, bin_of(age_of(tag)))->evictions += ONE_EVENT;
+	victim_class = tag.class_id;
 }
 
-/* Sums over the bins from the oldest down to the one at hand */
+static u32 reconfigured_class;
+static bool decaying;
+
+/* What lies past the bin at hand, which goes from the oldest down */
 static struct {
-	u64 hits, events, lifetime;
+	u64 events;
+	/* What a folio that gets there can expect, in parts of CERTAIN */
+	u64 hits, lifetime;
 } older;
 
 static long reconfigure_bin(u32 index, void *unused)
 {
 	u32 age_bin = AGE_BINS - 1 - index;
-	struct bin *bin = bin_at(next_class, age_bin);
+	struct bin *bin = bin_at(reconfigured_class, age_bin);
 	u64 age = first_age_in(age_bin), width = first_age_in(age_bin + 1) - age;
 	u64 events = (u64)bin->hits + bin->evictions;
+	/* Older folios went through all of this bin, and its own through half. */
+	u64 spent = older.events * width + events * width / 2;
+	u64 guessed = PRIOR_HITS * guess_cost(reconfigured_class, age);
+	u64 cost = min((spent + guessed) / (bin->hits + PRIOR_HITS), MAX_COST);
+	u64 hit_chance = CERTAIN * width / (cost + width / 2 + 1) ?: 1;
 
-	older.hits += bin->hits;
-	older.lifetime += older.events * width + events * width / 2;
+	/* If what follows is worse than this bin, a folio would not stay for it. */
+	if (older.lifetime > cost * older.hits)
+		older.hits = older.lifetime = 0;
+	older.hits = hit_chance + older.hits * (CERTAIN - hit_chance) / CERTAIN;
+	older.lifetime = hit_chance * cost + older.lifetime / CERTAIN * (CERTAIN - hit_chance);
 	older.events += events;
-	bin->cost = (older.lifetime + PRIOR_HITS * guess_cost(next_class, age)) /
-		    (older.hits + PRIOR_HITS);
+	bin->cost = older.lifetime / older.hits;
 
-	bin->hits -= (bin->hits + DECAY - 1) / DECAY;
-	bin->evictions -= (bin->evictions + DECAY - 1) / DECAY;
+	if (decaying) {
+		bin->hits -= (bin->hits + DECAY - 1) / DECAY;
+		bin->evictions -= (bin->evictions + DECAY - 1) / DECAY;
+	}
 	return 0;
+}
+
+static __always_inline void reconfigure(u32 class_id, bool decay)
+{
+	reconfigured_class = class_id;
+	decaying = decay;
+	older = (typeof(older)){};
+	bpf_loop(AGE_BINS, reconfigure_bin, NULL, 0);
 }
 
 CACHEBPF_SCORER(hit_density, folio)
@@ -172,9 +203,10 @@ static void lhd_evict(u64 pages_wanted)
 
 	if (now - last_reconfiguration >= min(capacity, MAX_PERIOD) / CLASSES) {
 		last_reconfiguration = now;
-		older = (typeof(older)){};
-		bpf_loop(AGE_BINS, reconfigure_bin, NULL, 0);
+		reconfigure(next_class, true);
 		next_class = (next_class + 1) % CLASSES;
+		/* The class that is losing folios cannot wait for its turn. */
+		reconfigure(victim_class, false);
 	}
 	explorer_life = EXPLORE_CAPACITIES * capacity;
 	cachebpf_list_evict_lowest(folios, hit_density,

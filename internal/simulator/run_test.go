@@ -12,6 +12,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/cachebpf/cachebpf/internal/trace"
+	"github.com/cachebpf/cachebpf/internal/trace/tracetest"
 	"github.com/cachebpf/cachebpf/policies"
 )
 
@@ -83,6 +84,25 @@ func TestPoliciesBeatLRU(t *testing.T) {
 				}
 			})
 		}
+	}
+}
+
+// A real cache's size wavers, and so do its batches. A policy that this upsets cannot be predicted.
+func TestAFewPagesChangeLittle(t *testing.T) {
+	for _, name := range policies.Names() {
+		t.Run(name, func(t *testing.T) {
+			for seed := range uint64(2) {
+				tr := tracetest.Mixed(seed + 1)
+				var percents []float64
+				for pages := uint64(3620); pages < 3690; pages += 13 {
+					config := Config{Pages: pages, Batch: 32 << (pages % 2)}
+					percents = append(percents, simulate(t, name, tr, config).HitPercent())
+				}
+				if slices.Max(percents)-slices.Min(percents) > 2 {
+					t.Errorf("hit ratios of %v: want them within 2 points", percents)
+				}
+			}
+		})
 	}
 }
 

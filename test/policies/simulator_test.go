@@ -4,35 +4,18 @@ package policies
 
 import (
 	"math"
-	"math/rand/v2"
 	"slices"
 	"testing"
 
 	"github.com/cachebpf/cachebpf/internal/simulator"
-	"github.com/cachebpf/cachebpf/internal/trace"
+	"github.com/cachebpf/cachebpf/internal/trace/tracetest"
 	"github.com/cachebpf/cachebpf/policies"
 	"github.com/cachebpf/cachebpf/test/guest"
 )
 
-// mixedTrace has a skewed part and a loop, so that the policies come out far apart.
-func mixedTrace() *trace.Trace {
-	const requests, skewed, looped = 30_000, 12_000, 3_000
-	random := rand.New(rand.NewPCG(1, 2))
-	zipf := rand.NewZipf(random, 1.05, 20, skewed-1)
-	tr := &trace.Trace{Pages: skewed + looped}
-	for i := range requests {
-		if i%3 == 0 {
-			tr.Requests = append(tr.Requests, uint32(skewed+i/3%looped))
-		} else {
-			tr.Requests = append(tr.Requests, uint32(zipf.Uint64()))
-		}
-	}
-	return tr
-}
-
 func TestRealReadsMatchTheSimulator(t *testing.T) {
 	const limit = 16 * guest.MiB
-	tr := mixedTrace()
+	tr := tracetest.Mixed(1)
 	file := guest.NewFile(t, guest.Dir(t), int64(tr.Pages)*guest.PageSize)
 	for _, name := range policies.Names() {
 		var params []string
