@@ -59,11 +59,19 @@ func (h *Host) spec(c *container, data, policy, hint string) specs.Spec {
 	if policy != "" {
 		spec.Annotations = map[string]string{inject.KeyPolicy: policy}
 		spec.Hooks = &specs.Hooks{
-			CreateRuntime: []specs.Hook{inject.Entry(h.cachebpf, inject.CreateRuntime)},
-			Poststop:      []specs.Hook{inject.Entry(h.cachebpf, inject.Poststop)},
+			CreateRuntime: []specs.Hook{h.hook(inject.CreateRuntime)},
+			Poststop:      []specs.Hook{h.hook(inject.Poststop)},
 		}
 	}
 	return spec
+}
+
+// hook has no timeout: a clock that counts instructions skips idle time, so
+// minutes pass on it while the guest waits a second for the host's disk.
+func (h *Host) hook(stage string) specs.Hook {
+	hook := inject.Entry(h.cachebpf, stage)
+	hook.Timeout = nil
+	return hook
 }
 
 // startLimit has room for the program, where the job's limit is for the cache alone.
