@@ -14,6 +14,7 @@ import (
 	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/internal/recording"
 	"github.com/cachebpf/cachebpf/internal/trace"
+	"github.com/cachebpf/cachebpf/internal/trace/tracetest"
 	"github.com/cachebpf/cachebpf/policies"
 )
 
@@ -144,10 +145,8 @@ func TestHeadroomIsTakenFromPoliciesOnly(t *testing.T) {
 // One page has most of the hits, so a sample has far too many of them or far too few.
 func TestALongTraceIsRankedByItsMisses(t *testing.T) {
 	const requests, pages, cached = 2 * rankRequests, 40_000, 10_000
-	tr, page := &trace.Trace{Pages: pages}, uniform(pages)
-	for i := range requests {
-		tr.Requests = append(tr.Requests, uint32(i%2*page(i)))
-	}
+	page := uniform(pages)
+	tr := tracetest.Generate(requests, func(i int) int { return i % 2 * page(i) })
 	advice, err := Advise(tr, Options{Policies: catalogue(t, "lru"), Pages: cached})
 	must(t, err)
 	const misses = requests / 2 * (1 - float64(cached)/pages)
@@ -201,10 +200,7 @@ func TestNotes(t *testing.T) {
 }
 
 func TestATextTrace(t *testing.T) {
-	tr := &trace.Trace{Pages: 2000}
-	for i := range uint32(20_000) {
-		tr.Requests = append(tr.Requests, i%2000)
-	}
+	tr := tracetest.Generate(20_000, func(i int) int { return i % 2000 })
 	if _, err := Advise(tr, Options{Policies: catalogue(t, "lru")}); !errors.Is(err, ErrNoSize) {
 		t.Errorf("with no size, got %v", err)
 	}

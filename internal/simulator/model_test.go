@@ -8,6 +8,8 @@ import (
 	"testing"
 
 	"pgregory.net/rapid"
+
+	"github.com/cachebpf/cachebpf/internal/trace/tracetest"
 )
 
 func init() {
@@ -65,7 +67,7 @@ func TestListsAgainstTheTextbook(t *testing.T) {
 		if policy == "mru" {
 			config.Params = map[string]string{"skip": "0"}
 		}
-		if got := simulate(t, policy, generate(len(requests), func(i int) int { return requests[i] }), config); got.Hits != want {
+		if got := simulate(t, policy, tracetest.Generate(len(requests), func(i int) int { return requests[i] }), config); got.Hits != want {
 			t.Fatalf("got %d hits, want %d", got.Hits, want)
 		}
 	})

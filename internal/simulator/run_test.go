@@ -36,15 +36,6 @@ func simulate(t rapid.TB, name string, tr *trace.Trace, config Config) Result {
 	return result
 }
 
-func generate(requests int, page func(i int) int) *trace.Trace {
-	tr := &trace.Trace{Requests: make([]uint32, requests)}
-	for i := range tr.Requests {
-		tr.Requests[i] = uint32(page(i))
-	}
-	tr.Pages = int(slices.Max(tr.Requests)) + 1
-	return tr
-}
-
 func zipf(pages int) func(int) int {
 	z := rand.NewZipf(rand.New(rand.NewPCG(1, 2)), 1.01, 1, uint64(pages-1))
 	return func(int) int { return int(z.Uint64()) }
@@ -72,7 +63,7 @@ func TestPoliciesBeatLRU(t *testing.T) {
 			return pages + i
 		}, []string{"lfu", "s3fifo", "sieve", "arc", "lirs", "tinylfu", "lhd"}, 10},
 	} {
-		tr := generate(requests, tc.page)
+		tr := tracetest.Generate(requests, tc.page)
 		config := Config{Pages: pages, Batch: 32}
 		lru := simulate(t, "lru", tr, config).HitPercent()
 		for _, policy := range tc.policies {
@@ -109,7 +100,7 @@ func TestAFewPagesChangeLittle(t *testing.T) {
 func TestLFUFollowsAMovingHotSet(t *testing.T) {
 	const pages, phase = 1000, 50_000
 	random := rand.New(rand.NewPCG(5, 6))
-	tr := generate(5*phase, func(i int) int { return i/phase*pages + random.IntN(pages*9/10) })
+	tr := tracetest.Generate(5*phase, func(i int) int { return i/phase*pages + random.IntN(pages*9/10) })
 	ageing := simulate(t, "lfu", tr, Config{Pages: pages, Batch: 1}).HitPercent()
 	frozen := simulate(t, "lfu", tr, Config{Pages: pages, Batch: 1, Params: map[string]string{"half_life": "1000"}}).HitPercent()
 	t.Logf("%.2f%% with ageing, %.2f%% without", ageing, frozen)
@@ -119,7 +110,7 @@ func TestLFUFollowsAMovingHotSet(t *testing.T) {
 }
 
 func TestTinyAndHugeCaches(t *testing.T) {
-	tr := generate(5000, zipf(50))
+	tr := tracetest.Generate(5000, zipf(50))
 	for _, name := range policies.Names() {
 		for _, config := range []Config{{Pages: 1, Batch: 1}, {Pages: 7, Batch: MaxBatch}, {Pages: MaxPages, Batch: 1}} {
 			got, bound := simulate(t, name, tr, config), Optimal(tr, config)
@@ -141,7 +132,7 @@ func cpuTime(b *testing.B) time.Duration {
 // BenchmarkRun counts CPU time, loading included, so a busy machine changes it little.
 func BenchmarkRun(b *testing.B) {
 	const pages = 100_000
-	tr := generate(4_000_000, zipf(10*pages))
+	tr := tracetest.Generate(4_000_000, zipf(10*pages))
 	for _, name := range append(policies.Names(), OptimalName) {
 		b.Run(name, func(b *testing.B) {
 			start := cpuTime(b)

@@ -3,22 +3,30 @@ package tracetest
 
 import (
 	"math/rand/v2"
+	"slices"
 
 	"github.com/cachebpf/cachebpf/internal/trace"
 )
+
+// Generate asks page for each request, in order.
+func Generate(requests int, page func(i int) int) *trace.Trace {
+	tr := &trace.Trace{Requests: make([]uint32, requests)}
+	for i := range tr.Requests {
+		tr.Requests[i] = uint32(page(i))
+	}
+	tr.Pages = int(slices.Max(tr.Requests)) + 1
+	return tr
+}
 
 // Mixed has a skewed part and a loop, so that the policies come out far apart
 // in a cache of 3,000 to 4,000 pages.
 func Mixed(seed uint64) *trace.Trace {
 	const requests, skewed, looped = 30_000, 12_000, 3_000
 	zipf := rand.NewZipf(rand.New(rand.NewPCG(seed, 2)), 1.05, 20, skewed-1)
-	tr := &trace.Trace{Pages: skewed + looped}
-	for i := range requests {
+	return Generate(requests, func(i int) int {
 		if i%3 == 0 {
-			tr.Requests = append(tr.Requests, uint32(skewed+i/3%looped))
-		} else {
-			tr.Requests = append(tr.Requests, uint32(zipf.Uint64()))
+			return skewed + i/3%looped
 		}
-	}
-	return tr
+		return int(zipf.Uint64())
+	})
 }
