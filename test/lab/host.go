@@ -46,7 +46,7 @@ var Needs = map[string]Need{
 		"lz4":       "lz4",
 		"openssl":   "openssl",
 	},
-	"bpf":  {"clang-19": "clang-19"},
+	"bpf":  {"clang-19": "clang-19", "libbpf-dev": "/usr/include/bpf/bpf_helpers.h"},
 	"lint": {"clang-format-19": "clang-format-19", "shellcheck": "shellcheck", "perl": "perl", "git": "git"},
 }
 

@@ -16,7 +16,7 @@ func (l *Lab) baseImage(ctx context.Context) (string, error) {
 	debian, err := l.get(ctx, artifact{
 		name:  "debian",
 		doing: "installing Debian for the guests",
-		files: []string{imageDir + "debian.sh"},
+		files: []string{imageDir + "debian.sh", imageDir + "kernels.sh"},
 		build: func(dir string) error {
 			return run(rootCommand(ctx, l.path(imageDir, "debian.sh"), dir))
 		},

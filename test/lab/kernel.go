@@ -15,8 +15,8 @@ import (
 
 const linuxTarball = "/usr/src/linux-source-6.12.tar.xz"
 
-// Kernels are those that the tests run on.
-var Kernels = []job.Kernel{job.Patched, job.Stock, job.Stock61}
+// StockKernels are Debian's own, newest first.
+var StockKernels = []job.Kernel{job.StockLatest, job.Stock618, job.Stock, job.Stock61}
 
 // configs are merged over tinyconfig for each kernel that the lab builds.
 var configs = map[job.Kernel][]string{
@@ -25,7 +25,7 @@ var configs = map[job.Kernel][]string{
 }
 
 func checkKernel(kernel job.Kernel) error {
-	if all := append(slices.Clip(Kernels), job.Debug); !slices.Contains(all, kernel) {
+	if all := append(slices.Clip(StockKernels), job.Patched, job.Debug); !slices.Contains(all, kernel) {
 		return fmt.Errorf("unknown kernel %q: choose from %s", kernel, all)
 	}
 	return nil

@@ -42,7 +42,7 @@ var Suites = []Suite{
 		Stress: "Crash",
 	},
 	{
-		Name: "engine", Kind: job.Bare, Kernels: Kernels, Timeout: 20 * time.Minute, NUMA: true,
+		Name: "engine", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock, job.Stock61}, Timeout: 20 * time.Minute, NUMA: true,
 		Prepare: buildPolicies("test/engine/testdata/*.bpf.c"), Stress: "Faulty|Split|Migration|Nearest|Switch",
 	},
 	{Name: "demo", Kind: job.Full, Kernels: []job.Kernel{job.Patched}, Timeout: 30 * time.Minute, Tree: true},

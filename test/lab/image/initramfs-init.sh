@@ -4,7 +4,8 @@
 set -e
 /busybox mount -t devtmpfs dev /dev
 for module in /modules/"$(/busybox uname -r)"/*.ko; do
-	[ ! -e "$module" ] || /busybox insmod "$module"
+	# A module that the CPU lacks the instructions for has a generic one beside it.
+	[ ! -e "$module" ] || /busybox insmod "$module" || true
 done
 until [ -b /dev/vdc ]; do /busybox sleep 0.1; done
 /busybox mount -t ext4 -o noatime /dev/vda /root

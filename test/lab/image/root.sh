@@ -12,15 +12,21 @@ umask 022
 
 # add_kernel NAME: its modules go on the disk, those that reach the disk in the initramfs.
 add_kernel() {
-	dpkg-deb -x "$debian/$1.deb" "$work/$1"
-	cp "$work/$1"/boot/vmlinuz-* "$out/$1"
+	for package in "$debian/kernels/$1"/*.deb; do
+		dpkg-deb -x "$package" "$work/$1"
+	done
+	mv "$(find "$work/$1" -type f -name 'vmlinuz*')" "$out/$1"
 	modules=$(find "$work/$1" -type d -path '*/lib/modules/*' -prune)
 	release=$(basename "$modules")
+	# Guests have no such hardware, and depmod would unpack thousands of its modules.
+	rm -rf "$modules/kernel/sound"
+	find "$modules/kernel/drivers" -mindepth 1 -maxdepth 1 \
+		! -name block ! -name char ! -name md ! -name virtio ! -name dax -exec rm -rf {} +
 	mv "$modules" "$root/usr/lib/modules/"
 	chroot "$root" depmod "$release"
 
 	mkdir -p "$initramfs/modules/$release"
-	chroot "$root" modprobe -S "$release" --show-depends -a virtio_pci virtio_blk virtio_console |
+	chroot "$root" modprobe -S "$release" --show-depends -a virtio_pci virtio_blk virtio_console ext4 |
 		awk '$1 == "insmod" && !seen[$2]++ { print 10 + n++, $2 }' |
 		while read -r order module; do
 			xz -dcf "$root$module" >"$initramfs/modules/$release/$order.ko"
@@ -68,8 +74,9 @@ echo '127.0.0.1 localhost lab' >"$root/etc/hosts"
 : >"$root/etc/resolv.conf"
 tr -d - </proc/sys/kernel/random/uuid >"$root/etc/machine-id"
 
-add_kernel stock
-add_kernel stock-6.1
+for kernel in "$debian"/kernels/*; do
+	add_kernel "$(basename "$kernel")"
+done
 add_image cachebpf-demo '["sh"]' /usr/bin/rg /usr/bin/fio
 add_image cachebpf-pause '["sh", "-c", "trap exit TERM; sleep 1000d & wait"]'
 

@@ -47,10 +47,12 @@ type Kernel string
 
 // The kernels.
 const (
-	Patched Kernel = "patched"
-	Debug   Kernel = "debug"
-	Stock   Kernel = "stock"
-	Stock61 Kernel = "stock-6.1"
+	Patched     Kernel = "patched"
+	Debug       Kernel = "debug"
+	Stock       Kernel = "stock"
+	Stock61     Kernel = "stock-6.1"
+	Stock618    Kernel = "stock-6.18"
+	StockLatest Kernel = "stock-latest"
 )
 
 // Kind says how much of a system a guest runs.
