@@ -10,7 +10,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/cachebpf/cachebpf/internal/suggest"
+	"github.com/cachebpf/cachebpf/internal/text/suggest"
 )
 
 // The types of parameters.

@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/cachebpf/cachebpf/hook/inject"
-	"github.com/cachebpf/cachebpf/internal/suggest"
+	"github.com/cachebpf/cachebpf/internal/text/suggest"
 )
 
 // Limits on a container's cachebpf annotations, which are untrusted.

@@ -11,7 +11,7 @@ import (
 	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/hook"
 	"github.com/cachebpf/cachebpf/hook/inject"
-	"github.com/cachebpf/cachebpf/internal/nriconfig"
+	"github.com/cachebpf/cachebpf/internal/config/nriconfig"
 	"github.com/cachebpf/cachebpf/policies"
 )
 

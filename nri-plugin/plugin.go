@@ -20,9 +20,9 @@ import (
 	"github.com/cachebpf/cachebpf/internal/attach"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/config"
-	"github.com/cachebpf/cachebpf/internal/container"
+	"github.com/cachebpf/cachebpf/internal/config/nriconfig"
 	"github.com/cachebpf/cachebpf/internal/engine"
-	"github.com/cachebpf/cachebpf/internal/nriconfig"
+	"github.com/cachebpf/cachebpf/internal/host/container"
 	"github.com/cachebpf/cachebpf/internal/text"
 	"github.com/cachebpf/cachebpf/policies"
 )

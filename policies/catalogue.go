@@ -13,7 +13,7 @@ import (
 	"strings"
 
 	"github.com/cachebpf/cachebpf/bpf"
-	"github.com/cachebpf/cachebpf/internal/suggest"
+	"github.com/cachebpf/cachebpf/internal/text/suggest"
 )
 
 //go:generate go run ../internal/cmd/compile-policies

@@ -6,7 +6,7 @@ package main
 import (
 	"os"
 
-	"github.com/cachebpf/cachebpf/internal/runcwrap"
+	"github.com/cachebpf/cachebpf/internal/host/runcwrap"
 )
 
 func main() {

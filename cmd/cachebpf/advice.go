@@ -8,8 +8,8 @@ import (
 	"github.com/docker/go-units"
 
 	"github.com/cachebpf/cachebpf/hook/inject"
-	"github.com/cachebpf/cachebpf/internal/advisor"
-	"github.com/cachebpf/cachebpf/internal/simulator"
+	"github.com/cachebpf/cachebpf/internal/advice/advisor"
+	"github.com/cachebpf/cachebpf/internal/advice/simulator"
 	"github.com/cachebpf/cachebpf/internal/text"
 )
 

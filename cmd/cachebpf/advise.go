@@ -15,13 +15,13 @@ import (
 	"github.com/google/renameio/v2"
 	"github.com/spf13/cobra"
 
-	"github.com/cachebpf/cachebpf/internal/advisor"
+	"github.com/cachebpf/cachebpf/internal/advice/advisor"
+	"github.com/cachebpf/cachebpf/internal/advice/simulator"
+	"github.com/cachebpf/cachebpf/internal/advice/trace"
 	"github.com/cachebpf/cachebpf/internal/config"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/kernel"
 	"github.com/cachebpf/cachebpf/internal/engine/portable/agent"
-	"github.com/cachebpf/cachebpf/internal/simulator"
-	"github.com/cachebpf/cachebpf/internal/trace"
 	"github.com/cachebpf/cachebpf/policies"
 )
 

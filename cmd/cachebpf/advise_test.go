@@ -13,7 +13,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/cachebpf/cachebpf/internal/recording"
+	"github.com/cachebpf/cachebpf/internal/advice/recording"
 )
 
 func TestAdviseOnATrace(t *testing.T) {

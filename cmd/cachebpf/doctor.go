@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/cachebpf/cachebpf/internal/doctor"
-	"github.com/cachebpf/cachebpf/internal/install"
+	"github.com/cachebpf/cachebpf/internal/host/doctor"
+	"github.com/cachebpf/cachebpf/internal/host/install"
 )
 
 func newDoctorCommand() *cobra.Command {

@@ -7,7 +7,7 @@ import (
 
 	"github.com/cachebpf/cachebpf/hook"
 	"github.com/cachebpf/cachebpf/hook/inject"
-	"github.com/cachebpf/cachebpf/internal/hooklog"
+	"github.com/cachebpf/cachebpf/internal/host/hooklog"
 )
 
 func newHookCommand() *cobra.Command {

@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/cachebpf/cachebpf/internal/attach"
-	"github.com/cachebpf/cachebpf/internal/install"
+	"github.com/cachebpf/cachebpf/internal/host/install"
 )
 
 func newInstallCommand() *cobra.Command {

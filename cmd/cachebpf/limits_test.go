@@ -9,9 +9,9 @@ import (
 	"github.com/sirupsen/logrus/hooks/test"
 
 	"github.com/cachebpf/cachebpf/hook"
+	"github.com/cachebpf/cachebpf/internal/advice/trace"
 	"github.com/cachebpf/cachebpf/internal/config"
 	"github.com/cachebpf/cachebpf/internal/engine/portable"
-	"github.com/cachebpf/cachebpf/internal/trace"
 	"github.com/cachebpf/cachebpf/policies"
 )
 

@@ -14,9 +14,9 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
+	"github.com/cachebpf/cachebpf/internal/advice/recorder"
+	"github.com/cachebpf/cachebpf/internal/advice/recording"
 	"github.com/cachebpf/cachebpf/internal/engine"
-	"github.com/cachebpf/cachebpf/internal/recorder"
-	"github.com/cachebpf/cachebpf/internal/recording"
 )
 
 // recordFlags are those that record and advise share.

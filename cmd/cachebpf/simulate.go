@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/cachebpf/cachebpf/bpf"
-	"github.com/cachebpf/cachebpf/internal/simulator"
-	"github.com/cachebpf/cachebpf/internal/trace"
+	"github.com/cachebpf/cachebpf/internal/advice/simulator"
+	"github.com/cachebpf/cachebpf/internal/advice/trace"
 	"github.com/cachebpf/cachebpf/policies"
 )
 

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/cachebpf/cachebpf/internal/suggest"
+	"github.com/cachebpf/cachebpf/internal/text/suggest"
 )
 
 func newThreadsCommand() *cobra.Command {

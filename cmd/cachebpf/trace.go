@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/cachebpf/cachebpf/internal/trace"
+	"github.com/cachebpf/cachebpf/internal/advice/trace"
 )
 
 func traceFlags(cmd *cobra.Command, opts *trace.Options) {

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/cachebpf/cachebpf/internal/cgroup"
-	"github.com/cachebpf/cachebpf/internal/container"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/host/container"
 )
 
 // Unknown is the state of an attachment whose record or counters cannot be read.

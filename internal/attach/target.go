@@ -8,8 +8,8 @@ import (
 	"strings"
 
 	"github.com/cachebpf/cachebpf/internal/cgroup"
-	"github.com/cachebpf/cachebpf/internal/container"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/host/container"
 )
 
 // Target is what a policy is attached to.

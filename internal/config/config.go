@@ -11,8 +11,8 @@ import (
 	"github.com/docker/go-units"
 
 	"github.com/cachebpf/cachebpf/internal/engine"
-	"github.com/cachebpf/cachebpf/internal/suggest"
 	"github.com/cachebpf/cachebpf/internal/text"
+	"github.com/cachebpf/cachebpf/internal/text/suggest"
 	"github.com/cachebpf/cachebpf/policies"
 )
 

@@ -10,7 +10,7 @@ import (
 	"github.com/pelletier/go-toml/v2"
 	"github.com/pelletier/go-toml/v2/unstable"
 
-	"github.com/cachebpf/cachebpf/internal/suggest"
+	"github.com/cachebpf/cachebpf/internal/text/suggest"
 )
 
 // DecodeTOML fills the struct that into points at. Its error is one line, and

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/cachebpf/cachebpf/internal/simulator"
-	"github.com/cachebpf/cachebpf/internal/trace/tracetest"
+	"github.com/cachebpf/cachebpf/internal/advice/simulator"
+	"github.com/cachebpf/cachebpf/internal/advice/trace/tracetest"
 	"github.com/cachebpf/cachebpf/policies"
 	"github.com/cachebpf/cachebpf/test/guest"
 )

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/cachebpf/cachebpf/internal/trace"
+	"github.com/cachebpf/cachebpf/internal/advice/trace"
 	"github.com/cachebpf/cachebpf/test/bench/op"
 )
 

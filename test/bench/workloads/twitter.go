@@ -10,7 +10,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/cachebpf/cachebpf/internal/trace"
+	"github.com/cachebpf/cachebpf/internal/advice/trace"
 	"github.com/cachebpf/cachebpf/test/bench/op"
 )
 

@@ -1,0 +1,131 @@
+// Package runcwrap stands between Docker and the real OCI runtime.
+package runcwrap
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"syscall"
+
+	"github.com/cachebpf/cachebpf/hook/inject"
+	"github.com/cachebpf/cachebpf/internal/host/runtimelog"
+)
+
+// Exec replaces this process with the real runtime, so that descriptors, signals
+// and the exit status pass through. It returns only after reporting a failure.
+func Exec(args []string) {
+	inv := parseArgs(args)
+	inv.report(runtimelog.Error, inv.exec())
+}
+
+func (inv invocation) exec() error {
+	runtime, err := findRuntime(inv.runtime)
+	if err != nil {
+		return fmt.Errorf("%w; name the real runtime with %s=PATH in the runtimeArgs of Docker's daemon.json", err, RuntimeFlag)
+	}
+	if inv.bundle != "" {
+		if err := inv.editBundle(); err != nil {
+			return err
+		}
+	}
+	err = syscall.Exec(runtime, append([]string{runtime}, inv.args...), os.Environ())
+	return fmt.Errorf("run %s: %w", runtime, err)
+}
+
+func findRuntime(name string) (string, error) {
+	path, err := exec.LookPath(name)
+	if err != nil {
+		return "", err
+	}
+	runtime, runtimeErr := os.Stat(path)
+	self, selfErr := os.Stat("/proc/self/exe")
+	if runtimeErr == nil && selfErr == nil && os.SameFile(runtime, self) {
+		return "", fmt.Errorf("%s is this wrapper itself", path)
+	}
+	return path, nil
+}
+
+func (inv invocation) editBundle() error {
+	path := filepath.Join(inv.bundle, "config.json")
+	spec, annotations := readSpec(path)
+	if !inject.Wanted(annotations) {
+		return nil
+	}
+	err := addHooks(path, spec)
+	if err != nil && inject.Is(annotations[inject.KeyOnError], inject.OnErrorContinue) {
+		inv.report(runtimelog.Warning, fmt.Errorf("starting on the kernel's own policy: %w", err))
+		return nil
+	}
+	return err
+}
+
+// readSpec finds no annotations in a broken bundle: the runtime will object to it.
+func readSpec(path string) (spec []byte, annotations map[string]string) {
+	spec, err := os.ReadFile(path)
+	if err != nil {
+		return nil, nil
+	}
+	annotations, err = inject.Annotations(spec)
+	if err != nil {
+		return nil, nil
+	}
+	return spec, annotations
+}
+
+func addHooks(path string, spec []byte) error {
+	binary, err := findHook()
+	if err != nil {
+		return err
+	}
+	if spec, err = inject.AddHooks(spec, binary); err == nil {
+		err = replaceFile(path, spec)
+	}
+	if err != nil {
+		return fmt.Errorf("add the hook to %s: %w", path, err)
+	}
+	return nil
+}
+
+// findHook prefers the cachebpf that was installed together with this wrapper.
+func findHook() (string, error) {
+	if self, err := os.Executable(); err == nil {
+		if path, err := exec.LookPath(filepath.Join(filepath.Dir(self), "cachebpf")); err == nil {
+			return path, nil
+		}
+	}
+	path, err := exec.LookPath("cachebpf")
+	if err != nil {
+		return "", errors.New("the cachebpf program is neither beside cachebpf-runc nor in PATH; install it again")
+	}
+	return path, nil
+}
+
+// replaceFile leaves the old content when it fails. It does not sync: a bundle
+// has no use after a crash of the host.
+func replaceFile(path string, data []byte) error {
+	info, err := os.Stat(path)
+	if err != nil {
+		return err
+	}
+	temp := path + ".cachebpf"
+	if err = os.WriteFile(temp, data, info.Mode().Perm()); err == nil {
+		err = os.Rename(temp, path)
+	}
+	if err != nil {
+		_ = os.Remove(temp)
+	}
+	return err
+}
+
+func (inv invocation) report(level runtimelog.Level, err error) {
+	message := "cachebpf-runc: " + err.Error()
+	// A warning on standard error would end up in the container's output.
+	if level == runtimelog.Error || inv.log == "" {
+		fmt.Fprintln(os.Stderr, message)
+	}
+	if inv.log != "" {
+		_ = runtimelog.Append(inv.log, inv.logFormat, level, message) // There is nowhere left to report to.
+	}
+}
