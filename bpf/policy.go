@@ -11,14 +11,20 @@ import (
 	"fmt"
 	"io"
 	"strings"
+
+	"github.com/cachebpf/cachebpf/internal/engine/driver"
 )
 
 // Extension ends the file name of a compiled policy: a zip archive with one
 // BPF object for each Target.
 const Extension = ".policy"
 
-// ABI is the version of the interface between compiled policies and engines.
-const ABI = 1
+// ABI is the version of the interface between the policies that Compile makes and
+// the engines. All earlier ones load too.
+const ABI = 2
+
+// selfContainedABI is the version whose policies have the engines' BPF code compiled in.
+const selfContainedABI = 1
 
 // MaxSize limits a compiled policy, and each object in it.
 const MaxSize = 16 << 20
@@ -44,7 +50,9 @@ type Policy struct {
 	Loses   string
 	Params  []Param
 
-	archive *zip.Reader
+	archive   *zip.Reader
+	abi       uint32
+	callbacks driver.Callbacks
 }
 
 // Parse reads a compiled policy, as Compile returns it.
@@ -73,8 +81,11 @@ func (p *Policy) parse(compiled []byte) (err error) {
 	if len(abi) != 4 {
 		return errors.New("it does not include cachebpf.h")
 	}
-	if version := binary.LittleEndian.Uint32(abi); version != ABI {
-		return fmt.Errorf("%w %d, where this cachebpf has %d", ErrABI, version, ABI)
+	if p.abi = binary.LittleEndian.Uint32(abi); p.abi < selfContainedABI || p.abi > ABI {
+		return fmt.Errorf("%w %d, where this cachebpf has %d", ErrABI, p.abi, ABI)
+	}
+	if p.callbacks, err = readCallbacks(file, p.abi); err != nil {
+		return err
 	}
 	about := strings.Split(string(section(file, "cachebpf.about")), "\x00")
 	if len(about) < 3 {

@@ -4,26 +4,25 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"maps"
 	"math"
 
 	"github.com/cilium/ebpf"
+
+	"github.com/cachebpf/cachebpf/internal/engine/driver"
 )
 
 // tablePages is the cache size for which CACHEBPF_TABLE declares its entries.
 const tablePages = 1024
 
-// Spec returns the policy's object for one target, ready to load: its
-// parameters set, and its tables sized for a cache of up to the given pages.
+// Spec returns the policy's object for one target, ready to load: linked to the
+// engine's code, with its parameters set, and its tables sized for a cache of up to the given pages.
 func (p *Policy) Spec(target Target, params map[string]string, pages uint64) (*ebpf.CollectionSpec, error) {
 	constants, err := p.constants(params)
 	if err != nil {
 		return nil, err
 	}
-	object, err := p.object(target)
-	if err != nil {
-		return nil, fmt.Errorf("policy %s: %w", p.Name, err)
-	}
-	spec, err := ebpf.LoadCollectionSpecFromReader(bytes.NewReader(object))
+	spec, err := p.linked(target, constants)
 	if err != nil {
 		return nil, fmt.Errorf("policy %s: %w", p.Name, err)
 	}
@@ -43,6 +42,25 @@ func (p *Policy) Spec(target Target, params map[string]string, pages uint64) (*e
 	// The loader would map each variable's section, and keep that map alive until a garbage collection.
 	spec.Variables = nil
 	return spec, nil
+}
+
+// linked adds the driver's own constants to those given.
+func (p *Policy) linked(target Target, constants map[string]any) (*ebpf.CollectionSpec, error) {
+	object, err := p.object(target)
+	if err != nil {
+		return nil, err
+	}
+	spec, err := ebpf.LoadCollectionSpecFromReader(bytes.NewReader(object))
+	if err != nil || p.abi == selfContainedABI {
+		return spec, err
+	}
+	code := driver.Portable
+	if target == Kernel {
+		code = driver.Kernel
+	}
+	spec, own, err := code.Link(spec, p.callbacks)
+	maps.Copy(constants, own)
+	return spec, err
 }
 
 // setConstant writes to the constant's section, since Spec drops the variables.

@@ -100,7 +100,12 @@ func lastWords(log []string) string {
 	return strings.Join(log[max(0, len(log)-3):], "; ")
 }
 
-// policyLines maps the offsets of instructions to lines outside the SDK.
+// isOurs reports whether a source file is the SDK's or the driver's.
+func isOurs(file string) bool {
+	return strings.Contains(file, "include/cachebpf") || strings.HasPrefix(path.Clean(file), "bpf/")
+}
+
+// policyLines maps the offsets of instructions to the policy's own lines.
 func policyLines(program asm.Instructions) map[int]*btf.Line {
 	lines := map[int]*btf.Line{}
 	var current *btf.Line
@@ -108,7 +113,7 @@ func policyLines(program asm.Instructions) map[int]*btf.Line {
 		if line, ok := iter.Ins.Source().(*btf.Line); ok {
 			current = line
 		}
-		if current != nil && current.LineNumber() != 0 && !strings.Contains(current.FileName(), "include/cachebpf") {
+		if current != nil && current.LineNumber() != 0 && !isOurs(current.FileName()) {
 			lines[int(iter.Offset)] = current
 		}
 	}

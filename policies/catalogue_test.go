@@ -95,7 +95,7 @@ func TestCustomPolicies(t *testing.T) {
 		"two spellings": {func(file string) error { return write(filepath.Dir(file)+"/MyOwn.policy", compiled) }, "keep one"},
 		"cut short":     {func(file string) error { return write(file, compiled[:len(compiled)/2]) }, "not a compiled policy"},
 		"oversized":     {func(file string) error { return os.Truncate(file, bpf.MaxSize+1) }, "16"},
-		"newer SDK":     {func(file string) error { return write(file, withABI(t, compiled, bpf.ABI+1)) }, "unsupported SDK version 2"},
+		"newer SDK":     {func(file string) error { return write(file, withABI(t, compiled, bpf.ABI+1)) }, "unsupported SDK version 3"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			dir := customDir{path: filepath.Join(t.TempDir(), "policies"), owner: uint32(os.Getuid())}

@@ -56,12 +56,6 @@ static const struct cachebpf_policy __cachebpf_policy;
 
 #define CACHEBPF_POLICY(...) static const struct cachebpf_policy __cachebpf_policy = { __VA_ARGS__ }
 
-#include <cachebpf/engine/events.h>
-#ifdef __CACHEBPF_KERNEL
-#include <cachebpf/engine/kernel.h>
-#else
-#include <cachebpf/engine/portable.h>
-#include <cachebpf/engine/simulator.h>
-#endif
+#include <cachebpf/exports.h>
 
 #endif /* CACHEBPF_H */

@@ -15,7 +15,9 @@ func newDoctorCommand() *cobra.Command {
 		Use:   "doctor",
 		Short: "Check what works on this host, and say how to fix what does not",
 		Long: `Check the kernel, cgroups, bpffs, the config, the engine, the agent, and each
-runtime's version and wiring. The exit status is 1 if any check fails.`,
+runtime's version and wiring. A self-test reads a few pages in a scratch cgroup
+and has them dropped, on each kind of file system that is mounted. The exit
+status is 1 if any check fails.`,
 		Example: "  sudo cachebpf doctor",
 		Args:    cobra.NoArgs,
 	}

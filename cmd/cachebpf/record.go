@@ -16,7 +16,6 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/advice/recorder"
 	"github.com/cachebpf/cachebpf/internal/advice/recording"
-	"github.com/cachebpf/cachebpf/internal/engine"
 )
 
 // recordFlags are those that record and advise share.
@@ -81,7 +80,7 @@ func (f *recordFlags) record(cmd *cobra.Command, target string, create func() (i
 	}
 	var policy string
 	if match.Attached {
-		if status, err := manager.Status(match.ID); err == nil && status.State == engine.Active {
+		if status, err := manager.Status(match.ID); err == nil && status.State.InForce() {
 			policy = status.Policy
 		}
 	}

@@ -91,7 +91,7 @@ func displayName(s attach.Status) string {
 	return cmp.Or(s.Name, "-")
 }
 
-// statusNotes says why each engine is in use, and why a policy is not active.
+// statusNotes says why each engine is in use, why a policy is not active, and what its counters lack.
 func statusNotes(statuses []attach.Status) []string {
 	var engines, states []string
 	for _, s := range statuses {
@@ -101,6 +101,10 @@ func statusNotes(statuses []attach.Status) []string {
 		}
 		if s.State != engine.Active {
 			states = append(states, fmt.Sprintf("%s is %s: %s", shortID(s.ID), s.State, s.Reason))
+		}
+		if s.LostEvents > 0 {
+			states = append(states, fmt.Sprintf("%s lost %d events that came faster than the agent could take them, so it may have had more hits",
+				shortID(s.ID), s.LostEvents))
 		}
 	}
 	return append(engines, states...)

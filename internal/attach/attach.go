@@ -14,6 +14,7 @@ import (
 	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/config"
+	"github.com/cachebpf/cachebpf/internal/dirlock"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/policies"
 )
@@ -108,7 +109,7 @@ func (m *Manager) attachFirst(slot *slot, rec record, policy *bpf.Policy, cfg co
 
 // admit writes the intent for a new attachment, if the others leave room for it.
 func (m *Manager) admit(slot *slot, rec record, limits config.Limits) error {
-	all, err := lockDir(string(m.store), true)
+	all, err := dirlock.Lock(string(m.store), true)
 	if err != nil {
 		return err
 	}

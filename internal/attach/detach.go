@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/cachebpf/cachebpf/internal/dirlock"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/policies"
 )
@@ -57,7 +58,7 @@ func (m *Manager) Sweep() error {
 		if _, err := m.current(id); err == nil && !m.store.hasIntent(id) {
 			continue
 		}
-		if err := m.withSlot(id, false, m.settle); !errors.Is(err, errBusy) {
+		if err := m.withSlot(id, false, m.settle); !errors.Is(err, dirlock.ErrBusy) {
 			errs = append(errs, err)
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/cachebpf/cachebpf/internal/cgroup"
@@ -47,6 +48,7 @@ func (s Status) Since(earlier Status) Status {
 		s.Hits -= min(s.Hits, earlier.Hits)
 		s.Misses -= min(s.Misses, earlier.Misses)
 		s.Evictions -= min(s.Evictions, earlier.Evictions)
+		s.LostEvents -= min(s.LostEvents, earlier.LostEvents)
 		s.FallbackEvictions -= min(s.FallbackEvictions, earlier.FallbackEvictions)
 	}
 	return s.withRatios()
@@ -67,19 +69,39 @@ func share(part, rest uint64) *float64 {
 
 // Status describes one attachment, or returns engine.ErrNotAttached.
 func (m *Manager) Status(id string) (Status, error) {
-	return m.status(id, new(container.Names))
+	rec, status, err := m.measure(id)
+	if err != nil {
+		return Status{}, err
+	}
+	status.Name = rec.name(new(container.Names))
+	return status, nil
 }
 
-// List describes the attachments of all running containers, by name. It changes nothing.
+// List describes the attachments of all running containers, by name.
 func (m *Manager) List() ([]Status, error) {
 	ids, err := m.store.ids()
 	if err != nil {
 		return nil, err
 	}
+	// Side by side, so that an engine's slow answer for one delays no other.
+	const atOnce = 32
+	var all sync.WaitGroup
+	turns := make(chan struct{}, atOnce)
+	records, statuses, errs := make([]record, len(ids)), make([]Status, len(ids)), make([]error, len(ids))
+	for i, id := range ids {
+		turns <- struct{}{}
+		all.Go(func() {
+			records[i], statuses[i], errs[i] = m.measure(id)
+			<-turns
+		})
+	}
+	all.Wait()
+
 	var list []Status
 	var names container.Names
-	for _, id := range ids {
-		if status, err := m.status(id, &names); err == nil {
+	for i, status := range statuses {
+		if errs[i] == nil {
+			status.Name = records[i].name(&names)
 			list = append(list, status)
 		}
 	}
@@ -87,25 +109,26 @@ func (m *Manager) List() ([]Status, error) {
 	return list, nil
 }
 
-func (m *Manager) status(id string, names *container.Names) (Status, error) {
+// measure returns all of a status but the name. Its only error is engine.ErrNotAttached.
+func (m *Manager) measure(id string) (record, Status, error) {
 	rec, err := m.current(id)
 	if errors.Is(err, engine.ErrNotAttached) {
-		return Status{}, err
+		return rec, Status{}, err
 	}
 	status := Status{ID: id}
 	if err == nil {
-		status = describe(rec, names)
+		status = describe(rec)
 		status.Stats, err = m.stats(rec)
 	}
 	if err != nil {
 		status.Stats = engine.Stats{State: Unknown, Reason: err.Error()}
 	}
-	return status.withRatios(), nil
+	return rec, status.withRatios(), nil
 }
 
-func describe(rec record, names *container.Names) Status {
+func describe(rec record) Status {
 	status := Status{
-		ID: rec.ID, Name: rec.name(names), Cgroup: rec.Cgroup, Policy: rec.Policy, Params: rec.Params,
+		ID: rec.ID, Cgroup: rec.Cgroup, Policy: rec.Policy, Params: rec.Params,
 		Engine: rec.Engine, EngineReason: rec.EngineReason, AttachedAt: rec.AttachedAt,
 	}
 	status.CachedBytes, _ = cgroup.CachedBytes(rec.Cgroup) // A cgroup that has just gone caches nothing.

@@ -10,6 +10,8 @@ import (
 	"regexp"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/internal/dirlock"
 )
 
 // store is a directory with one slot, a subdirectory, for each attachment.
@@ -32,8 +34,6 @@ const (
 var validID = regexp.MustCompile(`^\w[\w+.-]*$`)
 
 const maxIDBytes = 200
-
-var errBusy = errors.New("locked by another process")
 
 // ids lists the slots.
 func (s store) ids() ([]string, error) {
@@ -70,7 +70,7 @@ type slot struct {
 	dir *os.File
 }
 
-// lock locks a slot, which it makes if need be. Without wait it may return errBusy.
+// lock locks a slot, which it makes if need be. Without wait it may return dirlock.ErrBusy.
 func (s store) lock(id string, wait bool) (*slot, error) {
 	if len(id) > maxIDBytes || !validID.MatchString(id) {
 		return nil, fmt.Errorf("%.80q is not a container id: use up to %d letters, digits and _+.-", id, maxIDBytes)
@@ -78,52 +78,11 @@ func (s store) lock(id string, wait bool) (*slot, error) {
 	if err := os.MkdirAll(filepath.Dir(string(s)), 0o755); err != nil {
 		return nil, err
 	}
-	path := filepath.Join(string(s), id)
-	for {
-		// Whoever can open a directory can hold its lock, so these are root's alone.
-		if err := os.MkdirAll(path, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
-			return nil, err
-		}
-		dir, err := lockDir(path, wait)
-		if err == nil {
-			return &slot{id: id, dir: dir}, nil
-		}
-		if !errors.Is(err, fs.ErrNotExist) {
-			return nil, err
-		}
-	}
-}
-
-// lockDir returns fs.ErrNotExist if the last holder removed the directory.
-func lockDir(path string, wait bool) (*os.File, error) {
-	dir, err := os.Open(path)
+	dir, err := dirlock.Make(filepath.Join(string(s), id), wait)
 	if err != nil {
 		return nil, err
 	}
-	how := unix.LOCK_EX
-	if !wait {
-		how |= unix.LOCK_NB
-	}
-	for err = unix.EINTR; errors.Is(err, unix.EINTR); {
-		err = unix.Flock(int(dir.Fd()), how)
-	}
-	switch {
-	case errors.Is(err, unix.EWOULDBLOCK):
-		err = errBusy
-	case err == nil && !isAt(dir, path):
-		err = fs.ErrNotExist
-	}
-	if err != nil {
-		_ = dir.Close()
-		return nil, fmt.Errorf("lock %s: %w", path, err)
-	}
-	return dir, nil
-}
-
-func isAt(f *os.File, path string) bool {
-	held, heldErr := f.Stat()
-	named, namedErr := os.Stat(path)
-	return heldErr == nil && namedErr == nil && os.SameFile(held, named)
+	return &slot{id: id, dir: dir}, nil
 }
 
 // unlock also removes the slot if it is empty.

@@ -73,7 +73,11 @@ func CachedBytes(dir string) (uint64, error) {
 
 // UsedBytes returns all the memory that is charged to dir and below it.
 func UsedBytes(dir string) (uint64, error) {
-	data, err := os.ReadFile(filepath.Join(dir, "memory.current"))
+	return readNumber(filepath.Join(dir, "memory.current"))
+}
+
+func readNumber(path string) (uint64, error) {
+	data, err := os.ReadFile(path)
 	if err != nil {
 		return 0, err
 	}
@@ -134,4 +138,22 @@ func readCounters(path string) (map[string]uint64, error) {
 // MemoryStat returns the counters of dir's memory.stat.
 func MemoryStat(dir string) (map[string]uint64, error) {
 	return readCounters(filepath.Join(dir, "memory.stat"))
+}
+
+// SwappedBytes returns what dir and those below it have in swap. A kernel that does not say gives 0.
+func SwappedBytes(dir string) uint64 {
+	bytes, _ := readNumber(filepath.Join(dir, "memory.swap.current"))
+	return bytes
+}
+
+// DiskBytesRead returns what dir and those below it have read from block devices. Without the io controller it is 0.
+func DiskBytesRead(dir string) (total uint64) {
+	stat, _ := os.ReadFile(filepath.Join(dir, "io.stat"))
+	for field := range strings.FieldsSeq(string(stat)) {
+		if value, ok := strings.CutPrefix(field, "rbytes="); ok {
+			bytes, _ := strconv.ParseUint(value, 10, 64)
+			total += bytes
+		}
+	}
+	return total
 }

@@ -5,9 +5,9 @@ package engine
 import (
 	"errors"
 	"fmt"
-	"os"
 
 	"github.com/cachebpf/cachebpf/bpf"
+	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
 
 // The engines' names, as the config and status spell them.
@@ -25,8 +25,8 @@ var (
 
 // CheckBTF returns an error unless the kernel's types can be read, which both engines need.
 func CheckBTF() error {
-	if _, err := os.Stat("/sys/kernel/btf/vmlinux"); err != nil {
-		return fmt.Errorf("%w: this kernel has no BTF; boot one with CONFIG_DEBUG_INFO_BTF", ErrUnavailable)
+	if err := pagecache.CheckBTF(); err != nil {
+		return fmt.Errorf("%w: %w", ErrUnavailable, err)
 	}
 	return nil
 }
@@ -72,15 +72,20 @@ type State string
 const (
 	// Active policies choose what is evicted.
 	Active State = "active"
+	// Ineffective policies are attached, but the kernel decides nearly everything.
+	Ineffective State = "ineffective"
 	// Waiting policies have no memory limit to act on yet.
 	Waiting State = "waiting"
 	// Ejected policies were stopped by the watchdog.
 	Ejected State = "ejected"
-	// Suspended policies lost their agent; the kernel's policy stands in.
+	// Suspended policies have no agent that answers; the kernel's policy stands in.
 	Suspended State = "suspended"
 	// Gone policies lost their cgroup.
 	Gone State = "gone"
 )
+
+// InForce reports whether the policy is loaded and gets to propose, whatever comes of that.
+func (s State) InForce() bool { return s == Active || s == Ineffective }
 
 // Stats are an attachment's counters. Events are counted in pages.
 type Stats struct {
@@ -95,6 +100,8 @@ type Stats struct {
 	Evictions uint64 `json:"evictions"`
 	// FallbackEvictions are pages that the kernel's own policy evicted.
 	FallbackEvictions uint64 `json:"fallback_evictions"`
+	// LostEvents came faster than the portable engine could take them.
+	LostEvents uint64 `json:"lost_events"`
 	// TrackedPages are the cached pages that the engine knows now.
 	TrackedPages uint64 `json:"tracked_pages"`
 	// MemoryBytes is the kernel memory of the attachment's tables and maps.

@@ -26,7 +26,7 @@ var (
 	state       = describe("attachment_state", "1 for the state that the attachment is in, 0 for the others.", "state")
 	limit       = describe("limit_bytes", "The tightest memory limit on the cgroup; absent if there is none.")
 
-	states = []engine.State{engine.Active, engine.Waiting, engine.Ejected, engine.Suspended, engine.Gone, attach.Unknown}
+	states = []engine.State{engine.Active, engine.Ineffective, engine.Waiting, engine.Ejected, engine.Suspended, engine.Gone, attach.Unknown}
 
 	values = []struct {
 		desc *prometheus.Desc
@@ -41,6 +41,8 @@ var (
 			prometheus.CounterValue, func(s attach.Status) uint64 { return s.Evictions }},
 		{describe("fallback_evictions_total", "Pages that the kernel's own policy evicted."),
 			prometheus.CounterValue, func(s attach.Status) uint64 { return s.FallbackEvictions }},
+		{describe("lost_events_total", "Page cache events that came faster than the portable engine could take them."),
+			prometheus.CounterValue, func(s attach.Status) uint64 { return s.LostEvents }},
 		{describe("cached_bytes", "Page cache charged to the cgroup, without shared memory."),
 			prometheus.GaugeValue, func(s attach.Status) uint64 { return s.CachedBytes }},
 		{describe("tracked_bytes", "Page cache that the engine tracks."),

@@ -16,7 +16,6 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/attach"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
-	"github.com/cachebpf/cachebpf/internal/engine"
 )
 
 // usage is what a container has used so far.
@@ -73,7 +72,7 @@ func (h *Host) describe(c *container, r *Result) error {
 		return fmt.Errorf("cachebpf status gave %q: %w", out, err)
 	}
 	status := all[0]
-	if status.Engine != r.Engine || status.State != engine.Active {
+	if status.Engine != r.Engine || !status.State.InForce() {
 		return fmt.Errorf("the policy is %s on the %s engine: %s", status.State, status.Engine, status.Reason)
 	}
 	if r.PolicyBytes = int64(status.MemoryBytes); status.FallbackShare != nil {

@@ -43,7 +43,9 @@ func TestFaultyPolicies(t *testing.T) {
 				guest.Eventually(t, func() error {
 					b.Scan(t, file, readSize)
 					s := b.Stats(t)
-					if s.Reason != fault.reason || fault.reason == "" && (s.Evictions > 64 || s.FallbackEvictions == 0) {
+					ejected := s.State == engine.Ejected && s.Reason == fault.reason
+					overruled := s.State == engine.Ineffective && s.Evictions <= 64 && fault.reason == ""
+					if !ejected && !overruled {
 						return fmt.Errorf("got %+v", s)
 					}
 					return nil

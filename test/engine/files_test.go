@@ -198,7 +198,7 @@ func TestWhatTheAgentCannotOpenIsLeftToTheKernel(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			file, b := newFile(t), newBox(t, "mru")
 			b.ReadInStep(t, b.Attachment, file, guest.Pages(0, limit/guest.PageSize))
-			if s := b.Active(t); s.Evictions != 0 || s.FallbackEvictions == 0 {
+			if s := b.InForce(t); s.Evictions != 0 || s.FallbackEvictions == 0 {
 				t.Errorf("got %+v", s)
 			}
 		})

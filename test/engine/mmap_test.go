@@ -71,7 +71,7 @@ func TestScanThroughAMapping(t *testing.T) {
 	b.Touch(t, file, guest.Pages(0, pages))
 	before := b.BytesRead(t)
 	b.Touch(t, file, guest.Pages(0, pages))
-	share, s := float64(b.BytesRead(t)-before)/tooBig, b.Active(t)
+	share, s := float64(b.BytesRead(t)-before)/tooBig, b.InForce(t)
 	t.Logf("the second pass read %.2f of the file; %+v", share, s)
 	if guest.Engine() == engine.Kernel && (share > 0.6 || s.Evictions <= s.FallbackEvictions) {
 		t.Error("mru does not decide")

@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -160,11 +161,32 @@ func (a Attachment) Stats(tb testing.TB) engine.Stats {
 	return stats
 }
 
+// awake is Stats, and waits out an emulator that stalls the agent for so long that it seems stopped.
+func (a Attachment) awake(tb testing.TB) engine.Stats {
+	tb.Helper()
+	stats := a.Stats(tb)
+	for tries := Scaled(10, 100); tries > 0 && strings.Contains(stats.Reason, "does not answer"); tries-- {
+		time.Sleep(time.Second)
+		stats = a.Stats(tb)
+	}
+	return stats
+}
+
 // Active returns the counters of a policy that must still be deciding.
 func (a Attachment) Active(tb testing.TB) engine.Stats {
 	tb.Helper()
-	stats := a.Stats(tb)
+	stats := a.awake(tb)
 	if stats.State != engine.Active {
+		tb.Fatalf("the policy is %s: %s; %+v", stats.State, stats.Reason, stats)
+	}
+	return stats
+}
+
+// InForce is Active where the kernel may be making the evictions.
+func (a Attachment) InForce(tb testing.TB) engine.Stats {
+	tb.Helper()
+	stats := a.awake(tb)
+	if !stats.State.InForce() {
 		tb.Fatalf("the policy is %s: %s", stats.State, stats.Reason)
 	}
 	return stats

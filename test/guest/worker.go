@@ -110,7 +110,7 @@ func (w *Worker) ReadInStep(tb testing.TB, a Attachment, path string, pages []ui
 	tb.Helper()
 	for step := range slices.Chunk(pages, 256) {
 		w.Read(tb, path, step)
-		a.Active(tb)
+		a.InForce(tb)
 	}
 }
 

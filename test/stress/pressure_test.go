@@ -62,7 +62,7 @@ func TestPressure(t *testing.T) {
 					p.Cgroup = guest.NewCgroup(t, tightLimit)
 					a := p.Attach(t, policy)
 					p.run(t)
-					if s := a.Active(t); s.MemoryBytes > tightLimit/50+guest.MiB {
+					if s := a.InForce(t); s.MemoryBytes > tightLimit/50+guest.MiB {
 						t.Errorf("the policy takes over 2%% of the limit and 1 MiB: %+v", s)
 					}
 				})
@@ -95,7 +95,7 @@ func TestFailedAllocationsLoseOnlyTracking(t *testing.T) {
 	a := cgroup.Attach(t, "s3fifo")
 	failAllocations(t, 100)
 	got := cgroup.Run(t, "sh", "-c", `echo 1 >/proc/self/make-it-fail && exec cksum "$0"`, file)
-	s, cached := a.Active(t), guest.Count(guest.Resident(t, file))
+	s, cached := a.InForce(t), guest.Count(guest.Resident(t, file))
 	t.Logf("%d pages are cached; %+v", cached, s)
 	if got != want || s.TrackedPages > uint64(cached)/2 || s.FallbackEvictions == 0 {
 		t.Errorf("want most pages untracked and the checksum %s, got %s", want, got)

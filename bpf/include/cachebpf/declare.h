@@ -5,9 +5,6 @@
 
 #include <cachebpf/base.h>
 
-/* Rises when a compiled policy and an engine no longer fit together. */
-const u32 __cachebpf_abi SEC("cachebpf.abi") = 1;
-
 /* One sentence each: what the policy does, where it wins, and where it loses. */
 #define CACHEBPF_ABOUT(summary, wins, loses) \
 	const char __cachebpf_about[] SEC("cachebpf.about") = summary "\0" wins "\0" loses

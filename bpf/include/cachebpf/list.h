@@ -34,35 +34,11 @@ __cachebpf_primitive cachebpf_list cachebpf_folio_list(cachebpf_folio folio);
 /* Returns the folio's pages, or 0 when the engine takes no more in this round. */
 __cachebpf_primitive u32 cachebpf_propose(cachebpf_folio folio);
 
-#define __CACHEBPF_LISTS 32
-
-struct __cachebpf_move {
-	u8 to;
-	bool tail;
-} __cachebpf_moves[__CACHEBPF_LISTS];
-
-static __always_inline struct __cachebpf_move *__cachebpf_move_of(u64 list)
-{
-	barrier_var(list);
-	return &__cachebpf_moves[list % __CACHEBPF_LISTS];
-}
-
-/* Lets an engine that can do so make the moves by itself. */
-static __always_inline void __cachebpf_delegate_move(cachebpf_list list, cachebpf_list to,
-						     bool tail);
-
 /*
  * Makes every re-use of a folio on `list` move it to one end of `to`, in place
  * of count_use. That is faster than a folio_accessed. Only policy_init may call it.
  */
-static __always_inline void cachebpf_list_move_on_use(cachebpf_list list, cachebpf_list to,
-						      bool tail)
-{
-	*__cachebpf_move_of(list) = (struct __cachebpf_move){ to, tail };
-	__cachebpf_delegate_move(list, to, tail);
-}
-
-u64 __cachebpf_wanted;
+extern int cachebpf_list_move_on_use(cachebpf_list list, cachebpf_list to, bool tail);
 
 static __always_inline int cachebpf_list_add(cachebpf_list list, cachebpf_folio folio, bool tail)
 {
@@ -70,22 +46,13 @@ static __always_inline int cachebpf_list_add(cachebpf_list list, cachebpf_folio 
 }
 
 /* The pages still to propose in this round of eviction; 0 outside one. */
-static __always_inline u64 cachebpf_pages_wanted(void)
-{
-	return __cachebpf_wanted;
-}
+extern u64 cachebpf_pages_wanted(void);
 
 /*
  * Proposes the folio for eviction, and takes it off its list meanwhile. Only
  * evict_folios may call it. CACHEBPF_NO_FOLIO is ignored. Returns whether the
  * engine took the proposal.
  */
-static __always_inline bool cachebpf_evict(cachebpf_folio folio)
-{
-	u64 pages = folio ? cachebpf_propose(folio) : 0;
-
-	__cachebpf_wanted -= min(pages, __cachebpf_wanted);
-	return pages;
-}
+extern bool cachebpf_evict(cachebpf_folio folio);
 
 #endif /* CACHEBPF_LIST_H */

@@ -13,56 +13,7 @@
 	const struct __cachebpf_param __cachebpf_param_threads SEC( \
 		"cachebpf.params") = { 0, 0, 0, "threads", "threads", default_names, help }
 
-#define __CACHEBPF_THREAD_PATTERNS 8
-
-struct __cachebpf_thread_name {
-	u64 words[2];
-};
-
-const volatile bool __cachebpf_has_threads = false;
-const volatile u32 __cachebpf_nr_patterns = 0;
-const volatile struct {
-	struct __cachebpf_thread_name bytes, mask;
-} __cachebpf_patterns[__CACHEBPF_THREAD_PATTERNS] = {};
-
-struct {
-	__uint(type, BPF_MAP_TYPE_HASH);
-	__uint(map_flags, BPF_F_NO_PREALLOC);
-	__uint(max_entries, 1024);
-	__type(key, u32);
-	__type(value, u8);
-} cachebpf_threads SEC(".maps");
-
-/* While `id` is calling, it speaks for another thread, whose answer is `matches`. */
-struct {
-	u32 id;
-	bool active, matches;
-} __cachebpf_proxy;
-
-static __always_inline u32 __cachebpf_thread_id(void);
-static __always_inline void __cachebpf_get_thread_name(struct __cachebpf_thread_name *name);
-
 /* Whether the thread that uses the folio is one of "threads". */
-__noinline bool cachebpf_thread_matches(void)
-{
-	struct __cachebpf_thread_name name;
-	u32 id;
-
-	if (!__cachebpf_has_threads)
-		return false;
-	id = __cachebpf_thread_id();
-	if (__cachebpf_proxy.active && __cachebpf_proxy.id == id)
-		return __cachebpf_proxy.matches;
-
-	__cachebpf_get_thread_name(&name);
-	for (u32 i = 0; i < __CACHEBPF_THREAD_PATTERNS && i < __cachebpf_nr_patterns; i++) {
-		const volatile typeof(__cachebpf_patterns[0]) *p = &__cachebpf_patterns[i];
-
-		if ((name.words[0] & p->mask.words[0]) == p->bytes.words[0] &&
-		    (name.words[1] & p->mask.words[1]) == p->bytes.words[1])
-			return true;
-	}
-	return bpf_map_lookup_elem(&cachebpf_threads, &id) != NULL;
-}
+extern bool cachebpf_thread_matches(void);
 
 #endif /* CACHEBPF_THREADS_H */

@@ -65,8 +65,10 @@ type Options struct {
 	Policies []*bpf.Policy
 	// Pages replaces the size of the cache that a recording has.
 	Pages uint64
-	// Headroom gives the pages under a limit that the engine keeps from a policy. Only recordings have a limit.
-	Headroom func(limitPages uint64) uint64
+	// Headroom gives the bytes under a limit that the engine keeps from a policy. Only recordings have a limit.
+	Headroom func(limitBytes uint64) uint64
+	// Portable predicts for the portable engine, which leaves some file systems to the kernel.
+	Portable bool
 	// Progress is told of each finished simulation.
 	Progress func(done, total int)
 }
@@ -82,9 +84,12 @@ type advisor struct {
 
 // Advise replays the trace through each policy, and through Belady's algorithm.
 func Advise(t *trace.Trace, o Options) (Advice, error) {
-	s, err := observe(t, o.Pages)
+	s, err := observe(t, o.Pages, o.Portable)
 	if err != nil {
 		return Advice{}, err
+	}
+	if o.Portable {
+		t = t.WithoutForeignReads()
 	}
 	a := &advisor{Options: o, situation: s, trace: t}
 	a.Policies = append(slices.Clone(o.Policies), nil)
@@ -100,9 +105,12 @@ func Advise(t *trace.Trace, o Options) (Advice, error) {
 	if err := curves.draw(rows, sizes); err != nil {
 		return Advice{}, err
 	}
-	smallest, err := curves.smallest(rows, advice.Baseline.ReadBytes)
-	if err != nil {
-		return Advice{}, err
+	// What the kernel would read of foreign files under another limit is not simulated.
+	var smallest *Size
+	if !a.muchForeign() {
+		if smallest, err = curves.smallest(rows, advice.Baseline.ReadBytes); err != nil {
+			return Advice{}, err
+		}
 	}
 
 	best := rows[slices.IndexFunc(rows, func(r Row) bool { return r.Policy != simulator.OptimalName })]
@@ -153,8 +161,8 @@ func (a *advisor) rank() (rows []Row, notes []Note, err error) {
 			notes = append(notes, Note{"skipped", fmt.Sprintf("%s was left out: %v.", policy.Name, errs[i])})
 		case !r.Passive:
 			// Whether a sample has the hottest pages changes its hits, but not its misses.
-			misses := min(a.reads, (r.Requests-r.Hits)*thin.Sample()/a.sample)
-			rows = append(rows, Row{Policy: r.Policy, Pages: r.Pages, Requests: a.reads, Hits: a.reads - misses, ReadBytes: a.bytes(misses, a.sample)})
+			misses := min(a.reads, a.misses(r.Requests-r.Hits, thin.Sample()))
+			rows = append(rows, Row{Policy: r.Policy, Pages: r.Pages, Requests: a.reads, Hits: a.reads - misses, ReadBytes: a.bytes(misses)})
 		}
 	}
 	if !slices.ContainsFunc(rows, func(r Row) bool { return r.Policy == standIn }) {
@@ -176,7 +184,7 @@ func (a *advisor) simulate(policy *bpf.Policy, t *trace.Trace, warmup int, pages
 		return simulator.Optimal(t, config), nil
 	}
 	if a.Headroom != nil && a.trace.Recorded != nil {
-		config.Pages -= min(a.Headroom(a.limitFor(pages)/a.pageBytes), pages-1)
+		config.Pages -= min(a.Headroom(a.limitFor(pages))/a.pageBytes, pages-1)
 	}
 	return simulator.Run(policy, t, config)
 }

@@ -136,7 +136,7 @@ func TestALoop(t *testing.T) {
 func TestHeadroomIsTakenFromPoliciesOnly(t *testing.T) {
 	const looped, cached, headroom = 10_000, 7000, 1000
 	tr := container{pages: cached, reads: 10 * looped, page: loop(looped)}.record(t)
-	advice, err := Advise(tr, Options{Policies: catalogue(t, "lru", "mru"), Headroom: func(uint64) uint64 { return headroom }})
+	advice, err := Advise(tr, Options{Policies: catalogue(t, "lru", "mru"), Headroom: func(uint64) uint64 { return headroom * pageBytes }})
 	must(t, err)
 	near(t, "mru's reads", advice.row("mru").ReadBytes, 5*(looped-cached+headroom)*pageBytes)
 	near(t, "the fewest reads", advice.row("optimal").ReadBytes, 5*(looped-cached)*pageBytes)

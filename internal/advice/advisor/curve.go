@@ -58,11 +58,11 @@ func (c curves) point(name string, pages uint64) (Point, error) {
 		policy = c.Policies[slices.IndexFunc(c.Policies, func(p *bpf.Policy) bool { return p.Name == name })]
 	}
 	r, err := c.simulate(policy, c.thin, c.thinWarmup, pages)
-	misses := r.Requests - r.Hits
+	misses := c.misses(r.Requests-r.Hits, c.thin.Sample())
 	return Point{
-		Pages: pages, LimitBytes: c.limitFor(pages), ReadBytes: c.bytes(misses, c.thin.Sample()),
+		Pages: pages, LimitBytes: c.limitFor(pages), ReadBytes: c.bytes(misses),
 		// Against all reads, as in the ranking
-		MissRatio: min(1, float64(misses*c.thin.Sample())/float64(max(c.reads, 1)*c.sample)),
+		MissRatio: min(1, float64(misses)/float64(max(c.reads, 1))),
 	}, err
 }
 

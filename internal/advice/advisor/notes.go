@@ -2,13 +2,15 @@ package advisor
 
 import (
 	"fmt"
+	"strings"
 
 	"github.com/cachebpf/cachebpf/internal/advice/trace"
+	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
 
 // Note is something that a reader of the ranking should know.
 type Note struct {
-	// Kind is fits, no-gain, too-short, mmap, no-limit, lost, cut or skipped.
+	// Kind is fits, no-gain, too-short, mmap, file-system, no-limit, lost, cut or skipped.
 	Kind string `json:"kind"`
 	Text string `json:"text"`
 }
@@ -54,6 +56,10 @@ func (a *advisor) judge(baseline Row, gains bool) (notes []Note, doubtful bool) 
 
 	if share := max(a.mappedShare, float64(recorded.Unmaps)/float64(max(len(recorded.Uses), 1))); share > muchShare {
 		note("mmap", "Much of the traffic is through mmap (%.0f%% of the cache or of the uses). Hits on mapped pages go unseen, so do not rely on this ranking: try the policies.", 100*min(share, 1))
+	}
+	if a.muchForeign() {
+		note("file-system", "%.0f%% of the disk reads are on a file system where the portable engine cannot act. They count as recorded, for every policy and limit. Move the files to one of %s.",
+			100*float64(a.foreignMissed)/float64(a.missed), strings.Join(pagecache.FileSystems, ", "))
 	}
 	if a.measured && a.limit == 0 {
 		note("no-limit", "The container has no memory limit, and a policy acts only when memory is short. The ranking is for the cache that it has now; --pages tries another size.")

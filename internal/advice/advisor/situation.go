@@ -18,6 +18,8 @@ type situation struct {
 	// reads are the requests that count, missed those that went to the disk, and unused
 	// the pages that were read ahead in vain. All are of the sample.
 	reads, missed, unused uint64
+	// foreignMissed are those of missed that the engine can do nothing about.
+	foreignMissed uint64
 	// pages is the size of the cache. measured says that missed and unused are for that size.
 	pages    uint64
 	measured bool
@@ -28,7 +30,7 @@ type situation struct {
 }
 
 // observe takes the size of the cache from the trace, unless pages gives it.
-func observe(t *trace.Trace, pages uint64) (situation, error) {
+func observe(t *trace.Trace, pages uint64, portable bool) (situation, error) {
 	s := situation{pages: pages, pageBytes: uint64(os.Getpagesize()), sample: t.Sample()}
 	if t.Recorded != nil {
 		// The real cache was warm already, and a policy needs time to learn.
@@ -45,6 +47,9 @@ func observe(t *trace.Trace, pages uint64) (situation, error) {
 		}
 		if use.Missed {
 			s.missed++
+		}
+		if use.Missed && use.Foreign && portable {
+			s.foreignMissed++
 		}
 	}
 	return s, nil
@@ -71,13 +76,21 @@ func (s *situation) readGauges(gauges []trace.Gauge) {
 }
 
 // bytes turns misses into what the disk reads for them, with the read-ahead that the recording had.
-func (s situation) bytes(misses, sample uint64) uint64 {
-	pages := float64(misses * sample)
+func (s situation) bytes(misses uint64) uint64 {
+	pages := float64(misses * s.sample)
 	if s.missed > 0 {
 		pages *= float64(s.missed+s.unused) / float64(s.missed)
 	}
 	return uint64(pages) * s.pageBytes
 }
+
+// misses returns a simulation's, in the sample of the whole trace, with those that no policy can change.
+func (s situation) misses(simulated, sample uint64) uint64 {
+	return simulated*sample/s.sample + s.foreignMissed
+}
+
+// muchForeign reports whether the misses that no policy can change are enough to matter.
+func (s situation) muchForeign() bool { return float64(s.foreignMissed) > minGain*float64(s.missed) }
 
 // limitFor is the memory limit that leaves a cache of so many pages.
 func (s situation) limitFor(pages uint64) uint64 { return pages*s.pageBytes + s.other }

@@ -2,30 +2,27 @@
 package recorder
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"io"
 	"io/fs"
 	"os"
 	"time"
-	"unsafe"
 
-	"github.com/cilium/ebpf/ringbuf"
 	"golang.org/x/sys/unix"
 
 	"github.com/cachebpf/cachebpf/internal/advice/recording"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
 
 const (
 	// MaxEvents bounds a recording, and the time and memory that advice on it takes.
 	MaxEvents = 20_000_000
-	// sampledPages is the most that a cache has in a sample of the default size.
-	sampledPages = 32768
+	// sampledBytes is the most that a cache has in a sample of the default size.
+	sampledBytes = 128 << 20
 
-	// The probes wake nobody. Their buffer holds 400,000 events.
 	drainInterval = 100 * time.Millisecond
 	flushInterval = time.Second
 )
@@ -35,6 +32,10 @@ const (
 	EndGone = "the container has stopped"
 	EndFull = "the recording is full"
 )
+
+var kinds = [...]recording.Kind{
+	pagecache.Inserted: recording.Insert, pagecache.Read: recording.Read, pagecache.Unmapped: recording.Unmap, pagecache.Written: recording.Write,
+}
 
 // Progress is how far a recording has got.
 type Progress struct {
@@ -49,7 +50,7 @@ type Recorder struct {
 	recording.Header
 	cgroup   string
 	cgroupID uint64
-	probes   *probes
+	tap      *pagecache.Tap
 	out      *recording.Writer
 	start    time.Time
 	progress Progress
@@ -62,16 +63,17 @@ func Start(dir, policy string, sample uint64) (*Recorder, error) {
 		return nil, err
 	}
 	if sample == 0 {
+		sampledPages := uint64(sampledBytes / os.Getpagesize())
 		sample = max(1, (engine.TablePages(cgroup.Limit(dir), 0)+sampledPages-1)/sampledPages)
 	}
 	r := &Recorder{Header: recording.Header{Sample: sample, PageBytes: uint64(os.Getpagesize()), Policy: policy}, cgroup: dir, cgroupID: id}
-	r.probes, err = attachProbes(id, sample)
+	r.tap, err = pagecache.OpenTap(id, sample)
 	r.start = time.Now()
 	return r, err
 }
 
 // Close detaches the probes.
-func (r *Recorder) Close() error { return r.probes.close() }
+func (r *Recorder) Close() error { return r.tap.Close() }
 
 // Record writes to out until ctx ends, the cgroup goes or MaxEvents are written.
 func (r *Recorder) Record(ctx context.Context, out io.Writer, report func(Progress)) (_ Progress, err error) {
@@ -82,7 +84,7 @@ func (r *Recorder) Record(ctx context.Context, out io.Writer, report func(Progre
 	defer ticks.Stop()
 	for flushed := (time.Time{}); ; {
 		last := ctx.Err() != nil
-		if err := r.drain(); err != nil {
+		if err := r.tap.Drain(r.write); err != nil {
 			return r.progress, err
 		}
 		if last || r.progress.End != "" || time.Since(flushed) >= flushInterval {
@@ -102,43 +104,25 @@ func (r *Recorder) Record(ctx context.Context, out io.Writer, report func(Progre
 	}
 }
 
-// drain takes the events that are there now.
-func (r *Recorder) drain() error {
-	var record ringbuf.Record
-	r.probes.events.SetDeadline(time.Now())
-	for waiting := r.probes.events.AvailableBytes(); waiting > 0 && r.progress.End == ""; {
-		if err := r.probes.events.ReadInto(&record); errors.Is(err, os.ErrDeadlineExceeded) {
-			continue // It ends the pass before, which may have stopped early.
-		} else if err != nil {
-			return err
-		}
-		waiting -= unix.BPF_RINGBUF_HDR_SZ + len(record.RawSample)
-		r.write((*event)(unsafe.Pointer(&record.RawSample[0])))
+// write reports whether the recording has room for more.
+func (r *Recorder) write(e pagecache.Event) bool {
+	if e.Action == pagecache.FileEnded {
+		r.out.Unlink(e.File)
+		return true
 	}
-	return nil
-}
-
-func (r *Recorder) write(e *event) {
-	if e.kind == recording.Unlink {
-		r.out.Unlink(e.file)
-		return
+	if e.Foreign {
+		r.out.Foreign(e.File)
 	}
-	name, _, _ := bytes.Cut(e.thread[:], []byte{0})
-	thread, file, highest := r.out.Thread(name), hash(e.file), highestHash(r.Sample)
-	for page := range uint32(1) << e.order {
-		if hash(file+uint64(e.index+page)) <= highest {
-			r.out.Page(e.kind, thread, e.file, e.index+page)
-			r.progress.Events++
-		}
-	}
-	if r.progress.Events >= MaxEvents {
+	r.out.Page(kinds[e.Action], r.out.Thread(e.Thread), e.File, e.Index)
+	if r.progress.Events++; r.progress.Events >= MaxEvents {
 		r.progress.End = EndFull
 	}
+	return r.progress.End == ""
 }
 
 func (r *Recorder) measure() (err error) {
 	r.progress.Elapsed = time.Since(r.start)
-	if r.progress.Lost, err = r.probes.lost(); err != nil {
+	if r.progress.Lost, err = r.tap.Lost(); err != nil {
 		return err
 	}
 	g := recording.Gauge{Elapsed: r.progress.Elapsed, Lost: r.progress.Lost}

@@ -7,7 +7,8 @@ import "time"
 const Magic = "cachebpf recording\n"
 
 // version rises when an older release would misread the format.
-const version = 1
+// Format 1 is format 2 without kindForeign.
+const version = 2
 
 // The limits of the format
 const (
@@ -43,6 +44,8 @@ const (
 
 	kindThread
 	kindEnd
+	// kindForeign says that the next file to appear is foreign.
+	kindForeign
 )
 
 // Event is one entry of a recording.
@@ -52,7 +55,9 @@ type Event struct {
 	Thread uint8
 	File   uint32
 	Index  uint32
-	Gauge  *Gauge
+	// Foreign says that the portable engine cannot drop the file's pages, because of its file system.
+	Foreign bool
+	Gauge   *Gauge
 }
 
 // Gauge is the state of the cgroup at one time. Its sizes are in bytes, and not sampled.

@@ -21,9 +21,11 @@ type Reader struct {
 	// Threads are the names so far. The first stands for any other.
 	Threads []string
 
-	in      *bufio.Reader
-	err     error
+	in  *bufio.Reader
+	err error
+	// The last page of each file, and whether the file is foreign
 	indexes []uint32
+	foreign []bool
 }
 
 // NewReader reads the header.
@@ -33,7 +35,7 @@ func NewReader(in *bufio.Reader) (*Reader, error) {
 		return nil, errors.New("this is not a recording")
 	}
 	_, r.err = in.Discard(len(Magic))
-	if got := r.number(math.MaxUint64); r.err == nil && got != version {
+	if got := r.number(math.MaxUint64); r.err == nil && (got < 1 || got > version) {
 		return nil, fmt.Errorf("the recording has format %d, and this cachebpf reads %d; upgrade it", got, version)
 	}
 	r.Sample, r.PageBytes, r.Policy = r.number(MaxSample), r.number(1<<20), r.text()
@@ -76,10 +78,18 @@ func (r *Reader) text() string {
 
 // Next returns io.EOF at the end of a whole recording, and ErrCut at that of another.
 func (r *Reader) Next() (Event, error) {
-	e := Event{Kind: Kind(r.number(uint64(kindEnd)))}
-	for ; e.Kind == kindThread; e.Kind = Kind(r.number(uint64(kindEnd))) {
-		if r.Threads = append(r.Threads, r.text()); len(r.Threads) > MaxThreads {
+	var e Event
+	for {
+		if e.Kind = Kind(r.number(uint64(kindForeign))); e.Kind == kindThread {
+			if r.Threads = append(r.Threads, r.text()); len(r.Threads) > MaxThreads {
+				r.err = errDamaged
+			}
+		} else if e.Kind != kindForeign {
+			break
+		} else if e.Foreign {
 			r.err = errDamaged
+		} else {
+			e.Foreign = true
 		}
 	}
 	switch e.Kind {
@@ -108,8 +118,8 @@ func (r *Reader) page(e *Event) {
 	e.Thread, e.File = uint8(r.number(uint64(len(r.Threads)-1))), uint32(r.number(uint64(len(r.indexes))))
 	zigzag := r.number(math.MaxUint64)
 	if int(e.File) == len(r.indexes) {
-		r.indexes = append(r.indexes, 0)
+		r.indexes, r.foreign = append(r.indexes, 0), append(r.foreign, e.Foreign)
 	}
 	r.indexes[e.File] += uint32(zigzag>>1 ^ -(zigzag & 1))
-	e.Index = r.indexes[e.File]
+	e.Index, e.Foreign = r.indexes[e.File], r.foreign[e.File]
 }

@@ -54,6 +54,13 @@ func (w *Writer) Thread(name []byte) uint8 {
 	return number
 }
 
+// Foreign marks the file of the next Page as one that the portable engine cannot act on, if it is new.
+func (w *Writer) Foreign(file uint64) {
+	if _, known := w.files[file]; !known {
+		w.numbers(uint64(kindForeign))
+	}
+}
+
 // Page adds an Insert, a Read, an Unmap or a Write. file is any number that tells it from the others.
 func (w *Writer) Page(kind Kind, thread uint8, file uint64, index uint32) {
 	number, known := w.files[file]

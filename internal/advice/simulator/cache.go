@@ -2,7 +2,6 @@
 package simulator
 
 import (
-	"errors"
 	"fmt"
 	"unsafe"
 
@@ -10,8 +9,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cachebpf/cachebpf/bpf"
-	"github.com/cachebpf/cachebpf/internal/advice/recording"
 	"github.com/cachebpf/cachebpf/internal/advice/trace"
+	"github.com/cachebpf/cachebpf/internal/engine/driver"
 )
 
 // The bounds of a Config.
@@ -34,28 +33,12 @@ type Config struct {
 	Warmup int
 }
 
-// replay is struct cachebpf_replay.
-type replay struct {
-	capacity, batch, count  uint64
-	hits, fallback, invalid uint64
-	_, passive              uint16
-	_                       uint32
-	requests                [16384]replayed
-	threads                 [recording.MaxThreads][16]byte
-}
-
-type replayed struct {
-	page   uint32
-	action trace.Action
-	thread uint8
-}
-
 // cache is a loaded policy that is attached to nothing.
 type cache struct {
 	name    string
 	program *ebpf.Program
 	memory  []byte
-	replay  *replay
+	replay  *driver.Replay
 }
 
 // load makes a cache that will see at most the given distinct pages.
@@ -64,32 +47,34 @@ func load(policy *bpf.Policy, config Config, distinct uint64) (*cache, error) {
 	if err != nil {
 		return nil, err
 	}
-	var objects struct {
-		Program *ebpf.Program `ebpf:"cachebpf_simulate"`
-		Replay  *ebpf.Map     `ebpf:"cachebpf_replay"`
-	}
-	if err := spec.LoadAndAssign(&objects, nil); err != nil {
+	delete(spec.Programs, driver.RunProgram)
+	objects, err := ebpf.NewCollection(spec)
+	if err != nil {
 		return nil, fmt.Errorf("load policy %s: %w", policy.Name, bpf.ExplainLoad(err))
 	}
-	defer objects.Replay.Close()
-	memory, err := unix.Mmap(objects.Replay.FD(), 0, int(unsafe.Sizeof(replay{})), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
-	if err != nil {
-		return nil, errors.Join(fmt.Errorf("map the requests: %w", err), objects.Program.Close())
+	defer objects.Close()
+	if objects.Programs[driver.SimulateProgram] == nil || objects.Maps[driver.ReplayMap] == nil {
+		return nil, fmt.Errorf("policy %s has no %s; rebuild it with `cachebpf build`", policy.Name, driver.SimulateProgram)
 	}
-	c := &cache{name: policy.Name, program: objects.Program, memory: memory, replay: (*replay)(unsafe.Pointer(&memory[0]))}
-	c.replay.capacity, c.replay.batch = config.Pages, min(config.Batch, config.Pages)
+	memory, err := unix.Mmap(objects.Maps[driver.ReplayMap].FD(), 0, int(unsafe.Sizeof(driver.Replay{})), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err != nil {
+		return nil, fmt.Errorf("map the requests: %w", err)
+	}
+	c := &cache{name: policy.Name, program: objects.DetachProgram(driver.SimulateProgram), memory: memory, replay: (*driver.Replay)(unsafe.Pointer(&memory[0]))}
+	c.replay.Capacity, c.replay.Batch = config.Pages, min(config.Batch, config.Pages)
 	return c, nil
 }
 
 // request replays the pages. use describes each by its index.
 func (c *cache) request(pages []uint32, use func(int) trace.Use) error {
-	for done := 0; done < len(pages); done += len(c.replay.requests) {
-		chunk := pages[done:min(len(pages), done+len(c.replay.requests))]
+	for done := 0; done < len(pages); done += len(c.replay.Requests) {
+		chunk := pages[done:min(len(pages), done+len(c.replay.Requests))]
 		for i, page := range chunk {
 			u := use(done + i)
-			c.replay.requests[i] = replayed{page, u.Action, u.Thread}
+			r := &c.replay.Requests[i]
+			r.Page, r.Action, r.Thread = page, uint8(u.Action), u.Thread
 		}
-		c.replay.count = uint64(len(chunk))
+		c.replay.Count = uint64(len(chunk))
 		if err := c.run(); err != nil {
 			return err
 		}

@@ -3,6 +3,7 @@ package simulator
 import (
 	"math"
 	"slices"
+	"unsafe"
 
 	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/internal/advice/trace"
@@ -38,7 +39,8 @@ func Run(policy *bpf.Policy, t *trace.Trace, config Config) (Result, error) {
 	defer c.close()
 	if t.Recorded != nil {
 		for i, name := range t.Recorded.Threads {
-			copy(c.replay.threads[i][:], name)
+			words := &c.replay.Threads[i].Words
+			copy(unsafe.Slice((*byte)(unsafe.Pointer(words)), unsafe.Sizeof(*words)), name)
 		}
 	}
 	// With no requests yet, this runs policy_init alone.
@@ -51,10 +53,10 @@ func Run(policy *bpf.Policy, t *trace.Trace, config Config) (Result, error) {
 	if err := c.request(t.Requests[:config.Warmup], t.Use); err != nil {
 		return Result{}, err
 	}
-	c.replay.hits = 0
+	c.replay.Hits = 0
 	err = c.request(t.Requests[config.Warmup:], func(i int) trace.Use { return t.Use(config.Warmup + i) })
-	result.Hits, result.FallbackEvictions, result.InvalidCalls = c.replay.hits, c.replay.fallback, c.replay.invalid
-	result.Passive = c.replay.passive != 0
+	result.Hits, result.FallbackEvictions, result.InvalidCalls = c.replay.Hits, c.replay.FallbackEvictions, c.replay.InvalidCalls
+	result.Passive = c.replay.Passive != 0
 	return result, err
 }
 

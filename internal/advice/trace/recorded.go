@@ -29,6 +29,8 @@ type Use struct {
 	Thread uint8
 	// Missed says that the page really had to be read from disk.
 	Missed bool
+	// Foreign says that the portable engine cannot drop the page, because of its file system.
+	Foreign bool
 	// Unused counts the pages that were read ahead just before, and that nothing asked for.
 	Unused uint8
 }
@@ -127,7 +129,7 @@ func (r *recordingReader) take(e recording.Event) error {
 		return r.skip()
 	}
 
-	use := Use{Action: Reading, Thread: e.Thread, Missed: *inserted != 0}
+	use := Use{Action: Reading, Thread: e.Thread, Missed: *inserted != 0, Foreign: e.Foreign}
 	if e.Kind == recording.Write {
 		use.Action, use.Missed = Writing, false
 	}

@@ -44,3 +44,20 @@ func (t *Trace) Thin(factor uint64, mark int) (thin *Trace, thinMark int) {
 	}
 	return thin, thinMark
 }
+
+// WithoutForeignReads returns the trace with the reads of foreign pages made into uses
+// that take room in the cache, and are neither hits nor misses.
+func (t *Trace) WithoutForeignReads() *Trace {
+	isForeignRead := func(use Use) bool { return use.Foreign && use.Action == Reading }
+	if t.Recorded == nil || !slices.ContainsFunc(t.Recorded.Uses, isForeignRead) {
+		return t
+	}
+	changed := &Trace{Requests: t.Requests, Pages: t.Pages, Recorded: new(*t.Recorded)}
+	changed.Recorded.Uses = slices.Clone(t.Recorded.Uses)
+	for i, use := range changed.Recorded.Uses {
+		if isForeignRead(use) {
+			changed.Recorded.Uses[i].Action = Writing
+		}
+	}
+	return changed
+}

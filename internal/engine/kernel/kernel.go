@@ -19,13 +19,13 @@ import (
 	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/engine/driver"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
 )
 
 const (
 	store   = pins.Store("kernel1")
 	linkPin = "link"
-	opsMap  = "cachebpf_ops"
 
 	// unlimitedBytes is the cache that tables are made for where there is no limit.
 	unlimitedBytes = 4 << 30
@@ -59,30 +59,46 @@ func (kernel) Probe() error {
 }
 
 func (k kernel) Attach(req engine.Request) error {
-	spec, err := specFor(req)
+	objects, err := load(req)
 	if err != nil {
 		return err
-	}
-	objects, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{Cache: kernelTypes})
-	if err != nil {
-		return fmt.Errorf("load policy %s: %w", req.Policy.Name, err)
 	}
 	defer objects.Close()
 
 	return k.Replace(req.ID, func(dir pins.Dir) error {
-		if err := dir.PinMaps(objects.Maps); err != nil {
+		if err := errors.Join(dir.PinMaps(objects.Maps), pinHealth(dir, req)); err != nil {
 			return err
 		}
-		// The kernel retires the cgroup's earlier policy only if this one starts.
-		attached, err := link.AttachStructOps(link.StructOpsOptions{Map: objects.Maps[opsMap]})
-		if errors.Is(err, unix.ECANCELED) {
-			return fmt.Errorf("policy %s refused to start: its policy_init failed", req.Policy.Name)
-		} else if err != nil {
-			return fmt.Errorf("attach policy %s to %s: %w", req.Policy.Name, req.Cgroup, err)
+		attached, err := attach(objects, req)
+		if err != nil {
+			return err
 		}
 		defer attached.Close()
 		return attached.Pin(dir.Path(linkPin))
 	})
+}
+
+func load(req engine.Request) (*ebpf.Collection, error) {
+	spec, err := specFor(req)
+	if err != nil {
+		return nil, err
+	}
+	objects, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{Cache: kernelTypes})
+	if err != nil {
+		return nil, fmt.Errorf("load policy %s: %w", req.Policy.Name, err)
+	}
+	return objects, nil
+}
+
+// attach has the kernel retire the cgroup's earlier policy, but only if this one starts.
+func attach(objects *ebpf.Collection, req engine.Request) (link.Link, error) {
+	attached, err := link.AttachStructOps(link.StructOpsOptions{Map: objects.Maps[driver.OpsMap]})
+	if errors.Is(err, unix.ECANCELED) {
+		return nil, fmt.Errorf("policy %s refused to start: its policy_init failed", req.Policy.Name)
+	} else if err != nil {
+		return nil, fmt.Errorf("attach policy %s to %s: %w", req.Policy.Name, req.Cgroup, err)
+	}
+	return attached, nil
 }
 
 func specFor(req engine.Request) (*ebpf.CollectionSpec, error) {
@@ -102,11 +118,11 @@ func specFor(req engine.Request) (*ebpf.CollectionSpec, error) {
 	header := opsHeader{CgroupID: id}
 	copy(header.Name[:], notInName.ReplaceAllString(req.Policy.Name, "_"))
 	var ops []byte
-	if m := spec.Maps[opsMap]; m != nil && len(m.Contents) == 1 {
+	if m := spec.Maps[driver.OpsMap]; m != nil && len(m.Contents) == 1 {
 		ops, _ = m.Contents[0].Value.([]byte)
 	}
 	if _, err := binary.Encode(ops, binary.NativeEndian, header); err != nil {
-		return nil, fmt.Errorf("policy %s has no %s; rebuild it with `cachebpf build`", req.Policy.Name, opsMap)
+		return nil, fmt.Errorf("policy %s has no %s; rebuild it with `cachebpf build`", req.Policy.Name, driver.OpsMap)
 	}
 	return spec, nil
 }

@@ -35,20 +35,37 @@ func (k kernel) Stats(id, cgroup string) (engine.Stats, error) {
 	if err != nil {
 		return engine.Stats{}, err
 	}
-	text, err := os.ReadFile(filepath.Join(cgroup, statFile))
-	if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, unix.ENODEV) {
-		return engine.Stats{}, err
-	}
-	stats, err := parseStat(string(text))
+	stats, policy, err := readStat(cgroup)
 	if err != nil {
-		return engine.Stats{}, fmt.Errorf("%s: %w", statFile, err)
+		return stats, err
+	}
+	if stats.State == engine.Active {
+		// A switch or a removal may have taken the pins or the cgroup since.
+		if stats.Reason, err = ineffective(dir, id, cgroup, policy, stats); err != nil && !isGone(err) {
+			return stats, err
+		} else if stats.Reason != "" {
+			stats.State = engine.Ineffective
+		}
 	}
 	maps, err := dir.MemoryBytes()
 	stats.MemoryBytes += maps
 	return stats, err
 }
 
-func parseStat(text string) (engine.Stats, error) {
+func isGone(err error) bool { return errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENODEV) }
+
+func readStat(cgroup string) (stats engine.Stats, policy string, err error) {
+	text, err := os.ReadFile(filepath.Join(cgroup, statFile))
+	if err != nil && !isGone(err) {
+		return stats, "", err
+	}
+	if stats, policy, err = parseStat(string(text)); err != nil {
+		err = fmt.Errorf("%s: %w", statFile, err)
+	}
+	return stats, policy, err
+}
+
+func parseStat(text string) (_ engine.Stats, policy string, _ error) {
 	fields := map[string]string{}
 	for line := range strings.Lines(text) {
 		name, value, _ := strings.Cut(strings.TrimSpace(line), " ")
@@ -66,9 +83,9 @@ func parseStat(text string) (engine.Stats, error) {
 		if value, ok := fields[name]; ok {
 			var err error
 			if *counter, err = strconv.ParseUint(value, 10, 64); err != nil {
-				return engine.Stats{}, err
+				return engine.Stats{}, "", err
 			}
 		}
 	}
-	return stats, nil
+	return stats, fields["policy"], nil
 }

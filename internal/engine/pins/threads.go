@@ -6,10 +6,9 @@ import (
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
-)
 
-// threadsMap is the SDK's map of the thread ids that a policy matches.
-const threadsMap = "cachebpf_threads"
+	"github.com/cachebpf/cachebpf/internal/engine/driver"
+)
 
 // MarkThreads adds thread ids to those that id's policy matches, or removes them.
 func (s Store) MarkThreads(id string, tids []int, marked bool) error {
@@ -21,7 +20,7 @@ func (s Store) MarkThreads(id string, tids []int, marked bool) error {
 }
 
 func (d Dir) openThreads() (*ebpf.Map, error) {
-	threads, err := ebpf.LoadPinnedMap(d.MapPath(threadsMap), nil)
+	threads, err := ebpf.LoadPinnedMap(d.MapPath(driver.ThreadsMap), nil)
 	if err != nil {
 		return nil, fmt.Errorf("open the policy's threads: %w", err)
 	}

@@ -3,6 +3,7 @@
 package portable
 
 import (
+	"bufio"
 	"cmp"
 	"encoding/json"
 	"errors"
@@ -10,7 +11,10 @@ import (
 	"io"
 	"net"
 	"os"
+	"sync/atomic"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
@@ -18,7 +22,6 @@ import (
 
 const (
 	requestTimeout = 2 * time.Minute
-	syncTimeout    = 5 * time.Second
 	// A request is repeated for about as long as systemd takes to restart the agent.
 	attempts   = 10
 	retryDelay = 200 * time.Millisecond
@@ -27,16 +30,23 @@ const (
 // errNoAnswer marks a request that can be repeated, since the agent ended before it answered.
 var errNoAnswer = errors.New("the agent did not answer")
 
-type portable struct{ pins.Store }
+// errSilent marks an agent that holds its socket and takes no request.
+var errSilent = errors.New("the agent does not answer")
+
+type portable struct {
+	pins.Store
+	// silentAt is when the agent was last found silent.
+	silentAt *atomic.Pointer[time.Time]
+}
 
 // New returns the portable engine.
-func New() engine.Engine { return portable{Store} }
+func New() engine.Engine { return portable{Store, new(atomic.Pointer[time.Time])} }
 
 func (portable) Name() string { return engine.Portable }
 
-// CheckKernel returns an error unless the running kernel can host the agent.
+// CheckKernel returns an error unless the agent can start. Whether its probes fit the kernel shows when it tries them.
 func CheckKernel() error {
-	return cmp.Or(engine.CheckRelease(), engine.CheckBTF(), pins.Check())
+	return cmp.Or(engine.CheckBTF(), pins.Check())
 }
 
 func (portable) Probe() error {
@@ -52,7 +62,7 @@ func (portable) Probe() error {
 
 func (portable) Attach(req engine.Request) error {
 	spec := Spec{Cgroup: req.Cgroup, Policy: req.Policy.Name, Params: req.Params, MaxPages: req.MaxPages}
-	return retry(func() error { return call(Request{Op: OpAttach, ID: req.ID, Spec: spec}, requestTimeout) })
+	return retry(func() error { return command(Request{Op: OpAttach, ID: req.ID, Spec: spec}) })
 }
 
 func (p portable) Detach(id string) error {
@@ -65,27 +75,11 @@ func (p portable) Detach(id string) error {
 			return err
 		}
 		// An agent that has its lock but no socket is just starting or ending.
-		if err = call(Request{Op: OpDetach, ID: id}, requestTimeout); errors.Is(err, engine.ErrUnavailable) {
+		if err = command(Request{Op: OpDetach, ID: id}); errors.Is(err, engine.ErrUnavailable) {
 			return errors.Join(errNoAnswer, err)
 		}
 		return err
 	})
-}
-
-func (p portable) Stats(id, _ string) (engine.Stats, error) {
-	dir, err := p.Dir(id)
-	if err != nil {
-		return engine.Stats{}, err
-	}
-	agentRuns, err := unlessAgentRuns(func() error { return nil })
-	if err != nil {
-		return engine.Stats{}, err
-	}
-	if agentRuns {
-		// Without an answer, the counters are at worst one queue behind.
-		_ = call(Request{Op: OpSync, ID: id}, syncTimeout)
-	}
-	return readStats(dir, agentRuns)
 }
 
 func retry(try func() error) error {
@@ -101,6 +95,8 @@ func dial() (net.Conn, error) {
 	conn, err := net.Dial("unix", Socket)
 	if errors.Is(err, os.ErrPermission) {
 		return nil, fmt.Errorf("%w: only root may use the agent; use sudo", engine.ErrUnavailable)
+	} else if errors.Is(err, unix.EAGAIN) { // The socket's backlog is full.
+		return nil, fmt.Errorf("%w: %w; run `systemctl restart cachebpf-agent`", engine.ErrUnavailable, errSilent)
 	} else if err != nil {
 		return nil, fmt.Errorf("%w: no agent listens on %s; run `cachebpf install`, or start `cachebpf agent`",
 			engine.ErrUnavailable, Socket)
@@ -108,28 +104,40 @@ func dial() (net.Conn, error) {
 	return conn, nil
 }
 
-func call(req Request, timeout time.Duration) error {
+func command(req Request) error {
+	_, err := call(req, requestTimeout, requestTimeout)
+	return err
+}
+
+// call waits so long for the agent's greeting, and so long in all.
+func call(req Request, greeting, timeout time.Duration) (response Response, err error) {
 	conn, err := dial()
 	if err != nil {
-		return err
+		return response, err
 	}
 	defer conn.Close()
 
 	req.Version = protocolVersion
-	var response Response
-	if err = conn.SetDeadline(time.Now().Add(timeout)); err == nil {
+	start, answer := time.Now(), bufio.NewReader(io.LimitReader(conn, maxMessageBytes))
+	if err = conn.SetDeadline(start.Add(greeting)); err == nil {
 		err = json.NewEncoder(conn).Encode(req)
 	}
 	if err == nil {
-		err = json.NewDecoder(io.LimitReader(conn, maxMessageBytes)).Decode(&response)
+		_, err = answer.Peek(1)
+	}
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		return response, fmt.Errorf("%w within %s; run `systemctl restart cachebpf-agent`", errSilent, greeting)
+	}
+	if err == nil {
+		err = errors.Join(conn.SetDeadline(start.Add(timeout)), json.NewDecoder(answer).Decode(&response))
 	}
 	switch {
 	case errors.Is(err, os.ErrDeadlineExceeded):
-		return fmt.Errorf("the agent took over %s to %s; see `journalctl -u cachebpf-agent`", timeout, req.Op)
+		return response, fmt.Errorf("the agent took over %s to %s; see `journalctl -u cachebpf-agent`", timeout, req.Op)
 	case err != nil:
-		return fmt.Errorf("%w (%w); see `journalctl -u cachebpf-agent`", errNoAnswer, err)
+		return response, fmt.Errorf("%w (%w); see `journalctl -u cachebpf-agent`", errNoAnswer, err)
 	case response.Error != "":
-		return errors.New(response.Error)
+		return response, errors.New(response.Error)
 	}
-	return nil
+	return response, nil
 }

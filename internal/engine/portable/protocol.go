@@ -9,6 +9,10 @@ import (
 // Socket is where the agent listens. Only root may connect.
 const Socket = "/run/cachebpf/agent.sock"
 
+// Greeting is what the agent sends as soon as it has read a request, however long
+// the answer will take. It tells a busy agent from a stopped one, and JSON ignores it.
+const Greeting = "\n"
+
 const (
 	protocolVersion = 1
 	maxMessageBytes = 64 << 10
@@ -41,9 +45,13 @@ type Request struct {
 	Spec
 }
 
-// Response is the one JSON object that the agent answers with.
+// Response is the one JSON object that the agent answers with. Greeting comes before it.
 type Response struct {
 	Error string `json:"error,omitempty"`
+	// These answer OpSync. Ineffective says why the policy does not decide, if it does not.
+	Ineffective string `json:"ineffective,omitempty"`
+	// Admits says that the policy drops pages with no shortage of memory, and so needs no limit.
+	Admits bool `json:"admits,omitempty"`
 }
 
 // ReadRequest reads a request of at most 64 KiB.

@@ -18,6 +18,7 @@ import (
 	"github.com/cachebpf/cachebpf/internal/config/nriconfig"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/host/install"
+	"github.com/cachebpf/cachebpf/internal/pagecache"
 	"github.com/cachebpf/cachebpf/internal/text"
 )
 
@@ -46,13 +47,14 @@ func ok(check, detail string) Finding { return Finding{check, OK, detail, ""} }
 
 func fail(check, detail, fix string) Finding { return Finding{check, Fail, detail, fix} }
 
-// Examine runs all checks. It changes nothing, but may wake the agent.
+// Examine runs all checks. It leaves nothing changed, but may wake the agent.
 func Examine(ctx context.Context, host *install.Host) []Finding {
 	cfg, configFinding := checkConfig(config.Path)
 	engineName, engineFinding := checkEngine(cfg)
 	findings := []Finding{checkKernel(), checkCgroups(), checkBPFFS(), configFinding}
 	findings = append(findings, checkPluginConfig("/etc/nri/conf.d")...)
 	findings = append(findings, engineFinding, checkAgent(host.Agent(ctx), engineName))
+	findings = append(findings, checkPageCache(engineName)...)
 	return append(findings, checkRuntimes(ctx, host.Runtimes(ctx))...)
 }
 
@@ -61,12 +63,8 @@ func checkKernel() Finding {
 	var name unix.Utsname
 	_ = unix.Uname(&name) // It fails only for a bad pointer.
 	release := unix.ByteSliceToString(name.Release[:])
-	if _, err := os.Stat("/sys/kernel/btf/vmlinux"); err != nil {
+	if pagecache.CheckBTF() != nil {
 		return fail(check, "Linux "+release+" has no BTF", "boot a kernel built with CONFIG_DEBUG_INFO_BTF=y, as those of the major distributions are")
-	}
-	if older(release, "6.1") {
-		// Distributions backport, so the engines' own probes have the last word.
-		return Finding{check, Warn, "Linux " + release + " is older than any that cachebpf is tested on", "boot Linux 6.1 or later"}
 	}
 	return ok(check, "Linux "+release+", with BTF")
 }
@@ -74,8 +72,7 @@ func checkKernel() Finding {
 func checkCgroups() Finding {
 	const check = "cgroups"
 	if err := cgroup.CheckV2(); err != nil {
-		cause, fix, _ := strings.Cut(err.Error(), "; ")
-		return fail(check, cause, fix)
+		return fromError(check, Fail, err)
 	}
 	controllers, _ := os.ReadFile(cgroup.Root + "/cgroup.controllers") // Unreadable is as bad as empty.
 	if !slices.Contains(strings.Fields(string(controllers)), "memory") {

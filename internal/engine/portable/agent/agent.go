@@ -2,7 +2,7 @@ package agent
 
 import (
 	"errors"
-	"fmt"
+	"path/filepath"
 	"runtime/debug"
 	"sync"
 	"time"
@@ -12,12 +12,13 @@ import (
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/portable"
-	"github.com/cachebpf/cachebpf/internal/engine/portable/tracer"
 )
 
 // agent is the set of attachments.
 type agent struct {
-	tracer sharedTracer
+	probes sharedProbes
+	// restored is closed once the pinned attachments are running again. Requests wait for that.
+	restored chan struct{}
 	// tidy returns the garbage of loading to the system, once loading has paused.
 	tidy *time.Timer
 
@@ -29,6 +30,7 @@ type agent struct {
 
 func newAgent() *agent {
 	return &agent{
+		restored:    make(chan struct{}),
 		tidy:        time.AfterFunc(time.Second, debug.FreeOSMemory),
 		attachments: map[string]*attachment{},
 		busy:        map[string]chan struct{}{},
@@ -57,6 +59,7 @@ func (a *agent) claim(id string) (*attachment, func(*attachment)) {
 		if before != now {
 			a.resyncAround(before)
 			a.resyncAround(now)
+			a.markNested()
 		}
 		delete(a.busy, id)
 		close(done)
@@ -72,17 +75,35 @@ func (a *agent) resyncAround(inner *attachment) {
 	}
 }
 
-func (a *agent) handle(req portable.Request) error {
+// markNested tells each attachment whether another lies below it.
+func (a *agent) markNested() {
+	above := map[string]bool{}
+	for _, at := range a.attachments {
+		for dir := filepath.Dir(at.cgroup); !above[dir]; dir = filepath.Dir(dir) {
+			above[dir] = true
+		}
+	}
+	for _, at := range a.attachments {
+		at.nested.Store(above[at.cgroup])
+	}
+}
+
+func (a *agent) handle(req portable.Request, response *portable.Response) error {
+	<-a.restored
 	at, release := a.claim(req.ID)
 	defer func() { release(at) }()
 
 	switch req.Op {
 	case portable.OpAttach:
 		defer a.tidy.Reset(time.Second)
+		if err := a.probes.acquireProven(); err != nil {
+			return err
+		}
+		defer a.releaseProbes()
 		if at != nil {
 			return at.switchTo(req.Spec)
 		}
-		fresh := newAttachment(req.ID, req.Cgroup, &a.tracer)
+		fresh := newAttachment(req.ID, req.Cgroup, &a.probes)
 		if err := fresh.switchTo(req.Spec); err != nil {
 			return errors.Join(err, fresh.close())
 		}
@@ -95,23 +116,33 @@ func (a *agent) handle(req portable.Request) error {
 		return errors.Join(err, portable.Store.Remove(req.ID))
 	case portable.OpSync:
 		if at != nil {
-			at.sync()
+			*response = at.checkup()
 		}
 	}
 	return nil
 }
 
-// restore takes over the attachments that an earlier agent left pinned.
-func (a *agent) restore() error {
-	ids, err := portable.Store.List()
-	if err != nil {
-		return err
+func (a *agent) releaseProbes() {
+	if err := a.probes.release(); err != nil {
+		logrus.WithError(err).Warn("cannot close the probes")
+	}
+}
+
+// start runs the self-test, and takes over the attachments that an earlier agent left pinned.
+// Those run even if the test fails, and show as ineffective.
+func (a *agent) start(ids []string) {
+	defer close(a.restored)
+	if err := a.probes.acquireProven(); err != nil {
+		logrus.WithError(err).Error("no policy can be attached")
+	} else {
+		// The request that started the agent should not have to load the probes again.
+		defer time.AfterFunc(time.Second, a.releaseProbes)
 	}
 	var all sync.WaitGroup
 	for _, id := range ids {
 		all.Go(func() {
 			_, release := a.claim(id)
-			at, err := restoreAttachment(id, &a.tracer)
+			at, err := restoreAttachment(id, &a.probes)
 			if err != nil && !errors.Is(err, engine.ErrNotAttached) {
 				logrus.WithError(err).WithField("id", id).Error("cannot restore an attachment")
 			}
@@ -120,10 +151,10 @@ func (a *agent) restore() error {
 	}
 	all.Wait()
 	a.tidy.Reset(time.Second)
-	return nil
 }
 
 func (a *agent) close() {
+	<-a.restored
 	var all sync.WaitGroup
 	for id, at := range a.attachments {
 		all.Go(func() {
@@ -133,36 +164,4 @@ func (a *agent) close() {
 		})
 	}
 	all.Wait()
-}
-
-// sharedTracer runs the tracer for as long as any attachment needs it.
-type sharedTracer struct {
-	mu     sync.Mutex
-	tracer *tracer.Tracer
-	users  int
-}
-
-func (s *sharedTracer) acquire() (*tracer.Tracer, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.users == 0 {
-		started, err := tracer.Start()
-		if err != nil {
-			return nil, fmt.Errorf("%w: %w; the kernel needs CONFIG_BPF_EVENTS and CONFIG_FUNCTION_TRACER", engine.ErrUnavailable, err)
-		}
-		s.tracer = started
-	}
-	s.users++
-	return s.tracer, nil
-}
-
-func (s *sharedTracer) release() error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.users--; s.users > 0 {
-		return nil
-	}
-	last := s.tracer
-	s.tracer = nil
-	return last.Close()
 }

@@ -6,52 +6,55 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/sirupsen/logrus"
 
 	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/engine/driver"
+	"github.com/cachebpf/cachebpf/internal/engine/health"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
 	"github.com/cachebpf/cachebpf/internal/engine/portable"
-	"github.com/cachebpf/cachebpf/internal/engine/portable/channel"
-	"github.com/cachebpf/cachebpf/internal/engine/portable/tracer"
+	"github.com/cachebpf/cachebpf/internal/pagecache"
+	"github.com/cachebpf/cachebpf/policies"
 )
 
 // attachment is the life of one id: its policies, one after another, on one cgroup.
 type attachment struct {
 	id, cgroup string
-	tracers    *sharedTracer
+	probes     *sharedProbes
 	wakeups    chan struct{}
 	closed     chan struct{}
 	// outOfSync is set when the policy's idea of what is cached may be wrong.
 	outOfSync atomic.Bool
+	// nested is set while a cgroup below has an attachment of its own.
+	nested atomic.Bool
 
 	// mu is held for each round of work, and guards the rest.
 	mu     sync.Mutex
 	record portable.Record
 	// policy and route are nil while no policy runs, as after an ejection.
-	policy  *policy
-	route   *route
-	keeper  keeper
-	dropper dropper
+	policy *policy
+	route  *route
+	keeper keeper
+	// monitor is nil until the policy's first round.
+	monitor *health.Monitor
 }
 
-// route is an attachment's connection to the tracer and to its cgroup.
+// route is an attachment's connection to the probes and to its cgroup.
 type route struct {
-	tracer   *tracer.Tracer
-	slot     tracer.Slot
-	cgroupID uint64
-	gauge    *gauge
+	*pagecache.Route
+	gauge *gauge
 }
 
-func newAttachment(id, cgroup string, tracers *sharedTracer) *attachment {
-	a := &attachment{id: id, cgroup: cgroup, tracers: tracers, wakeups: make(chan struct{}, 1), closed: make(chan struct{})}
-	a.dropper.mounts.cgroup = cgroup
+func newAttachment(id, cgroup string, probes *sharedProbes) *attachment {
+	a := &attachment{id: id, cgroup: cgroup, probes: probes, wakeups: make(chan struct{}, 1), closed: make(chan struct{})}
 	go a.serve()
 	return a
 }
 
 // restoreAttachment resumes a pinned attachment. It returns nil if that has no policy to run.
-func restoreAttachment(id string, tracers *sharedTracer) (*attachment, error) {
+func restoreAttachment(id string, probes *sharedProbes) (*attachment, error) {
 	dir, err := portable.Store.Dir(id)
 	if err != nil {
 		return nil, err
@@ -60,9 +63,13 @@ func restoreAttachment(id string, tracers *sharedTracer) (*attachment, error) {
 	if err != nil || record.Ejected != "" || !record.CgroupExists() {
 		return nil, err
 	}
-	a := newAttachment(id, record.Cgroup, tracers)
+	a := newAttachment(id, record.Cgroup, probes)
 	a.mu.Lock()
 	defer a.mu.Unlock()
+	if record.Admits == nil {
+		current, err := policies.Lookup(record.Policy)
+		record.Admits = new(err == nil && current.Admits())
+	}
 	a.record = record
 	p, err := openPolicy(dir)
 	if err == nil {
@@ -91,8 +98,12 @@ func (a *attachment) requestResync() {
 }
 
 func (a *attachment) serve() {
+	checkups := time.NewTicker(checkupInterval)
+	defer checkups.Stop()
 	for {
 		select {
+		case <-checkups.C:
+			a.checkup()
 		case <-a.closed:
 			return
 		case <-a.wakeups:
@@ -134,6 +145,7 @@ func (a *attachment) switchTo(spec portable.Spec) error {
 	if err := a.load(record, false); err != nil {
 		return err
 	}
+	a.monitor = nil
 	a.finishRound(a.round())
 	return nil
 }
@@ -171,14 +183,14 @@ func (a *attachment) load(record portable.Record, resizing bool) error {
 // connect sends the cgroup's events to p, or closes p.
 func (a *attachment) connect(p *policy, record portable.Record) (err error) {
 	// A container that restarts gets a new cgroup of the same name.
-	if a.route != nil && a.route.cgroupID != record.CgroupID {
+	if a.route != nil && a.route.CgroupID() != record.CgroupID {
 		err = a.stop()
 	}
 	if err == nil && a.route == nil {
 		a.route, err = a.newRoute(record.CgroupID)
 	}
 	if err == nil {
-		err = a.route.tracer.Connect(a.route.slot, p.channelMap)
+		err = a.route.Connect(p.Channel)
 	}
 	if err != nil {
 		return errors.Join(err, p.close())
@@ -187,15 +199,16 @@ func (a *attachment) connect(p *policy, record portable.Record) (err error) {
 }
 
 func (a *attachment) newRoute(cgroupID uint64) (_ *route, err error) {
-	r := &route{cgroupID: cgroupID}
+	r := &route{}
 	if r.gauge, err = openGauge(a.cgroup); err != nil {
 		return nil, err
 	}
-	if r.tracer, err = a.tracers.acquire(); err != nil {
+	probes, err := a.probes.acquire()
+	if err != nil {
 		return nil, errors.Join(err, r.gauge.close())
 	}
-	if r.slot, err = r.tracer.Route(cgroupID, a.wake); err != nil {
-		return nil, errors.Join(err, r.gauge.close(), a.tracers.release())
+	if r.Route, err = probes.Route(a.cgroup, cgroupID, a.wake); err != nil {
+		return nil, errors.Join(err, r.gauge.close(), a.probes.release())
 	}
 	return r, nil
 }
@@ -222,7 +235,7 @@ func (a *attachment) keepOnlyCounters() error {
 		return err
 	}
 	return portable.Store.Replace(a.id, func(dir pins.Dir) error {
-		return errors.Join(os.Link(old.MapPath(channel.MapName), dir.MapPath(channel.MapName)), a.record.Pin(dir))
+		return errors.Join(os.Link(old.MapPath(driver.ChannelMap), dir.MapPath(driver.ChannelMap)), a.record.Pin(dir))
 	})
 }
 
@@ -230,7 +243,7 @@ func (a *attachment) keepOnlyCounters() error {
 func (a *attachment) stop() error {
 	var err error
 	if r := a.route; r != nil {
-		err = errors.Join(r.tracer.Unroute(r.cgroupID, r.slot), r.gauge.close(), a.tracers.release())
+		err = errors.Join(r.Close(), r.gauge.close(), a.probes.release())
 	}
 	if a.policy != nil {
 		err = errors.Join(err, a.policy.close())

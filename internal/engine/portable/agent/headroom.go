@@ -1,13 +1,16 @@
 package agent
 
+// pages converts a size, so that the bounds below are the same with pages of any size.
+func pages(bytes uint64) uint64 { return max(1, bytes/pageSize) }
+
 const (
-	minHeadroom = 128
-	// A cgroup gives up at most a sixteenth of its limit, or an eighth up to this many pages.
-	smallHeadroom = 2048
-	minBatch      = 32
-	maxBatch      = 4096
+	minHeadroom = 512 << 10
+	// A cgroup gives up at most a sixteenth of its limit, or an eighth up to this.
+	smallHeadroom = 8 << 20
+	minBatch      = 128 << 10
+	maxBatch      = 16 << 20
 	// maxCredit bounds how late the agent learns of memory that is not page cache.
-	maxCredit = 16384
+	maxCredit = 64 << 20
 )
 
 // headroom is the free memory to keep under the limit, in pages. The agent is
@@ -18,28 +21,28 @@ type headroom struct {
 	peak uint64
 }
 
-// FirstHeadroom is the mean of the pages that stay free under a limit, until the agent has learnt how fast they fill.
-func FirstHeadroom(limit uint64) uint64 {
+// FirstHeadroom is the mean of the bytes that stay free under a limit, until the agent has learnt how fast they fill.
+func FirstHeadroom(limitBytes uint64) uint64 {
 	var h headroom
-	h.observe(limit, 0, false)
-	return h.low + h.batch/2
+	h.observe(limitBytes/pageSize, 0, false)
+	return (h.low + h.batch/2) * pageSize
 }
 
 // observe adapts the headroom to the room that a round finds. overrun says that
 // the kernel had to reclaim since the last one.
 func (h *headroom) observe(limit, room uint64, overrun bool) {
-	most := min(limit/8, max(limit/16, smallHeadroom))
+	most := min(limit/8, max(limit/16, pages(smallHeadroom)))
 	switch {
 	case h.batch == 0:
-		h.peak = smallHeadroom
+		h.peak = pages(smallHeadroom)
 	case overrun:
 		h.peak = max(h.peak, h.low)
 	default:
 		h.peak = max(less(h.peak, h.peak/128+1), less(h.low, room))
 	}
 	h.peak = min(h.peak, most)
-	h.low = min(minHeadroom+2*h.peak, most)
-	h.batch = min(max(limit/64, minBatch), maxBatch)
+	h.low = min(pages(minHeadroom)+2*h.peak, most)
+	h.batch = min(max(limit/64, pages(minBatch)), pages(maxBatch))
 }
 
 // shortfall returns the pages to free, given the room that there is.
@@ -53,9 +56,9 @@ func (h *headroom) shortfall(room uint64) uint64 {
 // credit returns the pages that may be inserted before the next round.
 func (h *headroom) credit(room uint64) int64 {
 	if h.batch == 0 {
-		return maxCredit
+		return int64(pages(maxCredit))
 	}
 	spare := less(room, h.low)
 	// Far from the limit, look again half way there: other memory grows unseen.
-	return int64(min(max(spare/2, min(spare, h.batch), h.batch/2), maxCredit))
+	return int64(min(max(spare/2, min(spare, h.batch), h.batch/2), pages(maxCredit)))
 }

@@ -16,7 +16,7 @@ func TestHeadroomFollowsTheRateOfFilling(t *testing.T) {
 		return h.low
 	}
 	slow, fast, slowAgain := settle(16), settle(4000), settle(16)
-	if slow > 2*minHeadroom || fast < 4000 || slowAgain != slow {
+	if slow > 2*pages(minHeadroom) || fast < 4000 || slowAgain != slow {
 		t.Errorf("the headroom went from %d to %d to %d pages", slow, fast, slowAgain)
 	}
 }

@@ -17,23 +17,25 @@ type keeper struct {
 
 // follow starts over with a policy's present counters.
 func (k *keeper) follow(p *policy) {
-	k.misses, k.fallback, k.lostEvents = p.Misses.Load(), p.FallbackEvictions.Load(), p.LostEvents.Load()
+	c := p.Counters()
+	k.misses, k.fallback, k.lostEvents = c.Misses, c.FallbackEvictions, c.LostChanges
 	k.censusMisses, k.cannotGrowFor = k.misses, 0
 }
 
 // lostTooMuch reports whether the events that overflowed the queue are worth a walk of the whole cache.
 func (k *keeper) lostTooMuch(p *policy) bool {
-	lost := p.LostEvents.Load()
-	if lost-k.lostEvents <= p.TrackedPages.Load()/32 {
+	c := p.Counters()
+	if c.LostChanges-k.lostEvents <= c.TrackedPages/32 {
 		return false
 	}
-	k.lostEvents = lost
+	k.lostEvents = c.LostChanges
 	return true
 }
 
 // wanted returns the pages to evict now.
 func (k *keeper) wanted(p *policy, gauge *gauge, memory reading) (uint64, error) {
-	misses, fallback := p.Misses.Load(), p.FallbackEvictions.Load()
+	c := p.Counters()
+	misses, fallback := c.Misses, c.FallbackEvictions
 	inserted, overrun := misses-k.misses, fallback != k.fallback
 	k.misses, k.fallback = misses, fallback
 	if !memory.limited() {
@@ -54,7 +56,7 @@ func (k *keeper) wanted(p *policy, gauge *gauge, memory reading) (uint64, error)
 		if err != nil {
 			return 0, err
 		}
-		k.censusMisses, k.kernelShare = misses, kernelShare(memory, census, p.TrackedPages.Load())
+		k.censusMisses, k.kernelShare = misses, kernelShare(memory, census, c.TrackedPages)
 	}
 	if k.kernelShare > 0 {
 		wanted = min(wanted, uint64(float64(inserted)*(1-k.kernelShare)))

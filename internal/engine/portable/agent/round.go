@@ -1,29 +1,27 @@
 package agent
 
 import (
-	"os"
 	"time"
 
 	"github.com/sirupsen/logrus"
 
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/engine/driver"
 	"github.com/cachebpf/cachebpf/internal/engine/portable"
-	"github.com/cachebpf/cachebpf/internal/engine/portable/channel"
+	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
 
 const (
 	// maxFruitlessTries ends a round whose victims all stay. The kernel makes up for it.
 	maxFruitlessTries = 4
-	// minProposal gets a try past a few busy folios.
-	minProposal = 32
+	// minProposal, in bytes, gets a try past a few busy folios.
+	minProposal = 128 << 10
 	// trimRetry is the wait for pages that a policy does not want to be written back.
 	trimRetry = time.Second
 	// minUnlimitedBytes is the least that tables are made for where there is no limit.
 	minUnlimitedBytes = 64 << 20
 )
-
-var pageSize = uint64(os.Getpagesize())
 
 // tablePages is the cache size to make tables for. Without a limit they only
 // serve the counters, and grow with the cache.
@@ -50,51 +48,53 @@ func (a *attachment) round() error {
 			return err
 		}
 	}
-	p.Capacity.Store(min(less(p.TrackedPages.Load()+memory.room, a.keeper.headroom.low), a.record.TablePages))
+	p.SetCapacity(min(less(p.Counters().TrackedPages+memory.room, a.keeper.headroom.low), a.record.TablePages))
 
-	misses, freed := p.Misses.Load(), uint64(0)
+	misses, freed := p.Counters().Misses, uint64(0)
 	if !a.record.Passive {
 		wanted, err := a.keeper.wanted(p, a.route.gauge, memory)
 		if err != nil {
 			return err
 		}
-		if freed, err = a.evict(runEvict, wanted); err != nil {
+		if freed, err = a.evict(driver.Evict, wanted); err != nil {
 			return err
 		}
 	}
-	if p.TrimRequested.Swap(0) != 0 {
-		if _, err := a.evict(runTrim, p.TrackedPages.Load()); err != nil {
+	if p.TrimRequested() {
+		p.ClearTrimRequest()
+		if _, err := a.evict(driver.Trim, p.Counters().TrackedPages); err != nil {
 			return err
 		}
-		if p.TrimRequested.Load() != 0 {
+		if p.TrimRequested() {
 			a.keeper.wakeIn(trimRetry, a.wake)
 		}
 	}
 
-	p.Credit.Store(a.keeper.headroom.credit(memory.room+freed) - int64(p.Misses.Load()-misses))
-	// The next event wakes the agent if credit or queue have run out meanwhile.
-	p.Asleep.Store(1)
+	counters := p.Counters()
+	p.Sleep(a.keeper.headroom.credit(memory.room+freed) - int64(counters.Misses-misses))
+	if a.monitor == nil || a.monitor.Due(eventsOf(counters)) {
+		return a.examine()
+	}
 	return nil
 }
 
-// evict drops up to the given pages of the policy's victims, and returns how many left the cache.
-func (a *attachment) evict(op operation, pages uint64) (uint64, error) {
+// evict drops up to the wanted pages of the policy's victims, and returns how many left the cache.
+func (a *attachment) evict(op driver.Operation, wanted uint64) (uint64, error) {
 	p, freed := a.policy, uint64(0)
-	for fruitless := 0; freed < pages && fruitless < maxFruitlessTries; {
-		victims, err := p.propose(op, max(pages-freed, minProposal))
-		if err != nil || len(victims) == 0 {
+	for fruitless := 0; freed < wanted && fruitless < maxFruitlessTries; {
+		victims, err := p.propose(op, max(wanted-freed, pages(minProposal)))
+		if err != nil || victims == 0 {
 			return freed, err
 		}
-		if err := a.route.tracer.Check(a.route.slot); err != nil {
+		if err := a.route.Drop(); err != nil {
 			return freed, err
 		}
-		a.dropper.drop(victims)
 
-		before := p.Evictions.Load()
+		before := p.Counters().Evictions
 		if err := p.update(); err != nil {
 			return freed, err
 		}
-		if dropped := p.Evictions.Load() - before; dropped > 0 {
+		if dropped := p.Counters().Evictions - before; dropped > 0 {
 			freed += dropped
 		} else {
 			fruitless++
@@ -106,7 +106,7 @@ func (a *attachment) evict(op operation, pages uint64) (uint64, error) {
 // growTables loads the policy anew when the cache can outgrow its tables. The
 // policy loses its history, so tables are never made smaller.
 func (a *attachment) growTables(memory reading) {
-	limit, tracked := uint64(cgroup.Unlimited), a.policy.TrackedPages.Load()
+	limit, tracked := uint64(cgroup.Unlimited), a.policy.Counters().TrackedPages
 	if memory.limited() {
 		limit = memory.limit * pageSize
 	} else if tracked < a.record.TablePages {
@@ -127,10 +127,10 @@ func (a *attachment) growTables(memory reading) {
 // resync has the policy forget the folios that are gone, and learn of those that it missed.
 func (a *attachment) resync(memory reading) error {
 	p, r := a.policy, a.route
-	for first := int32(0); p.TrackedPages.Load() > 0; {
-		next, err := p.run(runAudit, uint32(first))
+	for first := int32(0); p.Counters().TrackedPages > 0; {
+		next, err := p.run(driver.Audit, uint32(first))
 		if err == nil {
-			err = r.tracer.Check(r.slot)
+			err = r.Check()
 		}
 		if err == nil {
 			err = p.update()
@@ -142,6 +142,6 @@ func (a *attachment) resync(memory reading) error {
 			break
 		}
 	}
-	p.Capacity.Store(min(memory.used+memory.room, a.record.TablePages))
-	return r.tracer.Adopt(r.slot, a.cgroup, memory.used+channel.MaxVictims, p.update)
+	p.SetCapacity(min(memory.used+memory.room, a.record.TablePages))
+	return r.Adopt(memory.used+pagecache.MaxVictims, p.update)
 }

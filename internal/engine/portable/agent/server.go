@@ -52,11 +52,13 @@ func Run(ctx context.Context) error {
 	raisePriority()
 	debug.SetGCPercent(gcPercent)
 
-	a := newAgent()
-	defer a.close()
-	if err := a.restore(); err != nil {
+	pinned, err := portable.Store.List()
+	if err != nil {
 		return err
 	}
+	a := newAgent()
+	defer a.close()
+	go a.start(pinned)
 
 	var requests sync.WaitGroup
 	defer requests.Wait()
@@ -117,10 +119,14 @@ func (a *agent) answer(conn *net.UnixConn) {
 	if errors.Is(err, io.EOF) {
 		return // a probe
 	}
-	if err == nil {
-		err = a.handle(req)
-	}
 	var response portable.Response
+	if err == nil {
+		// A client that gave up on a stopped agent has left a request that nobody wants carried out.
+		if _, err := io.WriteString(conn, portable.Greeting); err != nil {
+			return
+		}
+		err = a.handle(req, &response)
+	}
 	if err != nil {
 		response.Error = err.Error()
 		logrus.WithError(err).WithField("id", req.ID).Warn("request failed")

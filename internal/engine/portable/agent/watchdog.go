@@ -4,7 +4,8 @@ import (
 	"time"
 
 	"github.com/cachebpf/cachebpf/internal/engine"
-	"github.com/cachebpf/cachebpf/internal/engine/portable/channel"
+	"github.com/cachebpf/cachebpf/internal/engine/driver"
+	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
 
 const (
@@ -28,14 +29,15 @@ func (e ejection) Error() string { return string(e) }
 // watchdog counts a policy's faults in a row.
 type watchdog struct {
 	barrenRounds int
-	slowRuns     [operations]int
+	slowRuns     [driver.Audit + 1]int
 }
 
-func (w *watchdog) judgeRun(ch *channel.Channel, op operation, took time.Duration, callbacks uint64) error {
-	if ch.OutOfSteps.Load() != 0 {
+func (w *watchdog) judgeRun(channel *pagecache.Channel, op driver.Operation, took time.Duration, callbacks uint64) error {
+	invalidCalls, outOfSteps := channel.Faults()
+	if outOfSteps {
 		return ejection(engine.ReasonSlow)
 	}
-	if ch.InvalidCalls.Load() >= maxInvalidCalls {
+	if invalidCalls >= maxInvalidCalls {
 		return ejection(engine.ReasonInvalid)
 	}
 	if took < max(slowRun, time.Duration(callbacks)*slowCallback) {

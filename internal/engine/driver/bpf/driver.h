@@ -1,0 +1,34 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* What all of the driver's files share. ../driver.go says what the driver is. */
+#ifndef DRIVER_H
+#define DRIVER_H
+
+#include <linux/bpf.h>
+#include <linux/errno.h>
+
+#include <bpf/bpf_helpers.h>
+
+#include <cachebpf/abi.h>
+#include <cachebpf/declare.h>
+#include <cachebpf/list.h>
+
+char __cachebpf_license[] SEC("license") = "GPL";
+
+/* The sections of the usual names are the policy's. */
+#define __state SEC(".data.driver")
+#define __constant SEC(".rodata.driver")
+#define __export __cachebpf_export
+
+#define __CACHEBPF_LISTS 32
+
+/* The loader sets these, so the verifier removes the code that a policy does not need. */
+const volatile enum __cachebpf_callback __cachebpf_policy_has __constant = 0;
+const volatile u32 __cachebpf_page_shift __constant = 12;
+
+#define POLICY_HAS(callback) (__cachebpf_policy_has & __CACHEBPF_HAS_##callback)
+#define MIB_IN_PAGES(mib) ((u64)(mib) << 20 >> __cachebpf_page_shift)
+
+/* Callers leave out an argument that a function never reads, but the verifier wants them all. */
+#define __cachebpf_keep_argument(x) asm volatile("" : : "r"(x))
+
+#endif /* DRIVER_H */

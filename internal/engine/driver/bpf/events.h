@@ -1,0 +1,305 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * Turns an engine's raw events into a policy's callbacks, the same way for
+ * every engine.
+ *
+ * Most folios are read ahead, before anyone asks for them. They wait on the
+ * `unused` list, out of the policy's sight, so that no policy evicts them just
+ * before their use or takes that use for a second one. The first use hands a
+ * folio to the policy. So does a long wait, since read-ahead can be wrong.
+ *
+ * The verifier allows eight nested calls. Most of this is inlined so that a
+ * policy keeps the calls that it has always had.
+ */
+#ifndef DRIVER_EVENTS_H
+#define DRIVER_EVENTS_H
+
+#include "driver.h"
+#include "threads.h"
+
+/* policy_init's result */
+#define __CACHEBPF_INIT_PASSIVE 1 /* the policy proposes nothing, by design */
+
+/* Why a folio is added */
+#define __CACHEBPF_ADD_INSERTED 0
+#define __CACHEBPF_ADD_ADOPTED 1 /* it was cached before the attach */
+#define __CACHEBPF_ADD_IN_USE 2 /* its insertion is its first use */
+
+/* Why eviction runs */
+#define __CACHEBPF_EVICT_RECLAIM 0
+#define __CACHEBPF_EVICT_TRIM 1 /* cachebpf_request_trim() asked for it */
+
+/* The SDK's lists are the first three that an engine hands out. */
+#define __CACHEBPF_UNUSED 1
+#define __CACHEBPF_REJECTED 2 /* not admitted */
+#define __CACHEBPF_UNWRITTEN 3 /* not admitted, and dirty when last seen */
+
+/* The bounds on how many pages may be inserted while a folio waits for its first use */
+#define __CACHEBPF_MIN_WAIT MIB_IN_PAGES(1)
+#define __CACHEBPF_MAX_WAIT MIB_IN_PAGES(32)
+
+/* Rejected pages that a trim leaves, since their readers may be part-way through them */
+#define __CACHEBPF_TRIM_KEEP MIB_IN_PAGES(2)
+
+#define __CACHEBPF_MAX_IDLE_CALLS 4
+#define __CACHEBPF_MAX_RUN_NS 50000000
+
+/* Asks for a round of eviction soon, with no shortage of memory. */
+__cachebpf_primitive int cachebpf_request_trim(void);
+
+/* Whether proposing a dirty folio brings its eviction nearer */
+static __always_inline bool __cachebpf_proposal_starts_writeback(void);
+
+/* cachebpf_propose(), with no call of BPF code */
+static __always_inline u32 __cachebpf_propose(cachebpf_folio folio);
+
+/* Lets an engine that can do so make the moves of cachebpf_list_move_on_use() by itself. */
+static __always_inline void __cachebpf_delegate_move(cachebpf_list list, cachebpf_list to,
+						     bool tail);
+
+/* Gives the next callback a full budget of loop steps. */
+static __always_inline void __cachebpf_renew_steps(void);
+
+struct {
+	u64 inserted; /* pages so far: the clock that unused folios wait by */
+	u64 next_expiry;
+	u64 wait;
+	u64 idle_calls;
+	u64 deadline;
+	u64 wanted; /* the pages still to propose in this round of eviction */
+} __cachebpf_events __state;
+
+/* Where a re-use moves the folios of each list, if anywhere */
+struct __cachebpf_move {
+	u8 to;
+	bool tail;
+} __cachebpf_moves[__CACHEBPF_LISTS] __state;
+
+static __always_inline struct __cachebpf_move *__cachebpf_move_of(u64 list)
+{
+	barrier_var(list);
+	return &__cachebpf_moves[list % __CACHEBPF_LISTS];
+}
+
+__export int cachebpf_list_move_on_use(cachebpf_list list, cachebpf_list to, bool tail)
+{
+	*__cachebpf_move_of(list) = (struct __cachebpf_move){ to, tail };
+	__cachebpf_delegate_move(list, to, tail);
+	return 0;
+}
+
+__export u64 cachebpf_pages_wanted(void)
+{
+	return __cachebpf_events.wanted;
+}
+
+__export bool cachebpf_evict(cachebpf_folio folio)
+{
+	u64 pages = folio ? __cachebpf_propose(folio) : 0;
+
+	__cachebpf_events.wanted -= min(pages, __cachebpf_events.wanted);
+	return pages;
+}
+
+/* Ends a long loop of callbacks, so that a slow policy cannot keep a CPU to itself. */
+static __always_inline bool __cachebpf_out_of_time(u32 index)
+{
+	if (index % 16 != 1)
+		return false;
+	if (index == 1)
+		__cachebpf_events.deadline = bpf_ktime_get_ns() + __CACHEBPF_MAX_RUN_NS;
+	return index != 1 && bpf_ktime_get_ns() > __cachebpf_events.deadline;
+}
+
+/* Hands a folio to the policy, or to the rejected list. */
+static __always_inline void __cachebpf_offer(cachebpf_folio folio, bool needs_admission)
+{
+	__cachebpf_renew_steps();
+	cachebpf_list_del(folio);
+	cachebpf_folio_set_state(folio, 0);
+	if (POLICY_HAS(ADMIT) && needs_admission && !__cachebpf_call_admit_folio(folio)) {
+		cachebpf_list_add(__CACHEBPF_REJECTED, folio, CACHEBPF_TAIL);
+		if (cachebpf_list_pages(__CACHEBPF_REJECTED) > 2 * __CACHEBPF_TRIM_KEEP)
+			cachebpf_request_trim();
+	} else if (POLICY_HAS(ADDED)) {
+		__cachebpf_call_folio_added(folio);
+	}
+}
+
+static __always_inline void __cachebpf_offer_for(cachebpf_folio folio, bool thread_matches,
+						 bool needs_admission)
+{
+	__cachebpf_proxy.id = __cachebpf_thread_id();
+	__cachebpf_proxy.matches = thread_matches;
+	__cachebpf_proxy.active = true;
+	__cachebpf_offer(folio, needs_admission);
+	__cachebpf_proxy.active = false;
+}
+
+/* An unused folio's state is its time of insertion, and whether its reader matched. */
+static long __cachebpf_expire_step(u32 index, void *unused)
+{
+	cachebpf_folio oldest = cachebpf_list_head(__CACHEBPF_UNUSED);
+	u64 state;
+
+	if (!oldest)
+		return 1;
+	state = cachebpf_folio_state(oldest);
+	if (__cachebpf_events.inserted - (state >> 1) < __cachebpf_events.wait)
+		return 1;
+	__cachebpf_offer_for(oldest, state & 1, true);
+	return 0;
+}
+
+static __always_inline int __cachebpf_on_init(void)
+{
+	int err;
+
+	for (int list = __CACHEBPF_UNUSED; list <= __CACHEBPF_UNWRITTEN; list++)
+		cachebpf_list_create();
+	err = __cachebpf_call_policy_init();
+	if (err)
+		return err < 0 ? err : -err;
+	return POLICY_HAS(EVICT) ? 0 : __CACHEBPF_INIT_PASSIVE;
+}
+
+static __always_inline void __cachebpf_on_add(cachebpf_folio folio, u32 why)
+{
+	if (why == __CACHEBPF_ADD_ADOPTED) {
+		__cachebpf_offer_for(folio, false, false);
+		return;
+	}
+	if (why == __CACHEBPF_ADD_IN_USE) {
+		__cachebpf_offer(folio, true);
+		return;
+	}
+
+	__cachebpf_events.inserted += cachebpf_folio_pages(folio);
+	cachebpf_folio_set_state(folio,
+				 __cachebpf_events.inserted << 1 | cachebpf_thread_matches());
+	cachebpf_list_add(__CACHEBPF_UNUSED, folio, CACHEBPF_TAIL);
+
+	if (__cachebpf_events.inserted < __cachebpf_events.next_expiry)
+		return;
+	__cachebpf_events.next_expiry = __cachebpf_events.inserted + 32;
+	__cachebpf_events.wait =
+		min(max(cachebpf_capacity() / 8, __CACHEBPF_MIN_WAIT), __CACHEBPF_MAX_WAIT);
+	bpf_loop(64, __cachebpf_expire_step, NULL, 0);
+}
+
+static __always_inline bool __cachebpf_is_sdk_list(cachebpf_list list)
+{
+	return list >= __CACHEBPF_UNUSED && list <= __CACHEBPF_UNWRITTEN;
+}
+
+/* `list` was read without the lock. The engine has left out a thread's repeats of one folio. */
+static __always_inline void __cachebpf_on_access(cachebpf_folio folio, cachebpf_list list,
+						 bool first_use)
+{
+	struct __cachebpf_move *move = __cachebpf_move_of(list);
+
+	if (__cachebpf_is_sdk_list(list)) {
+		if (__cachebpf_is_sdk_list(cachebpf_folio_list(folio)))
+			__cachebpf_offer(folio, true);
+		return;
+	}
+	if (first_use)
+		return;
+	__cachebpf_renew_steps();
+	if (move->to)
+		cachebpf_list_move(move->to, folio, move->tail);
+	else if (POLICY_HAS(COUNT_USE))
+		cachebpf_folio_set_state(folio,
+					 __cachebpf_call_count_use(cachebpf_folio_state(folio)));
+	if (POLICY_HAS(ACCESSED))
+		__cachebpf_call_folio_accessed(folio);
+}
+
+static __always_inline void __cachebpf_on_remove(cachebpf_folio folio, cachebpf_list list)
+{
+	if (POLICY_HAS(REMOVED) && !__cachebpf_is_sdk_list(list)) {
+		__cachebpf_renew_steps();
+		__cachebpf_call_folio_removed(folio);
+	}
+}
+
+static long __cachebpf_evict_step(u32 index, void *unused)
+{
+	u64 wanted = __cachebpf_events.wanted;
+
+	if (!wanted || __cachebpf_out_of_time(index))
+		return 1;
+	__cachebpf_renew_steps();
+	__cachebpf_call_evict_folios(wanted);
+	if (__cachebpf_events.wanted != wanted)
+		__cachebpf_events.idle_calls = 0;
+	else if (++__cachebpf_events.idle_calls == __CACHEBPF_MAX_IDLE_CALLS)
+		return 1;
+	return 0;
+}
+
+static long __cachebpf_evict_head_step(u32 index, cachebpf_list *list)
+{
+	return !__cachebpf_events.wanted || !cachebpf_evict(cachebpf_list_head(*list));
+}
+
+/* Drops one rejected folio, unless the list is down to `keep` pages. */
+static __always_inline long __cachebpf_drop_step(cachebpf_list list, u64 keep)
+{
+	cachebpf_folio folio = cachebpf_list_head(list);
+
+	if (!__cachebpf_events.wanted || cachebpf_list_pages(list) <= keep)
+		return 1;
+	/* A mapping keeps a folio in use for an unknown time, so the policy has to judge it. */
+	if (cachebpf_folio_mapped(folio)) {
+		__cachebpf_offer_for(folio, true, false);
+		return 0;
+	}
+	if (cachebpf_folio_dirty(folio)) {
+		cachebpf_list_move(__CACHEBPF_UNWRITTEN, folio, CACHEBPF_TAIL);
+		if (!__cachebpf_proposal_starts_writeback())
+			return 0;
+	}
+	return !cachebpf_evict(folio);
+}
+
+static long __cachebpf_drop_rejected_step(u32 index, u64 *keep)
+{
+	return __cachebpf_drop_step(__CACHEBPF_REJECTED, *keep);
+}
+
+static long __cachebpf_drop_unwritten_step(u32 index, void *unused)
+{
+	return __cachebpf_drop_step(__CACHEBPF_UNWRITTEN, 0);
+}
+
+/* Returns the pages that the policy could not propose, since it does not know them. */
+static __always_inline u64 __cachebpf_on_evict(u32 pages, u32 why)
+{
+	u64 keep = why == __CACHEBPF_EVICT_TRIM ? __CACHEBPF_TRIM_KEEP : 0;
+	cachebpf_list unused = __CACHEBPF_UNUSED, unwritten = __CACHEBPF_UNWRITTEN;
+
+	__cachebpf_events.wanted = pages;
+	if (POLICY_HAS(ADMIT)) {
+		bpf_loop(pages + 256, __cachebpf_drop_rejected_step, &keep, 0);
+		bpf_loop(pages + 256, __cachebpf_drop_unwritten_step, NULL, 0);
+		if (cachebpf_list_pages(__CACHEBPF_UNWRITTEN))
+			cachebpf_request_trim();
+		/* Writes outrun the disk. The engine waits for these, and admitted folios stay. */
+		if (why == __CACHEBPF_EVICT_RECLAIM &&
+		    cachebpf_list_pages(unwritten) > cachebpf_capacity() / 4)
+			bpf_loop(pages, __cachebpf_evict_head_step, &unwritten, 0);
+	}
+	if (POLICY_HAS(EVICT) && why == __CACHEBPF_EVICT_RECLAIM) {
+		__cachebpf_events.idle_calls = 0;
+		bpf_loop(pages * __CACHEBPF_MAX_IDLE_CALLS, __cachebpf_evict_step, NULL, 0);
+		/* Read-ahead that is all there is, as when memory is very tight */
+		if (cachebpf_list_pages(__CACHEBPF_UNUSED) > cachebpf_capacity() / 2)
+			bpf_loop(pages, __cachebpf_evict_head_step, &unused, 0);
+	}
+	__cachebpf_events.wanted = 0;
+	return cachebpf_list_pages(__CACHEBPF_UNUSED) + cachebpf_list_pages(__CACHEBPF_REJECTED) +
+	       cachebpf_list_pages(__CACHEBPF_UNWRITTEN);
+}
+
+#endif /* DRIVER_EVENTS_H */

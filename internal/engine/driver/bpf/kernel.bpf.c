@@ -1,0 +1,104 @@
+// SPDX-License-Identifier: GPL-2.0
+/* The kernel engine's driver: the primitives are kfuncs, and the events struct_ops. */
+#define __CACHEBPF_KERNEL
+#include "events.h"
+
+static __always_inline u32 __cachebpf_thread_id(void)
+{
+	return bpf_get_current_pid_tgid();
+}
+
+static __always_inline void __cachebpf_get_thread_name(struct __cachebpf_thread_name *name)
+{
+	bpf_get_current_comm(name, sizeof(*name));
+}
+
+static __always_inline bool __cachebpf_proposal_starts_writeback(void)
+{
+	return false;
+}
+
+static __always_inline u32 __cachebpf_propose(cachebpf_folio folio)
+{
+	return cachebpf_propose(folio);
+}
+
+/* The kernel has one budget for each of its calls. */
+static __always_inline void __cachebpf_renew_steps(void)
+{
+}
+
+__cachebpf_primitive int cachebpf_watch_lists(u32 added, u32 accessed, u32 removed);
+__cachebpf_primitive int cachebpf_move_on_use(cachebpf_list list, cachebpf_list to, bool tail);
+
+static __always_inline void __cachebpf_delegate_move(cachebpf_list list, cachebpf_list to,
+						     bool tail)
+{
+	cachebpf_move_on_use(list, to, tail);
+}
+
+/* Spares the policy the calls that it would do nothing with. */
+static __always_inline void __cachebpf_choose_events(void)
+{
+	const u32 sdk_lists =
+		1 << __CACHEBPF_UNUSED | 1 << __CACHEBPF_REJECTED | 1 << __CACHEBPF_UNWRITTEN;
+	bool sees_folios = __cachebpf_policy_has & ~__CACHEBPF_HAS_COUNT_USE;
+
+	cachebpf_watch_lists(sees_folios, POLICY_HAS(ACCESSED) ? ~0U : sdk_lists,
+			     POLICY_HAS(REMOVED) ? ~sdk_lists : 0);
+}
+
+SEC("struct_ops/policy_init") int cachebpf_init(u64 *args)
+{
+	__cachebpf_choose_events();
+	return __cachebpf_on_init();
+}
+
+SEC("struct_ops/evict_folios") int cachebpf_choose(u64 *args)
+{
+	return __cachebpf_on_evict(args[0], args[1]);
+}
+
+SEC("struct_ops/folio_added") int cachebpf_add(u64 *args)
+{
+	__cachebpf_on_add(args[0], args[1]);
+	return 0;
+}
+
+SEC("struct_ops/folio_accessed") int cachebpf_access(u64 *args)
+{
+	__cachebpf_on_access(args[0], args[1], (u32)args[2]);
+	return 0;
+}
+
+SEC("struct_ops/count_use") u64 cachebpf_count(u64 *args)
+{
+	return __cachebpf_call_count_use(args[0]);
+}
+
+SEC("struct_ops/folio_removed") int cachebpf_remove(u64 *args)
+{
+	__cachebpf_on_remove(args[0], args[1]);
+	return 0;
+}
+
+/* The loader matches these members to the kernel's by name, and fills in the first two. */
+struct cachebpf_ops {
+	u64 cgroup_id;
+	char name[32];
+	int (*policy_init)(u64 *args);
+	int (*evict_folios)(u64 *args);
+	int (*folio_added)(u64 *args);
+	int (*folio_accessed)(u64 *args);
+	u64 (*count_use)(u64 *args);
+	int (*folio_removed)(u64 *args);
+};
+
+struct cachebpf_ops cachebpf_ops SEC(".struct_ops.link") = {
+	.policy_init = cachebpf_init,
+	.evict_folios = cachebpf_choose,
+	.folio_added = cachebpf_add,
+	.folio_accessed = cachebpf_access,
+	.count_use = cachebpf_count,
+	.folio_removed = cachebpf_remove,
+};

@@ -1,0 +1,221 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * The portable engine's driver: one program, which the agent runs to feed the
+ * queued events to the policy and to have it name victims.
+ */
+#include "registry.h"
+
+enum cachebpf_operation {
+	CACHEBPF_RUN_INIT,
+	CACHEBPF_RUN_UPDATE, /* consume the queue, and take back victims that stayed */
+	CACHEBPF_RUN_EVICT, /* name `pages` pages of victims */
+	CACHEBPF_RUN_TRIM,
+	CACHEBPF_RUN_AUDIT, /* list the nodes from index `pages` on; returns the next index or 0 */
+};
+
+struct cachebpf_request {
+	enum cachebpf_operation operation;
+	u32 pages;
+};
+
+/* The thread that caused the event at hand */
+struct {
+	struct __cachebpf_thread_name name;
+	u32 id;
+} __cachebpf_thread __state;
+
+static __always_inline u32 __cachebpf_thread_id(void)
+{
+	return __cachebpf_thread.id;
+}
+
+static __always_inline void __cachebpf_get_thread_name(struct __cachebpf_thread_name *name)
+{
+	*name = __cachebpf_thread.name;
+}
+
+/* POSIX_FADV_DONTNEED writes dirty pages back. */
+static __always_inline bool __cachebpf_proposal_starts_writeback(void)
+{
+	return true;
+}
+
+static __always_inline void __cachebpf_delegate_move(cachebpf_list list, cachebpf_list to,
+						     bool tail)
+{
+}
+
+static __always_inline void __cachebpf_added(cachebpf_folio folio, u32 why)
+{
+	if (folio)
+		__cachebpf_on_add(folio, why);
+}
+
+/* Returns whether the access counts as a hit. `flags` are the event's. */
+static __always_inline bool __cachebpf_accessed(cachebpf_folio folio, u32 flags)
+{
+	struct __cachebpf_node *node = __cachebpf_node(folio);
+	bool first_use;
+
+	if (!node)
+		return false;
+	first_use = !(node->flags & __CACHEBPF_NODE_USED);
+	node->flags = (node->flags & ~__CACHEBPF_NODE_HINTS) | (flags & __CACHEBPF_NODE_INHERITED) |
+		      __CACHEBPF_NODE_USED;
+	if (flags & CACHEBPF_USE_REPEATED && !first_use)
+		return false;
+	__cachebpf_on_access(folio, node->list, first_use);
+	return !first_use;
+}
+
+static __always_inline void __cachebpf_choose(struct cachebpf_channel *channel, u32 pages, u32 why)
+{
+	__cachebpf_registry.evicting = true;
+	channel->held_pages = __cachebpf_on_evict(pages, why);
+	__cachebpf_registry.evicting = false;
+}
+
+static __always_inline void __cachebpf_handle_event(struct cachebpf_channel *channel,
+						    const struct cachebpf_event *event)
+{
+	cachebpf_folio folio = __cachebpf_find(event->mapping, event->index);
+	u32 flags = event->flags & __CACHEBPF_NODE_INHERITED;
+	u32 why = __CACHEBPF_ADD_ADOPTED;
+
+	__cachebpf_thread.id = event->thread_id;
+	__cachebpf_thread.name.words[0] = event->thread_name[0];
+	__cachebpf_thread.name.words[1] = event->thread_name[1];
+
+	switch (event->kind) {
+	case CACHEBPF_EVENT_INSERT:
+		/* A node that is still there missed its delete. */
+		if (folio)
+			__cachebpf_forget(folio);
+		why = __CACHEBPF_ADD_INSERTED;
+		break;
+	case CACHEBPF_EVENT_ACCESS:
+		if (folio) {
+			if (__cachebpf_accessed(folio, event->flags))
+				channel->hits += 1ULL << event->order;
+			return;
+		}
+		/* The folio's insertion was missed, so only Linux knows whether it was used before. */
+		if (!(event->flags & (CACHEBPF_FOLIO_UNUSED | CACHEBPF_USE_REPEATED)))
+			channel->hits += 1ULL << event->order;
+		flags |= __CACHEBPF_NODE_USED;
+		break;
+	case CACHEBPF_EVENT_ADOPT:
+		if (folio)
+			return;
+		if (!(event->flags & CACHEBPF_FOLIO_UNUSED))
+			flags |= __CACHEBPF_NODE_USED;
+		break;
+	case CACHEBPF_EVENT_DELETE:
+	case CACHEBPF_EVENT_RECLAIM:
+		if (event->kind == CACHEBPF_EVENT_DELETE && cachebpf_folio_proposed(folio))
+			channel->evictions += 1ULL << event->order;
+		__cachebpf_forget(folio);
+		return;
+	default:
+		/* A pinned driver can outlive an upgrade, and meet a newer release's events. */
+		return;
+	}
+	folio = __cachebpf_track(event->mapping, event->index, event->file, event->order, flags);
+	__cachebpf_added(folio, why);
+}
+
+static long __cachebpf_consume_step(u32 index, void *unused)
+{
+	struct cachebpf_channel *channel = __cachebpf_channel();
+	struct cachebpf_event *event;
+	u64 tail;
+	s32 lead;
+
+	if (!channel || __cachebpf_out_of_time(index))
+		return 1;
+	tail = channel->tail;
+	event = &channel->events[tail % CACHEBPF_QUEUE_EVENTS];
+	/* An atomic read, which orders the reads of the event's other fields */
+	lead = __sync_fetch_and_add(&event->sequence, 0) - (u32)(tail + 1);
+	if (lead < 0)
+		return 1;
+	if (lead == 0)
+		__cachebpf_handle_event(channel, event);
+	else
+		__sync_fetch_and_add(&channel->lost_events, 1);
+	WRITE_ONCE(channel->tail, tail + 1);
+	return 0;
+}
+
+static long __cachebpf_settle_step(u32 index, void *unused)
+{
+	struct cachebpf_channel *channel = __cachebpf_channel();
+	struct cachebpf_victim *victim;
+	struct __cachebpf_node *node;
+	u64 slot = index;
+
+	barrier_var(slot);
+	if (!channel || slot >= CACHEBPF_MAX_VICTIMS)
+		return 1;
+	victim = &channel->victims[slot];
+	node = __cachebpf_node(victim->folio);
+	if (!node)
+		return 0;
+	if (node->flags & __CACHEBPF_NODE_PROPOSED) {
+		node->flags &= ~__CACHEBPF_NODE_PROPOSED;
+		__cachebpf_link(node, victim->folio, CACHEBPF_TAIL);
+	}
+	if (victim->verdict == CACHEBPF_VICTIM_MAPPED)
+		node->flags |= CACHEBPF_FOLIO_MAPPED;
+	if (victim->verdict == CACHEBPF_VICTIM_GONE)
+		__cachebpf_forget(victim->folio);
+	return 0;
+}
+
+/* After lost events, the tracer checks every node as it would a victim. */
+static long __cachebpf_audit_step(u32 index, u32 *first)
+{
+	cachebpf_folio folio = __cachebpf_handle(*first + index);
+	struct __cachebpf_node *node = __cachebpf_node(folio);
+
+	if (node)
+		__cachebpf_add_victim(folio, node);
+	return 0;
+}
+
+SEC("syscall") int cachebpf_run(struct cachebpf_request *request)
+{
+	struct cachebpf_channel *channel = __cachebpf_channel();
+	u32 first = request->pages;
+
+	if (!channel)
+		return -EINVAL;
+	switch (request->operation) {
+	case CACHEBPF_RUN_INIT:
+		return __cachebpf_on_init();
+	case CACHEBPF_RUN_UPDATE:
+		bpf_loop(CACHEBPF_QUEUE_EVENTS, __cachebpf_consume_step, NULL, 0);
+		bpf_loop(channel->nr_victims, __cachebpf_settle_step, NULL, 0);
+		channel->nr_victims = 0;
+		break;
+	case CACHEBPF_RUN_AUDIT:
+		bpf_loop(CACHEBPF_MAX_VICTIMS, __cachebpf_audit_step, &first, 0);
+		first += CACHEBPF_MAX_VICTIMS;
+		return first > __cachebpf_registry.nr_nodes ? 0 : first;
+	case CACHEBPF_RUN_EVICT:
+	case CACHEBPF_RUN_TRIM:
+		__cachebpf_choose(channel, request->pages,
+				  request->operation == CACHEBPF_RUN_TRIM ?
+					  __CACHEBPF_EVICT_TRIM :
+					  __CACHEBPF_EVICT_RECLAIM);
+		break;
+	default:
+		return -EINVAL;
+	}
+	channel->tracked_pages = __cachebpf_registry.pages;
+	channel->invalid_calls = __cachebpf_registry.invalid_calls;
+	channel->out_of_steps = __cachebpf_registry.out_of_steps;
+	return 0;
+}
+
+#include "simulator.h"

@@ -1,0 +1,79 @@
+// Package driver is the engines' own BPF code around a policy: it turns page
+// cache events into the policy's callbacks and, outside the kernel engine, keeps
+// the folios and lists. It is linked to a policy at each load, so a fix here
+// reaches the policies that users have already compiled.
+package driver
+
+import (
+	"fmt"
+	"math/bits"
+	"os"
+	"sync"
+
+	"github.com/cilium/ebpf"
+)
+
+//go:generate ../../cmd/bpf2go.sh kernel bpf/kernel.bpf.c
+//go:generate ../../cmd/bpf2go.sh -type __cachebpf_callback -type cachebpf_request -type cachebpf_operation -type cachebpf_simulation portable bpf/portable.bpf.c
+
+// The names of the driver's programs and maps, which ABI 1 has too.
+const (
+	RunProgram      = portableProgCachebpfRun
+	SimulateProgram = portableProgCachebpfSimulate
+	ChannelMap      = portableMapCachebpfChannel
+	ReplayMap       = portableMapCachebpfReplay
+	ThreadsMap      = portableMapCachebpfThreads
+	OpsMap          = kernelMapCachebpfOps
+)
+
+// Request is the argument of RunProgram.
+type Request = portableCachebpfRequest
+
+// Operation is what a Request asks for.
+type Operation = portableCachebpfOperation
+
+// The operations, which portable.bpf.c describes.
+const (
+	Init   = portableCachebpfOperationCACHEBPF_RUN_INIT
+	Update = portableCachebpfOperationCACHEBPF_RUN_UPDATE
+	Evict  = portableCachebpfOperationCACHEBPF_RUN_EVICT
+	Trim   = portableCachebpfOperationCACHEBPF_RUN_TRIM
+	Audit  = portableCachebpfOperationCACHEBPF_RUN_AUDIT
+)
+
+// Replay is the value of ReplayMap.
+type Replay = portableCachebpfSimulation
+
+// Callbacks has a bit for each callback that a policy has.
+type Callbacks = portableCachebpfCallback
+
+// The callbacks that matter outside the driver.
+const (
+	Evicts = portableCachebpfCallbackCACHEBPF_HAS_EVICT
+	Admits = portableCachebpfCallbackCACHEBPF_HAS_ADMIT
+)
+
+// Driver is the code for one engine.
+type Driver struct {
+	spec func() (*ebpf.CollectionSpec, error)
+}
+
+// The drivers. Portable serves the simulator too.
+var (
+	Kernel   = Driver{sync.OnceValues(loadKernel)}
+	Portable = Driver{sync.OnceValues(loadPortable)}
+)
+
+// Link returns the driver's programs with the policy's code in them, and the
+// values that its constants must be given.
+func (d Driver) Link(policy *ebpf.CollectionSpec, has Callbacks) (*ebpf.CollectionSpec, map[string]any, error) {
+	own, err := d.spec()
+	if err != nil {
+		return nil, nil, fmt.Errorf("read the driver: %w", err)
+	}
+	linked, err := link(own.Copy(), policy)
+	return linked, map[string]any{
+		portableVarCachebpfPolicyHas: has,
+		portableVarCachebpfPageShift: uint32(bits.TrailingZeros(uint(os.Getpagesize()))),
+	}, err
+}

@@ -1,0 +1,37 @@
+package health
+
+import (
+	"os"
+	"runtime"
+
+	"github.com/cachebpf/cachebpf/internal/cgroup"
+)
+
+var pageSize = uint64(os.Getpagesize())
+
+// Usage is what the kernel itself says about a cgroup, in bytes.
+type Usage struct {
+	Cached, Mapped, Dirty, Swapped uint64
+	// These count up.
+	Refaulted, Reclaimed, DiskRead uint64
+	// Lag is how far the figures can be behind.
+	Lag uint64
+}
+
+// EventsOf turns counters of pages into Events.
+func EventsOf(misses, evictions, fallback uint64) Events {
+	return Events{misses * pageSize, evictions * pageSize, fallback * pageSize}
+}
+
+// ReadUsage reads a cgroup's statistics.
+func ReadUsage(dir string) (Usage, error) {
+	// The kernel adds up its per-CPU counters only once each may be off by so many pages.
+	const chargeBatch = 64
+	stat, err := cgroup.MemoryStat(dir)
+	return Usage{
+		Cached: gain(stat["shmem"], stat["file"]), Mapped: gain(stat["shmem"], stat["file_mapped"]),
+		Dirty: stat["file_dirty"] + stat["file_writeback"], Swapped: cgroup.SwappedBytes(dir),
+		Refaulted: stat["workingset_refault_file"] * pageSize, Reclaimed: gain(stat["pglazyfreed"], stat["pgsteal"]) * pageSize,
+		DiskRead: cgroup.DiskBytesRead(dir), Lag: chargeBatch * uint64(runtime.NumCPU()) * pageSize,
+	}, err
+}

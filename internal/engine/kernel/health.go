@@ -1,0 +1,86 @@
+package kernel
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/coreos/go-systemd/v22/journal"
+
+	"github.com/cachebpf/cachebpf/internal/dirlock"
+	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/engine/health"
+	"github.com/cachebpf/cachebpf/internal/engine/pins"
+	"github.com/cachebpf/cachebpf/internal/text"
+	"github.com/cachebpf/cachebpf/policies"
+)
+
+const healthPin = "health"
+
+// healthRecord is pinned with the policy. This engine has no daemon, so whoever reads the counters judges them.
+type healthRecord struct {
+	Policy  string         `json:"policy"`
+	Evicts  bool           `json:"evicts"`
+	Monitor health.Monitor `json:"monitor"`
+}
+
+func pinHealth(dir pins.Dir, req engine.Request) error {
+	usage, err := health.ReadUsage(req.Cgroup)
+	if err != nil {
+		return err
+	}
+	return dir.WriteJSON(healthPin, healthRecord{req.Policy.Name, req.Policy.Evicts(), health.NewMonitor(health.Reading{Usage: usage})})
+}
+
+// ineffective says why an active policy does not decide, if it does not, and logs a change of the verdict.
+func ineffective(dir pins.Dir, id, cgroup, policy string, stats engine.Stats) (string, error) {
+	usage, err := health.ReadUsage(cgroup)
+	if err != nil {
+		return "", err
+	}
+	reading := health.Reading{
+		Events: health.EventsOf(stats.Misses, stats.Evictions, stats.FallbackEvictions), Usage: usage, Nested: hasPolicyBelow(cgroup),
+	}
+	lock, err := dirlock.Lock(string(dir), true)
+	if err != nil {
+		return "", err
+	}
+	defer lock.Close()
+
+	var record healthRecord
+	if err := dir.ReadJSON(healthPin, &record); errors.Is(err, fs.ErrNotExist) {
+		// An earlier release attached it.
+		found, err := policies.Lookup(policy)
+		record = healthRecord{policy, err != nil || found.Evicts(), health.NewMonitor(reading)}
+	} else if err != nil {
+		return "", err
+	}
+	reading.Excused = !record.Evicts
+	if record.Monitor.Observe(reading) {
+		logVerdict(id, record)
+	}
+	return record.Monitor.Reason(), dir.WriteJSON(healthPin, record)
+}
+
+func logVerdict(id string, record healthRecord) {
+	verdict, priority := "decides again", journal.PriInfo
+	if reason := record.Monitor.Reason(); reason != "" {
+		verdict, priority = "is ineffective: "+reason, journal.PriWarning
+	}
+	message := fmt.Sprintf("container %.12s: %s %s", id, record.Policy, verdict)
+	// Not every host has a journal.
+	_ = journal.Send(text.Escape(message), priority, map[string]string{"SYSLOG_IDENTIFIER": "cachebpf", "CACHEBPF_CONTAINER": id})
+}
+
+func hasPolicyBelow(cgroup string) (found bool) {
+	_ = filepath.WalkDir(cgroup, func(path string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.IsDir() && path != cgroup {
+			stat, _ := os.ReadFile(filepath.Join(path, statFile)) // A cgroup without the file has no policy.
+			found = found || len(stat) > 0
+		}
+		return nil
+	})
+	return found
+}

@@ -1,0 +1,115 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * The memory that one attachment of the portable engine shares between the
+ * probes, which queue events, the driver, which consumes them and names the
+ * policy's victims, and the agent, which drops those.
+ *
+ * Policies of ABI 1 have their own driver, and pinned attachments their own
+ * channel. So no member that those use may move, and the size is fixed. They also
+ * take an event of an unknown kind for a removal: say new things with flags.
+ */
+#ifndef PAGECACHE_CHANNEL_H
+#define PAGECACHE_CHANNEL_H
+
+#include <linux/bpf.h>
+
+#include <bpf/bpf_helpers.h>
+
+#include <cachebpf/base.h>
+
+#define CACHEBPF_QUEUE_EVENTS 8192
+#define CACHEBPF_MAX_VICTIMS 1024
+
+enum cachebpf_event_kind {
+	CACHEBPF_EVENT_INSERT,
+	CACHEBPF_EVENT_ACCESS,
+	CACHEBPF_EVENT_ADOPT,
+	CACHEBPF_EVENT_DELETE,
+	CACHEBPF_EVENT_RECLAIM, /* a delete by the kernel's own reclaim */
+};
+
+enum cachebpf_event_flag {
+	CACHEBPF_FOLIO_MAPPED = 1 << 0,
+	CACHEBPF_FOLIO_DIRTY = 1 << 1,
+	CACHEBPF_FOLIO_CODE = 1 << 2, /* a program had it mapped until it ended */
+	CACHEBPF_FOLIO_UNUSED = 1 << 3, /* Linux has no sign of an earlier use */
+	CACHEBPF_FOLIO_FOREIGN = 1 << 4, /* it cannot be dropped; only a tap gets these */
+	CACHEBPF_USE_REPEATED = 1 << 5, /* the thread's last use was of this folio too */
+	CACHEBPF_USE_WRITE = 1 << 6,
+};
+
+/* Migration fires no tracepoint, so a folio is known by mapping and index, not by address. */
+struct cachebpf_event {
+	u64 mapping;
+	u64 file;
+	u64 thread_name[2];
+	u32 index;
+	u32 thread_id;
+	u32 sequence; /* the event's position plus one; written last */
+	u8 kind;
+	u8 order;
+	u8 flags;
+	u8 reserved;
+};
+
+enum cachebpf_verdict {
+	CACHEBPF_VICTIM_DROP, /* the agent may drop it */
+	CACHEBPF_VICTIM_MAPPED,
+	CACHEBPF_VICTIM_SPARED, /* code gets a second chance from any policy */
+	CACHEBPF_VICTIM_GONE, /* not cached, or not this attachment's to drop */
+};
+
+/* The file systems whose files the agent can open by handle */
+enum cachebpf_file_system {
+	CACHEBPF_FS_OTHER,
+	CACHEBPF_FS_EXT4,
+	CACHEBPF_FS_XFS,
+	CACHEBPF_FS_BTRFS,
+	CACHEBPF_FS_F2FS,
+	CACHEBPF_FS_EROFS,
+};
+
+struct cachebpf_victim {
+	/* From the driver */
+	u64 folio;
+	u64 mapping;
+	u32 index;
+	/* From the check against the page cache */
+	u16 order;
+	u16 file_system;
+	u64 inode;
+	u32 device; /* in the kernel's own encoding */
+	u32 generation;
+	u32 subvolume;
+	enum cachebpf_verdict verdict;
+};
+
+struct cachebpf_channel {
+	/* The probes' cache line */
+	u64 head;
+	s64 credit; /* pages that may be inserted before the agent is woken */
+	u64 unqueued_hits;
+	u64 lost_events; /* insertions and removals */
+	u64 misses;
+	u64 fallback_evictions;
+	u32 asleep; /* the agent wants to be woken */
+	u32 reserved;
+	u64 lost_uses;
+
+	/* The driver's and the agent's */
+	u64 tail;
+	u64 capacity;
+	u64 hits;
+	u64 evictions;
+	u64 tracked_pages;
+	u32 invalid_calls;
+	u32 out_of_steps;
+	u32 trim_requested;
+	u32 nr_victims;
+	u64 held_pages; /* not yet, or never, shown to the policy */
+
+	struct cachebpf_victim victims[CACHEBPF_MAX_VICTIMS];
+	struct cachebpf_event events[CACHEBPF_QUEUE_EVENTS];
+};
+
+#endif /* PAGECACHE_CHANNEL_H */

@@ -1,0 +1,134 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * The program that checks victims against the page cache. It holds no lock, so
+ * all that it reads may be changing: each result is checked against its folio.
+ */
+#ifndef PAGECACHE_CHECK_H
+#define PAGECACHE_CHECK_H
+
+#include "file.h"
+#include "queue.h"
+#include "route.h"
+
+#define XA_MAX_DEPTH 6
+
+/* Remembers the last look-up, since victims come in runs. */
+struct lookup {
+	u64 mapping, memcg_data;
+	u64 leaf, leaf_index; /* an xarray node, and the index that it starts at */
+	struct identity file;
+	u32 slot;
+};
+
+/* Opening a file would break a lease on it. */
+static __always_inline bool leased(struct inode *inode)
+{
+	struct file_lock_context *locks = PEEK(inode->i_flctx);
+
+	return locks && PEEK(locks->flc_lease.next) != &locks->flc_lease;
+}
+
+static __always_inline void look_up_file(struct lookup *lookup, u64 address)
+{
+	struct address_space *mapping = (void *)address;
+	struct inode *inode;
+
+	if (lookup->mapping == address)
+		return;
+	inode = PEEK(mapping->host);
+	lookup->mapping = address;
+	lookup->leaf = 0;
+	identify(&lookup->file, inode, false);
+	if (leased(inode))
+		lookup->file.file_system = CACHEBPF_FS_OTHER;
+}
+
+static __always_inline bool is_xa_node(u64 entry)
+{
+	return (entry & 3) == 2 && entry > 4096;
+}
+
+static __always_inline u64 xa_slot(u64 address, u64 offset)
+{
+	struct xa_node *node = (void *)address;
+
+	return PEEK(((u64 *)node->slots)[offset % XA_CHUNK_SIZE]);
+}
+
+/* The page cache's entry for an index of lookup->mapping */
+static __always_inline u64 xa_load(struct lookup *lookup, u64 index)
+{
+	struct address_space *mapping = (void *)lookup->mapping;
+	u64 entry;
+
+	if (lookup->leaf && lookup->leaf_index == index / XA_CHUNK_SIZE)
+		return xa_slot(lookup->leaf, index);
+	entry = (u64)PEEK(mapping->i_pages.xa_head);
+	for (int depth = 0; depth < XA_MAX_DEPTH && is_xa_node(entry); depth++) {
+		struct xa_node *node = (void *)(entry - 2);
+		u8 shift = PEEK(node->shift);
+
+		if (!shift) {
+			lookup->leaf = (u64)node;
+			lookup->leaf_index = index / XA_CHUNK_SIZE;
+		}
+		entry = xa_slot((u64)node, index >> (shift & 63));
+	}
+	return entry;
+}
+
+__noinline u32 judge(struct lookup *lookup, struct cachebpf_victim *victim)
+{
+	struct folio_copy copy = {};
+	struct folio *folio;
+	u64 entry;
+
+	if (!lookup || !victim)
+		return CACHEBPF_VICTIM_GONE;
+	look_up_file(lookup, victim->mapping);
+	entry = xa_load(lookup, victim->index);
+	if (lookup->file.file_system == CACHEBPF_FS_OTHER || !entry || entry & 3)
+		return CACHEBPF_VICTIM_GONE;
+	folio = copy_folio(&copy, entry);
+	if ((u64)folio->mapping != victim->mapping || folio->index != victim->index)
+		return CACHEBPF_VICTIM_GONE;
+	/* This is what keeps the agent from dropping another cgroup's pages. */
+	if (!lookup->memcg_data || folio->memcg_data != lookup->memcg_data) {
+		if (slot_of(folio->memcg_data, false) != lookup->slot)
+			return CACHEBPF_VICTIM_GONE;
+		lookup->memcg_data = folio->memcg_data;
+	}
+	victim->order = folio_order(folio);
+	victim->inode = lookup->file.inode;
+	victim->device = lookup->file.device;
+	victim->generation = lookup->file.generation;
+	victim->subvolume = lookup->file.subvolume;
+	victim->file_system = lookup->file.file_system;
+	return folio_mapped_anywhere(folio, entry) ? CACHEBPF_VICTIM_MAPPED : victim->verdict;
+}
+
+static long resolve_step(u32 index, struct lookup *lookup)
+{
+	struct cachebpf_channel *channel = channel_at(lookup->slot);
+	u64 at = index;
+
+	barrier_var(at);
+	if (!channel || at >= CACHEBPF_MAX_VICTIMS)
+		return 1;
+	channel->victims[at].verdict = judge(lookup, &channel->victims[at]);
+	return 0;
+}
+
+/* Gives each of a slot's victims its verdict and its file. */
+SEC("syscall") int cachebpf_check(u32 *slot)
+{
+	struct lookup lookup = { .slot = *slot };
+	struct cachebpf_channel *channel = channel_at(lookup.slot);
+
+	if (!channel)
+		return 1;
+	bpf_loop(channel->nr_victims, resolve_step, &lookup, 0);
+	return 0;
+}
+
+#endif /* PAGECACHE_CHECK_H */

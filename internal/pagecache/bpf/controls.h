@@ -1,0 +1,40 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* What the process that loaded the probes tells them, and how they wake it. */
+#ifndef PAGECACHE_CONTROLS_H
+#define PAGECACHE_CONTROLS_H
+
+#include "kernel.h"
+
+/* A slot is the number of a cgroup that is watched. */
+enum slot {
+	NO_SLOT,
+	TAP_SLOT, /* its events go to the tap */
+	FIRST_CHANNEL_SLOT,
+	SLOTS = 4098,
+};
+
+struct controls {
+	/* The tap takes the pages whose hash is at most this. */
+	u64 highest_hash;
+	/* Raised whenever `slots` changes, which outdates all routes */
+	u32 epoch;
+	/*
+	 * The way from a btrfs inode to its subvolume's id, in bytes, or 0 while it is
+	 * unknown. The loader cannot fill these in: btrfs may be loaded after the probes.
+	 */
+	s32 btrfs_inode_to_root;
+	u32 btrfs_root_to_id;
+} control SEC(".data.controls");
+
+/* The slots that need their process, with room for all. NO_SLOT asks for the btrfs offsets. */
+struct {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	__uint(max_entries, 128 << 10);
+} wakeups SEC(".maps");
+
+static __always_inline bool wake(u32 slot)
+{
+	return !bpf_ringbuf_output(&wakeups, &slot, sizeof(slot), 0);
+}
+
+#endif /* PAGECACHE_CONTROLS_H */

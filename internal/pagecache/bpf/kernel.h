@@ -1,0 +1,218 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * The kernel's structures, as far as the probes read them. The loader finds
+ * each member in the running kernel's BTF; a ___suffix marks one version's form.
+ */
+#ifndef PAGECACHE_KERNEL_H
+#define PAGECACHE_KERNEL_H
+
+#include <linux/bpf.h>
+
+#include <bpf/bpf_core_read.h>
+#include <bpf/bpf_helpers.h>
+
+#include <cachebpf/base.h>
+
+#define PF_EXITING 0x4
+#define PF_MEMALLOC 0x800
+#define MAPPING_FLAGS 3 /* set in folio->mapping for all but page cache */
+#define MEMCG_DATA_FLAGS 7 /* set in folio->memcg_data for kernel memory */
+#define XA_CHUNK_SIZE 64
+#define LRU_INACTIVE_FILE 2
+#define LRU_GEN_FILE 1
+#define MAX_NR_GENS 4
+
+enum pageflags {
+	PG_writeback,
+	PG_dirty,
+	PG_lru,
+	PG_head,
+	PG_swapbacked,
+	PG_uptodate,
+	PG_referenced,
+	PG_active,
+	PG_workingset
+};
+enum mapping_flags {
+	AS_EXITING
+};
+enum cgroup_subsys_id {
+	memory_cgrp_id
+};
+
+#pragma clang attribute push(__attribute__((preserve_access_index)), apply_to = record)
+
+typedef struct {
+	int counter;
+} atomic_t;
+
+struct list_head {
+	struct list_head *next, *prev;
+};
+
+struct file_system_type {
+	const char *name;
+};
+
+struct super_block {
+	struct file_system_type *s_type;
+	u32 s_dev;
+	unsigned long s_magic;
+};
+
+struct file_lock_context {
+	struct list_head flc_lease;
+};
+
+struct inode {
+	u16 i_mode;
+	unsigned int i_nlink;
+	unsigned long i_ino;
+	u32 i_generation;
+	struct super_block *i_sb;
+	struct file_lock_context *i_flctx;
+	void *i_private;
+};
+
+struct xarray {
+	void *xa_head;
+};
+
+struct xa_node {
+	u8 shift;
+	void *slots[XA_CHUNK_SIZE];
+};
+
+struct address_space {
+	struct inode *host;
+	struct xarray i_pages;
+	unsigned long flags;
+};
+
+struct page {
+	atomic_t _mapcount;
+};
+
+struct folio {
+	struct list_head lru;
+	struct address_space *mapping;
+	unsigned long index;
+	atomic_t _mapcount;
+	unsigned long memcg_data;
+	unsigned long _flags_1;
+	atomic_t _large_mapcount; /* from 6.10 on */
+};
+
+struct folio___6_1 {
+	u8 _folio_order;
+};
+
+struct kernfs_node {
+	u64 id;
+	void *priv;
+};
+
+struct cgroup_subsys_state {
+	struct cgroup *cgroup;
+	struct cgroup_subsys_state *parent;
+	struct list_head sibling, children;
+	u64 serial_nr;
+};
+
+struct cgroup {
+	struct kernfs_node *kn;
+	struct cgroup_subsys_state *subsys[1];
+};
+
+struct lru_gen_folio {
+	unsigned long min_seq[2];
+	struct list_head folios[MAX_NR_GENS][2][1];
+};
+
+struct lruvec {
+	struct list_head lists[5];
+	struct lru_gen_folio lrugen;
+};
+
+struct lru_gen_struct___6_1 {
+	struct list_head lists[MAX_NR_GENS][2][1];
+};
+
+struct lruvec___6_1 {
+	struct lru_gen_struct___6_1 lrugen;
+};
+
+struct mem_cgroup_per_node {
+	struct lruvec lruvec;
+	struct obj_cgroup *objcg; /* from 7.1 on */
+};
+
+struct obj_cgroup {
+	struct mem_cgroup *memcg;
+};
+
+struct mem_cgroup {
+	struct mem_cgroup_per_node *nodeinfo[];
+};
+
+struct file {
+	struct inode *f_inode;
+};
+
+struct fdtable {
+	struct file **fd;
+};
+
+struct files_struct {
+	struct fdtable *fdt;
+};
+
+struct task_struct {
+	unsigned int flags;
+	int pid;
+	char comm[16];
+	struct files_struct *files;
+};
+
+struct pt_regs___x86 {
+	unsigned long di;
+};
+
+struct pt_regs___arm64 {
+	u64 regs[1];
+};
+
+#pragma clang attribute pop
+
+/* Reads through a pointer that the verifier does not trust. A bad one gives 0. */
+#define PEEK(lvalue)                                                         \
+	({                                                                   \
+		typeof(lvalue) __value;                                      \
+		bpf_probe_read_kernel(&__value, sizeof(__value), &(lvalue)); \
+		__value;                                                     \
+	})
+
+/*
+ * Reads through a pointer that the verifier trusts if the constant `direct` is
+ * true: in a tracepoint or at a function's entry. That is far faster than PEEK.
+ */
+#define GET(direct, lvalue) ((direct) ? (lvalue) : PEEK(lvalue))
+
+/* A global function takes numbers, and no pointer that the verifier knows the type of. */
+#define as_number(pointer)                      \
+	({                                      \
+		u64 __address = (u64)(pointer); \
+		PEEK(__address);                \
+	})
+
+/* Linux has this from 6.2 on. */
+extern void *bpf_rdonly_cast(const void *object, u32 type) __weak __ksym;
+
+/* GET for a member of the structure at an address that is only a number to the verifier */
+#define GET_AT(direct, type, address, member)                                                \
+	((direct) && bpf_rdonly_cast ?                                                       \
+		 ((type *)bpf_rdonly_cast((void *)(address), bpf_core_type_id_kernel(type))) \
+			 ->member :                                                          \
+		 PEEK(((type *)(address))->member))
+
+#endif /* PAGECACHE_KERNEL_H */

@@ -1,0 +1,67 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* The writing end of a channel's queue. Any CPU may write, in any context, and none waits. */
+#ifndef PAGECACHE_QUEUE_H
+#define PAGECACHE_QUEUE_H
+
+#include "channel.h"
+#include "controls.h"
+
+/* How full the queue is when the agent is woken, when uses are dropped, and when all is */
+#define QUEUE_WAKE (CACHEBPF_QUEUE_EVENTS / 4)
+#define QUEUE_SHED_USES (CACHEBPF_QUEUE_EVENTS * 3 / 4)
+#define QUEUE_FULL (CACHEBPF_QUEUE_EVENTS - 256)
+
+struct channel_map {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(map_flags, BPF_F_MMAPABLE);
+	__uint(max_entries, 1);
+	__uint(key_size, sizeof(u32));
+	__uint(value_size, sizeof(struct cachebpf_channel));
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
+	__uint(max_entries, SLOTS);
+	__type(key, u32);
+	__array(values, struct channel_map);
+} channels SEC(".maps");
+
+static __always_inline struct cachebpf_channel *channel_at(u32 slot)
+{
+	void *map = slot ? bpf_map_lookup_elem(&channels, &slot) : NULL;
+	u32 key = 0;
+
+	return map ? bpf_map_lookup_elem(map, &key) : NULL;
+}
+
+static __always_inline u64 queued(struct cachebpf_channel *channel)
+{
+	u64 tail = READ_ONCE(channel->tail);
+
+	return READ_ONCE(channel->head) - tail;
+}
+
+/* Takes the next entry, which the policy leaves alone until publish(). */
+static __always_inline struct cachebpf_event *reserve(struct cachebpf_channel *channel,
+						      u32 *sequence)
+{
+	u64 position = __sync_fetch_and_add(&channel->head, 1);
+
+	*sequence = position + 1;
+	return &channel->events[position % CACHEBPF_QUEUE_EVENTS];
+}
+
+static __always_inline void publish(struct cachebpf_event *event, u32 sequence)
+{
+	__sync_lock_test_and_set(&event->sequence, sequence);
+}
+
+static __always_inline void wake_if_needed(struct cachebpf_channel *channel, u32 slot)
+{
+	if (!READ_ONCE(channel->asleep) || (channel->credit > 0 && queued(channel) < QUEUE_WAKE))
+		return;
+	if (__sync_lock_test_and_set(&channel->asleep, false) && !wake(slot))
+		WRITE_ONCE(channel->asleep, true);
+}
+
+#endif /* PAGECACHE_QUEUE_H */

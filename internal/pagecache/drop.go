@@ -1,0 +1,117 @@
+package pagecache
+
+import (
+	"cmp"
+	"errors"
+	"os"
+	"slices"
+
+	"golang.org/x/sys/unix"
+)
+
+type victim = probesCachebpfVictim
+
+const (
+	verdictDrop = probesCachebpfVerdictCACHEBPF_VICTIM_DROP
+	// verdictGone has the policy forget the folio, which leaves it to the kernel.
+	verdictGone = probesCachebpfVerdictCACHEBPF_VICTIM_GONE
+)
+
+var pageSize = uint64(os.Getpagesize())
+
+// extent is a run of a file's pages.
+type extent struct {
+	file         file
+	index, pages uint64
+}
+
+// dropper drops victims from the page cache. It keeps nothing open between calls.
+type dropper struct {
+	mounts  mounts
+	extents []extent
+	// unopened counts the pages whose file could not be opened.
+	unopened     uint64
+	lastUnopened fileSystem
+}
+
+// drop drops the victims that the check allows. Those in a file that cannot be
+// opened get the verdict Gone, which leaves them to the kernel.
+func (d *dropper) drop(victims []victim) {
+	d.extents = merge(d.extents[:0], victims)
+	var unopened map[file]bool
+	for onDevice := range runs(d.extents, func(e extent) uint32 { return e.file.device }) {
+		mount := d.mounts.open(onDevice[0].file.device)
+		for inFile := range runs(onDevice, func(e extent) file { return e.file }) {
+			if mount < 0 || dropExtents(mount, inFile) != nil {
+				if unopened == nil {
+					unopened = map[file]bool{}
+				}
+				unopened[inFile[0].file] = true
+			}
+		}
+		if mount >= 0 {
+			_ = unix.Close(mount)
+		}
+	}
+	for i := 0; unopened != nil && i < len(victims); i++ {
+		if v := &victims[i]; v.Verdict == verdictDrop && unopened[fileOf(v)] {
+			v.Verdict = verdictGone
+			d.unopened, d.lastUnopened = d.unopened+1<<v.Order, fileSystem(v.FileSystem)
+		}
+	}
+}
+
+// merge appends the victims to drop, in order of device, file and offset. It
+// joins only those that touch: a page between two may be another cgroup's.
+func merge(extents []extent, victims []victim) []extent {
+	// Most neighbours come one after another, in either direction, which leaves little to sort.
+	for i := range victims {
+		if v := &victims[i]; v.Verdict == verdictDrop {
+			extents = join(extents, extent{fileOf(v), uint64(v.Index), 1 << v.Order})
+		}
+	}
+	slices.SortFunc(extents, func(a, b extent) int { return cmp.Or(a.file.compare(b.file), cmp.Compare(a.index, b.index)) })
+	merged := extents[:0]
+	for _, e := range extents {
+		merged = join(merged, e)
+	}
+	return merged
+}
+
+func join(extents []extent, e extent) []extent {
+	if len(extents) > 0 {
+		last := &extents[len(extents)-1]
+		if last.file == e.file && (last.index+last.pages == e.index || e.index+e.pages == last.index) {
+			last.index, last.pages = min(last.index, e.index), last.pages+e.pages
+			return extents
+		}
+	}
+	return append(extents, e)
+}
+
+// runs yields the stretches of extents that have the same key.
+func runs[K comparable](extents []extent, key func(extent) K) func(yield func([]extent) bool) {
+	return func(yield func([]extent) bool) {
+		for len(extents) > 0 {
+			n := 1
+			for n < len(extents) && key(extents[n]) == key(extents[0]) {
+				n++
+			}
+			if !yield(extents[:n]) {
+				return
+			}
+			extents = extents[n:]
+		}
+	}
+}
+
+func dropExtents(mount int, extents []extent) error {
+	fd, err := extents[0].file.open(mount)
+	if err != nil {
+		return err
+	}
+	for _, e := range extents {
+		err = errors.Join(err, unix.Fadvise(fd, int64(e.index*pageSize), int64(e.pages*pageSize), unix.FADV_DONTNEED))
+	}
+	return errors.Join(err, unix.Close(fd))
+}

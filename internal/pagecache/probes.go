@@ -1,0 +1,185 @@
+package pagecache
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"sync"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/btf"
+	"github.com/cilium/ebpf/link"
+	"github.com/cilium/ebpf/ringbuf"
+)
+
+// The sections of the probes' variables that Go reads or writes
+const (
+	controlsSection = ".data.controls"
+	tapLostSection  = ".data.tap_lost"
+)
+
+// ErrPrivilege means that this process may not load the probes.
+var ErrPrivilege = errors.New("watching the page cache needs root; use sudo")
+
+// errNoFunctionEntry marks a failure that a kprobe may get around.
+var errNoFunctionEntry = errors.New("BPF cannot attach to a kernel function's entry")
+
+// Probes watch the whole host's page cache. Nothing of them is pinned: they end with their process.
+type Probes struct {
+	// Kprobe says that reads are seen through a kprobe, which costs each of them more.
+	Kprobe bool
+
+	probesMaps
+	objects *ebpf.Collection
+	closers []io.Closer
+
+	mu       sync.Mutex
+	controls probesControls
+	wakers   map[probesSlot]func()
+}
+
+// CheckBTF returns an error unless the kernel's types can be read.
+func CheckBTF() error {
+	if _, err := os.Stat("/sys/kernel/btf/vmlinux"); err != nil {
+		return errors.New("this kernel has no BTF; boot one with CONFIG_DEBUG_INFO_BTF")
+	}
+	return nil
+}
+
+// Start loads the probes and attaches them. An error names the cause and the fix.
+func Start() (*Probes, error) { return start(os.Getpagesize()) }
+
+func start(tapBytes int) (*Probes, error) {
+	if err := CheckBTF(); err != nil {
+		return nil, err
+	}
+	types := btf.NewCache()
+	p, err := load(types, tapBytes, false)
+	if errors.Is(err, errNoFunctionEntry) {
+		p, err = load(types, tapBytes, true)
+	}
+	if err != nil {
+		return nil, explainStart(err)
+	}
+	return p, nil
+}
+
+func explainStart(err error) error {
+	rejection, rejected := errors.AsType[*ebpf.VerifierError](err)
+	switch {
+	case rejected && strings.Contains(rejection.Error(), "bpf_probe_read"):
+		return errors.New("this kernel lets no BPF program read its memory, as under lockdown=confidentiality; boot with lockdown=integrity")
+	case errors.Is(err, os.ErrPermission) && os.Geteuid() != 0:
+		return ErrPrivilege
+	}
+	return fmt.Errorf("the page cache probes do not fit this kernel (%w); they need folios, CONFIG_BPF_EVENTS, "+
+		"and CONFIG_FUNCTION_TRACER or CONFIG_KPROBE_EVENTS, as in a distribution's Linux 6.1 or later", err)
+}
+
+func load(types *btf.Cache, tapBytes int, kprobe bool) (*Probes, error) {
+	spec, err := loadProbes()
+	if err != nil {
+		return nil, err
+	}
+	kernel, err := types.Kernel()
+	if err != nil {
+		return nil, err
+	}
+	// The loader would map each variable's section, and keep that map alive past Close.
+	spec.Variables = nil
+	spec.Maps[probesMapTap].MaxEntries = uint32(tapBytes)
+	if kprobe {
+		delete(spec.Programs, probesProgCachebpfRead)
+	} else {
+		delete(spec.Programs, probesProgCachebpfKprobe)
+	}
+
+	p := &Probes{Kprobe: kprobe, wakers: map[probesSlot]func(){}}
+	// Naming the kernel's types spares the loader those of every module.
+	options := ebpf.CollectionOptions{Cache: types, Programs: ebpf.ProgramOptions{KernelTypes: kernel}}
+	if p.objects, err = ebpf.NewCollectionWithOptions(spec, options); err != nil {
+		// The library says which program failed only in words.
+		if strings.Contains(err.Error(), "program "+probesProgCachebpfRead+":") {
+			err = errors.Join(errNoFunctionEntry, err)
+		}
+		return nil, err
+	}
+	if err := p.objects.Assign(&p.probesMaps); err != nil {
+		p.objects.Close()
+		return nil, err
+	}
+	p.learnBtrfs(types)
+	if err := p.attach(spec); err != nil {
+		return nil, errors.Join(err, p.Close())
+	}
+	return p, nil
+}
+
+func (p *Probes) attach(spec *ebpf.CollectionSpec) error {
+	for _, name := range []string{
+		probesProgCachebpfRead, probesProgCachebpfKprobe, probesProgCachebpfWrite, probesProgCachebpfDelete, probesProgCachebpfInsert,
+	} {
+		var probe link.Link
+		var err error
+		switch program := p.objects.Programs[name]; {
+		case program == nil:
+			continue
+		case program.Type() == ebpf.Kprobe:
+			probe, err = link.Kprobe(spec.Programs[name].AttachTo, program, nil)
+		default:
+			probe, err = link.AttachTracing(link.TracingOptions{Program: program})
+		}
+		if err != nil && name == probesProgCachebpfRead {
+			return errors.Join(errNoFunctionEntry, err)
+		} else if err != nil {
+			return fmt.Errorf("attach %s: %w", name, err)
+		}
+		p.closers = append(p.closers, probe)
+	}
+	wakeups, err := ringbuf.NewReader(p.Wakeups)
+	if err != nil {
+		return err
+	}
+	p.closers = append(p.closers, wakeups)
+	go p.dispatch(wakeups)
+	return nil
+}
+
+func (p *Probes) dispatch(wakeups *ringbuf.Reader) {
+	var record ringbuf.Record
+	for wakeups.ReadInto(&record) == nil {
+		slot := probesSlot(binary.NativeEndian.Uint32(record.RawSample))
+		if slot == probesSlotNO_SLOT {
+			go p.learnBtrfs(btf.NewCache())
+		}
+		p.mu.Lock()
+		if wake := p.wakers[slot]; wake != nil {
+			wake()
+		}
+		p.mu.Unlock()
+	}
+}
+
+// publishControls needs mu.
+func (p *Probes) publishControls() error {
+	if p.objects == nil {
+		return os.ErrClosed
+	}
+	return p.objects.Maps[controlsSection].Put(uint32(0), p.controls)
+}
+
+// Close detaches and unloads the probes.
+func (p *Probes) Close() error {
+	var err error
+	for _, closer := range p.closers {
+		err = errors.Join(err, closer.Close())
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.objects.Close()
+	p.objects = nil
+	return errors.Join(err, p.probesMaps.Close())
+}

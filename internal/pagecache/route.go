@@ -1,0 +1,118 @@
+package pagecache
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/cilium/ebpf"
+	"golang.org/x/sys/unix"
+)
+
+// Route takes the events of a cgroup, and of those below it that have no route
+// of their own, to a Channel. Only one goroutine may use it at a time.
+type Route struct {
+	probes   *Probes
+	slot     probesSlot
+	cgroup   string
+	cgroupID uint64
+	channel  *Channel
+	dropper  dropper
+}
+
+// Route makes a route from the cgroup with the given directory and id. wake,
+// which must not block, is called when the route's channel needs attention.
+func (p *Probes) Route(cgroup string, cgroupID uint64, wake func()) (*Route, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	slot := probesSlotFIRST_CHANNEL_SLOT
+	for p.wakers[slot] != nil {
+		slot++
+	}
+	if slot >= probesSlotSLOTS {
+		return nil, fmt.Errorf("the portable engine has %d attachments, its limit; detach one", len(p.wakers))
+	}
+	if err := p.Foreigners.Put(slot, probesForeign{}); err != nil {
+		return nil, err
+	}
+	if err := p.watch(cgroupID, slot); err != nil {
+		return nil, err
+	}
+	p.wakers[slot] = wake
+	return &Route{probes: p, slot: slot, cgroup: cgroup, cgroupID: cgroupID, dropper: dropper{mounts: mounts{cgroup: cgroup}}}, nil
+}
+
+// watch needs mu.
+func (p *Probes) watch(cgroupID uint64, slot probesSlot) error {
+	err := p.Slots.Update(cgroupID, slot, ebpf.UpdateNoExist)
+	if errors.Is(err, ebpf.ErrKeyExist) {
+		return errors.New("the cgroup has a policy under another name; detach that first")
+	} else if err != nil {
+		return err
+	}
+	return p.outdateRoutes()
+}
+
+func (p *Probes) outdateRoutes() error {
+	p.controls.Epoch++
+	return p.publishControls()
+}
+
+// CgroupID is the id of the route's cgroup.
+func (r *Route) CgroupID() uint64 { return r.cgroupID }
+
+// Connect gives the route its channel, in place of any other. When it returns,
+// no probe is still writing to the earlier one.
+func (r *Route) Connect(channel *Channel) error {
+	if err := r.probes.Channels.Put(r.slot, channel.m); err != nil {
+		return fmt.Errorf("connect the policy to the probes: %w", err)
+	}
+	r.channel = channel
+	return nil
+}
+
+// Close ends the route. Its channel stays open.
+func (r *Route) Close() error {
+	p := r.probes
+	err := p.Channels.Delete(r.slot)
+	if errors.Is(err, ebpf.ErrKeyNotExist) {
+		err = nil
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	delete(p.wakers, r.slot)
+	return errors.Join(err, p.Slots.Delete(r.cgroupID), p.outdateRoutes())
+}
+
+// Check gives each of the channel's victims a verdict: whether it is still cached, and may be dropped.
+func (r *Route) Check() error {
+	result, err := r.probes.objects.Programs[probesProgCachebpfCheck].Run(&ebpf.RunOptions{Context: r.slot})
+	if err == nil && result != 0 {
+		err = errors.New("the route has no channel")
+	}
+	if err != nil {
+		return fmt.Errorf("check victims: %w", err)
+	}
+	return nil
+}
+
+// Drop checks the channel's victims, and drops those that it may.
+func (r *Route) Drop() error {
+	if err := r.Check(); err != nil {
+		return err
+	}
+	r.dropper.drop(r.channel.victims())
+	return nil
+}
+
+// Foreign counts the pages of the cgroup that Drop had no way to reach, because
+// of their file system, and names that of the latest.
+func (r *Route) Foreign() (pages uint64, fileSystem string, err error) {
+	var evicted probesForeign
+	if err := r.probes.Foreigners.Lookup(r.slot, &evicted); err != nil {
+		return 0, "", err
+	}
+	if fileSystem = unix.ByteSliceToString(evicted.Name[:]); r.dropper.unopened > evicted.Pages {
+		fileSystem = r.dropper.lastUnopened.String()
+	}
+	return evicted.Pages + r.dropper.unopened, fileSystem, nil
+}
