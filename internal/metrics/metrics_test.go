@@ -28,7 +28,7 @@ func TestScrape(t *testing.T) {
 	got, err := scrape(func() ([]attach.Status, error) {
 		return []attach.Status{
 			{ID: "a", Name: "web", Policy: "mru", Engine: "kernel", Cgroup: "/c", CachedBytes: 5, LimitBytes: 6, Stats: engine.Stats{
-				State: engine.Ejected, Reason: "why", Hits: 1, Misses: 2, Evictions: 3, FallbackEvictions: 4, MemoryBytes: 7,
+				State: engine.Ejected, Reason: "why", Hits: 1, Misses: 2, Evictions: 3, FallbackEvictions: 4, MemoryBytes: 7, LostEvents: 8,
 			}},
 			{ID: "b", Name: "\"}\n\xff", Stats: engine.Stats{State: attach.Unknown}},
 		}, nil
@@ -38,7 +38,7 @@ func TestScrape(t *testing.T) {
 	}
 	for _, want := range []string{
 		"attachments 2", "hits_total{L} 1", "misses_total{L} 2", "evictions_total{L} 3", "fallback_evictions_total{L} 4",
-		"cached_bytes{L} 5", "limit_bytes{L} 6", "policy_memory_bytes{L} 7",
+		"cached_bytes{L} 5", "limit_bytes{L} 6", "policy_memory_bytes{L} 7", "lost_events_total{L} 8", `attachment_state{L,state="ineffective"} 0`,
 		`attachment_state{L,state="ejected"} 1`, `attachment_state{L,state="active"} 0`, `attachment_info{cgroup="/c",L,reason="why"} 1`,
 		`attachment_state{engine="",id="b",name="\"}\\n\\xff",policy="",state="unknown"} 1`,
 	} {

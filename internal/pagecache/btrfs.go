@@ -1,6 +1,7 @@
 package pagecache
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -9,41 +10,52 @@ import (
 	"github.com/cilium/ebpf/btf"
 )
 
-// learnBtrfs tells the probes how to find a file's subvolume, if btrfs is
-// loaded. Until they know, they leave its files to the kernel and count them as
-// foreign, which is how a kernel without types for its modules shows.
+// learnBtrfs tells the probes how to find a file's subvolume. Until they know,
+// they leave btrfs to the kernel, and count its pages as foreign.
 func (p *Probes) learnBtrfs(types *btf.Cache) {
-	if _, err := os.Stat("/sys/fs/btrfs"); err != nil {
-		return
+	inodeToRoot, rootToID, err := btrfsOffsets(types)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.btrfsErr = err; err == nil {
+		p.controls.BtrfsInodeToRoot, p.controls.BtrfsRootToId = inodeToRoot, rootToID
+		p.btrfsErr = p.publishControls()
 	}
+}
+
+// checkBtrfs returns an error unless the probes can tell the subvolumes of btrfs apart.
+func (p *Probes) checkBtrfs() error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.btrfsErr != nil {
+		return fmt.Errorf("the kernel's types do not describe btrfs (%w); boot one with CONFIG_DEBUG_INFO_BTF_MODULES", p.btrfsErr)
+	}
+	return nil
+}
+
+func btrfsOffsets(types *btf.Cache) (inodeToRoot int32, rootToID uint32, err error) {
 	spec, err := types.Module("btrfs")
 	if errors.Is(err, os.ErrNotExist) {
 		spec, err = types.Kernel() // It may be built in.
 	}
 	if err != nil {
-		return
+		return 0, 0, err
 	}
 	inode, inodeErr := offsetOf(spec, "btrfs_inode", "vfs_inode")
 	root, rootErr := offsetOf(spec, "btrfs_inode", "root")
 	// A key begins with the id.
-	id, idErr := offsetOf(spec, "btrfs_root", "root_key")
-	if errors.Join(inodeErr, rootErr, idErr) != nil {
-		return
-	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.controls.BtrfsInodeToRoot, p.controls.BtrfsRootToId = int32(root)-int32(inode), id
-	_ = p.publishControls() // It fails only if the probes were closed meanwhile.
+	rootToID, err = offsetOf(spec, "btrfs_root", "root_key")
+	return int32(root) - int32(inode), rootToID, cmp.Or(inodeErr, rootErr, err)
 }
 
+// offsetOf takes the first of several copies of a structure, which a module's types can have.
 func offsetOf(spec *btf.Spec, structure, member string) (uint32, error) {
-	var found *btf.Struct
-	if err := spec.TypeByName(structure, &found); err != nil {
-		return 0, err
+	named, _ := spec.AnyTypesByName(structure) // Its only error is that there is none.
+	for _, candidate := range named {
+		if found, ok := candidate.(*btf.Struct); ok {
+			if at := slices.IndexFunc(found.Members, func(m btf.Member) bool { return m.Name == member }); at >= 0 {
+				return found.Members[at].Offset.Bytes(), nil
+			}
+		}
 	}
-	at := slices.IndexFunc(found.Members, func(m btf.Member) bool { return m.Name == member })
-	if at < 0 {
-		return 0, fmt.Errorf("struct %s has no %s", structure, member)
-	}
-	return found.Members[at].Offset.Bytes(), nil
+	return 0, fmt.Errorf("no struct %s with a member %s", structure, member)
 }

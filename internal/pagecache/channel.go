@@ -90,17 +90,29 @@ func (c *Channel) Faults() (invalidCalls uint32, outOfSteps bool) {
 // SetCapacity tells the policy how many pages its cache can hold.
 func (c *Channel) SetCapacity(pages uint64) { c.shared.Capacity = pages }
 
+// ReadAhead returns the most pages that one thread has lately inserted in one go.
+// That figure then fades by the given share, from 0 to 1, until the probes raise it again.
+func (c *Channel) ReadAhead(fade float64) uint64 {
+	pages := atomic.LoadUint32(&c.shared.ReadAhead)
+	atomic.CompareAndSwapUint32(&c.shared.ReadAhead, pages, uint32(float64(pages)*(1-fade)))
+	return uint64(pages)
+}
+
 // TrimRequested reports whether the policy has pages that it wants dropped with no shortage of memory.
 func (c *Channel) TrimRequested() bool { return c.shared.TrimRequested != 0 }
 
 // ClearTrimRequest comes before a trim, during which the policy may ask again.
 func (c *Channel) ClearTrimRequest() { c.shared.TrimRequested = 0 }
 
-// Sleep asks to be woken once credit pages have been inserted or the queue is
-// filling. If either has happened already, the next event does it.
-func (c *Channel) Sleep(credit int64) {
+// Sleep asks to be woken, by the route's Bell or its function, once credit pages have
+// been inserted or the queue is filling. If either has happened already, the next event does it.
+func (c *Channel) Sleep(credit int64, byBell bool) {
+	how := probesCachebpfSleepCACHEBPF_ASLEEP
+	if byBell {
+		how = probesCachebpfSleepCACHEBPF_ASLEEP_BY_BELL
+	}
 	atomic.StoreInt64(&c.shared.Credit, credit)
-	atomic.StoreUint32(&c.shared.Asleep, 1)
+	atomic.StoreUint32(&c.shared.Asleep, uint32(how))
 }
 
 // Victims counts the folios that the policy has proposed.

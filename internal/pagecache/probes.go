@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"regexp"
+	"slices"
 	"strings"
 	"sync"
 
@@ -27,6 +29,9 @@ var ErrPrivilege = errors.New("watching the page cache needs root; use sudo")
 // errNoFunctionEntry marks a failure that a kprobe may get around.
 var errNoFunctionEntry = errors.New("BPF cannot attach to a kernel function's entry")
 
+// lacksHelper matches the verifier's words, old and new, for a helper that lockdown takes away.
+var lacksHelper = regexp.MustCompile(`(unknown func|cannot use helper) bpf_probe_read`)
+
 // Probes watch the whole host's page cache. Nothing of them is pinned: they end with their process.
 type Probes struct {
 	// Kprobe says that reads are seen through a kprobe, which costs each of them more.
@@ -38,6 +43,7 @@ type Probes struct {
 
 	mu       sync.Mutex
 	controls probesControls
+	btrfsErr error
 	wakers   map[probesSlot]func()
 }
 
@@ -70,7 +76,7 @@ func start(tapBytes int) (*Probes, error) {
 func explainStart(err error) error {
 	rejection, rejected := errors.AsType[*ebpf.VerifierError](err)
 	switch {
-	case rejected && strings.Contains(rejection.Error(), "bpf_probe_read"):
+	case rejected && slices.ContainsFunc(rejection.Log, lacksHelper.MatchString):
 		return errors.New("this kernel lets no BPF program read its memory, as under lockdown=confidentiality; boot with lockdown=integrity")
 	case errors.Is(err, os.ErrPermission) && os.Geteuid() != 0:
 		return ErrPrivilege
@@ -91,6 +97,7 @@ func load(types *btf.Cache, tapBytes int, kprobe bool) (*Probes, error) {
 	// The loader would map each variable's section, and keep that map alive past Close.
 	spec.Variables = nil
 	spec.Maps[probesMapTap].MaxEntries = uint32(tapBytes)
+	spec.Maps[probesMapBells].InnerMap.MaxEntries = uint32(pageSize)
 	if kprobe {
 		delete(spec.Programs, probesProgCachebpfRead)
 	} else {
@@ -111,7 +118,7 @@ func load(types *btf.Cache, tapBytes int, kprobe bool) (*Probes, error) {
 		p.objects.Close()
 		return nil, err
 	}
-	p.learnBtrfs(types)
+	p.learnBtrfs(types) // If it is not loaded yet, the probes ask when they meet it.
 	if err := p.attach(spec); err != nil {
 		return nil, errors.Join(err, p.Close())
 	}

@@ -38,7 +38,7 @@ type probesCachebpfChannel struct {
 	Misses            uint64
 	FallbackEvictions uint64
 	Asleep            uint32
-	Reserved          uint32
+	ReadAhead         uint32
 	LostUses          uint64
 	Tail              uint64
 	Capacity          uint64
@@ -101,6 +101,14 @@ const (
 	probesCachebpfFileSystemCACHEBPF_FS_EROFS probesCachebpfFileSystem = 5
 )
 
+type probesCachebpfSleep uint32
+
+const (
+	probesCachebpfSleepCACHEBPF_AWAKE          probesCachebpfSleep = 0
+	probesCachebpfSleepCACHEBPF_ASLEEP         probesCachebpfSleep = 1
+	probesCachebpfSleepCACHEBPF_ASLEEP_BY_BELL probesCachebpfSleep = 2
+)
+
 type probesCachebpfVerdict uint32
 
 const (
@@ -153,6 +161,7 @@ const (
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	probesMapBells            = "bells"
 	probesMapChannels         = "channels"
 	probesMapForeigners       = "foreigners"
 	probesMapSlots            = "slots"
@@ -170,9 +179,9 @@ const (
 	probesVarChannelType      = "channel_type"
 	probesVarControl          = "control"
 	probesVarEnumTypes        = "enum_types"
-	probesVarLastUsed         = "last_used"
 	probesVarRoutes           = "routes"
 	probesVarTapLost          = "tap_lost"
+	probesVarThreads          = "threads"
 )
 
 // loadProbes returns the embedded CollectionSpec for probes.
@@ -231,6 +240,7 @@ type probesProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type probesMapSpecs struct {
+	Bells      *ebpf.MapSpec `ebpf:"bells"`
 	Channels   *ebpf.MapSpec `ebpf:"channels"`
 	Foreigners *ebpf.MapSpec `ebpf:"foreigners"`
 	Slots      *ebpf.MapSpec `ebpf:"slots"`
@@ -246,9 +256,9 @@ type probesVariableSpecs struct {
 	ChannelType   *ebpf.VariableSpec `ebpf:"channel_type"`
 	Control       *ebpf.VariableSpec `ebpf:"control"`
 	EnumTypes     *ebpf.VariableSpec `ebpf:"enum_types"`
-	LastUsed      *ebpf.VariableSpec `ebpf:"last_used"`
 	Routes        *ebpf.VariableSpec `ebpf:"routes"`
 	TapLost       *ebpf.VariableSpec `ebpf:"tap_lost"`
+	Threads       *ebpf.VariableSpec `ebpf:"threads"`
 }
 
 // probesObjects contains all objects after they have been loaded into the kernel.
@@ -271,6 +281,7 @@ func (o *probesObjects) Close() error {
 //
 // It can be passed to loadProbesObjects or ebpf.CollectionSpec.LoadAndAssign.
 type probesMaps struct {
+	Bells      *ebpf.Map `ebpf:"bells"`
 	Channels   *ebpf.Map `ebpf:"channels"`
 	Foreigners *ebpf.Map `ebpf:"foreigners"`
 	Slots      *ebpf.Map `ebpf:"slots"`
@@ -280,6 +291,7 @@ type probesMaps struct {
 
 func (m *probesMaps) Close() error {
 	return _ProbesClose(
+		m.Bells,
 		m.Channels,
 		m.Foreigners,
 		m.Slots,
@@ -296,9 +308,9 @@ type probesVariables struct {
 	ChannelType   *ebpf.Variable `ebpf:"channel_type"`
 	Control       *ebpf.Variable `ebpf:"control"`
 	EnumTypes     *ebpf.Variable `ebpf:"enum_types"`
-	LastUsed      *ebpf.Variable `ebpf:"last_used"`
 	Routes        *ebpf.Variable `ebpf:"routes"`
 	TapLost       *ebpf.Variable `ebpf:"tap_lost"`
+	Threads       *ebpf.Variable `ebpf:"threads"`
 }
 
 // probesPrograms contains all programs after they have been loaded into the kernel.

@@ -3,6 +3,7 @@ package pagecache
 import (
 	"errors"
 	"fmt"
+	"sync"
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
@@ -17,6 +18,10 @@ type Route struct {
 	cgroupID uint64
 	channel  *Channel
 	dropper  dropper
+
+	bellMu sync.Mutex
+	bell   *Bell
+	closed bool
 }
 
 // Route makes a route from the cgroup with the given directory and id. wake,
@@ -77,6 +82,7 @@ func (r *Route) Close() error {
 	if errors.Is(err, ebpf.ErrKeyNotExist) {
 		err = nil
 	}
+	err = errors.Join(err, r.closeBell())
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(p.wakers, r.slot)

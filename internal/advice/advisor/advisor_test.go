@@ -48,7 +48,9 @@ type container struct {
 	sample int
 	// readAhead brings in a page that is never used with each miss.
 	readAhead bool
-	gauge     func(*recording.Gauge)
+	// foreign says which pages are in a file on a file system that the portable engine leaves alone.
+	foreign func(page int) bool
+	gauge   func(*recording.Gauge)
 }
 
 func loop(pages int) func(int) int { return func(i int) int { return i % pages } }
@@ -75,13 +77,18 @@ func (c container) record(t *testing.T) *trace.Trace {
 		if page%c.sample != 0 {
 			continue
 		}
+		file := uint64(1)
+		if c.foreign != nil && c.foreign(page) {
+			file = 3
+			w.Foreign(file)
+		}
 		if missed {
-			w.Page(recording.Insert, 0, 1, uint32(page))
+			w.Page(recording.Insert, 0, file, uint32(page))
 		}
 		if missed && c.readAhead {
 			w.Page(recording.Insert, 0, 2, uint32(page))
 		}
-		w.Page(recording.Read, 0, 1, uint32(page))
+		w.Page(recording.Read, 0, file, uint32(page))
 	}
 	cached := uint64(min(inserts, c.pages)) * pageBytes
 	g := recording.Gauge{Limit: uint64(c.pages)*pageBytes + other, Used: cached + other, Cached: cached}
@@ -131,6 +138,24 @@ func TestALoop(t *testing.T) {
 			t.Errorf("got %+v", advice.Rows)
 		}
 	}
+}
+
+func TestNoSavingIsPromisedWhereTheEngineCannotAct(t *testing.T) {
+	const looped, cached, counted = 10_000, 7000, 5
+	adviseFor := func(portable bool, foreign func(int) bool) Advice {
+		tr := container{pages: cached, reads: 2 * counted * looped, page: loop(looped), foreign: foreign}.record(t)
+		advice, err := Advise(tr, Options{Policies: catalogue(t, "lru", "mru"), Portable: portable})
+		must(t, err)
+		return advice
+	}
+	all, half := func(int) bool { return true }, func(page int) bool { return page%2 == 0 }
+	none := adviseFor(true, all)
+	if best := none.Rows[0]; best.Policy != "none" || best.Smallest != nil || !slices.ContainsFunc(best.Notes, func(n Note) bool { return n.Kind == "file-system" }) {
+		t.Errorf("got %+v", best)
+	}
+	near(t, "mru's reads of foreign files", none.row("mru").ReadBytes, counted*looped*pageBytes)
+	near(t, "with half of them foreign", adviseFor(true, half).row("mru").ReadBytes, counted*(looped+looped-cached)/2*pageBytes)
+	near(t, "on the kernel engine", adviseFor(false, all).row("mru").ReadBytes, counted*(looped-cached)*pageBytes)
 }
 
 func TestHeadroomIsTakenFromPoliciesOnly(t *testing.T) {

@@ -64,6 +64,21 @@ func TestARecordingIsReadWhole(t *testing.T) {
 	}
 }
 
+func TestAForeignFileStaysForeign(t *testing.T) {
+	var file bytes.Buffer
+	record(t, &file, func(w *recording.Writer) {
+		for index := range uint32(2) {
+			w.Foreign(1)
+			w.Page(recording.Read, w.Thread([]byte("reader")), 1, index)
+			w.Page(recording.Read, 0, 2, index)
+		}
+	})
+	got, err := Read(&file, Options{})
+	if want := slices.Repeat([]Use{{Thread: 1, Foreign: true}, {}}, 2); err != nil || !slices.Equal(got.Recorded.Uses, want) {
+		t.Errorf("got %+v, %v", got, err)
+	}
+}
+
 func TestARecordingIsReadUpToAnyCut(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		var (
@@ -105,7 +120,7 @@ func TestABadRecordingIsRefused(t *testing.T) {
 	flipped := bytes.Clone(whole.Bytes())
 	flipped[len(flipped)-10] ^= 1
 	for want, input := range map[string]string{
-		"upgrade":             recording.Magic + "\x02",
+		"upgrade":             recording.Magic + "\x03",
 		"record again":        recording.Magic + "\x01\x01\x01\x00" + "\x01\x00\x05\x00",
 		"damaged":             string(flipped),
 		"one recording at a ": whole.String() + whole.String(),

@@ -39,6 +39,8 @@ type Reading struct {
 	Excused bool
 	// Nested says that a cgroup below has a policy of its own, which gets that one's events.
 	Nested bool
+	// Hooked says that the events come from inside the kernel, and cannot go missing.
+	Hooked bool
 }
 
 // Monitor follows one attachment. It can be stored as JSON.
@@ -130,7 +132,7 @@ func (m *Monitor) judgeTraffic(r Reading) {
 		m.Blind = ""
 	case traffic < enough:
 		return
-	case float64(events) >= blindShare*float64(traffic):
+	case float64(events) >= blindShare*float64(traffic), r.Hooked && turnover >= enough/2:
 		m.Blind = ""
 	case turnover >= enough/2:
 		m.Blind = "the cgroup's cache fills from disk, but no event reaches the policy; " +

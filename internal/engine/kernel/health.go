@@ -41,7 +41,8 @@ func ineffective(dir pins.Dir, id, cgroup, policy string, stats engine.Stats) (s
 		return "", err
 	}
 	reading := health.Reading{
-		Events: health.EventsOf(stats.Misses, stats.Evictions, stats.FallbackEvictions), Usage: usage, Nested: hasPolicyBelow(cgroup),
+		Events: health.EventsOf(stats.Misses, stats.Evictions, stats.FallbackEvictions), Usage: usage,
+		Nested: hasPolicyBelow(cgroup), Hooked: true,
 	}
 	lock, err := dirlock.Lock(string(dir), true)
 	if err != nil {

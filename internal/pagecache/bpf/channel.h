@@ -55,7 +55,7 @@ struct cachebpf_event {
 enum cachebpf_verdict {
 	CACHEBPF_VICTIM_DROP, /* the agent may drop it */
 	CACHEBPF_VICTIM_MAPPED,
-	CACHEBPF_VICTIM_SPARED, /* code gets a second chance from any policy */
+	CACHEBPF_VICTIM_SPARED, /* it is busy, or code, which gets a second chance from any policy */
 	CACHEBPF_VICTIM_GONE, /* not cached, or not this attachment's to drop */
 };
 
@@ -84,6 +84,13 @@ struct cachebpf_victim {
 	enum cachebpf_verdict verdict;
 };
 
+/* Whether the agent wants to be woken, and how */
+enum cachebpf_sleep {
+	CACHEBPF_AWAKE,
+	CACHEBPF_ASLEEP,
+	CACHEBPF_ASLEEP_BY_BELL,
+};
+
 struct cachebpf_channel {
 	/* The probes' cache line */
 	u64 head;
@@ -92,8 +99,8 @@ struct cachebpf_channel {
 	u64 lost_events; /* insertions and removals */
 	u64 misses;
 	u64 fallback_evictions;
-	u32 asleep; /* the agent wants to be woken */
-	u32 reserved;
+	u32 asleep; /* enum cachebpf_sleep */
+	u32 read_ahead; /* the most pages that lately came in one go; the agent lets it fade */
 	u64 lost_uses;
 
 	/* The driver's and the agent's */

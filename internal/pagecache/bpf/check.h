@@ -77,6 +77,16 @@ static __always_inline u64 xa_load(struct lookup *lookup, u64 index)
 	return entry;
 }
 
+/*
+ * Whether a drop would fail now. It would then wait for every CPU of the host to
+ * empty its batches of new folios, while the cgroup fills up.
+ */
+static __always_inline bool busy(struct folio *folio)
+{
+	return folio_test(folio, PG_locked) || folio_test(folio, PG_writeback) ||
+	       !folio_test(folio, PG_lru);
+}
+
 __noinline u32 judge(struct lookup *lookup, struct cachebpf_victim *victim)
 {
 	struct folio_copy copy = {};
@@ -104,7 +114,9 @@ __noinline u32 judge(struct lookup *lookup, struct cachebpf_victim *victim)
 	victim->generation = lookup->file.generation;
 	victim->subvolume = lookup->file.subvolume;
 	victim->file_system = lookup->file.file_system;
-	return folio_mapped_anywhere(folio, entry) ? CACHEBPF_VICTIM_MAPPED : victim->verdict;
+	if (folio_mapped_anywhere(folio, entry))
+		return CACHEBPF_VICTIM_MAPPED;
+	return busy(folio) ? CACHEBPF_VICTIM_SPARED : victim->verdict;
 }
 
 static long resolve_step(u32 index, struct lookup *lookup)

@@ -23,6 +23,7 @@
 #define MAX_NR_GENS 4
 
 enum pageflags {
+	PG_locked,
 	PG_writeback,
 	PG_dirty,
 	PG_lru,
@@ -54,7 +55,12 @@ struct file_system_type {
 	const char *name;
 };
 
+struct backing_dev_info {
+	unsigned long ra_pages;
+};
+
 struct super_block {
+	struct backing_dev_info *s_bdi;
 	struct file_system_type *s_type;
 	u32 s_dev;
 	unsigned long s_magic;

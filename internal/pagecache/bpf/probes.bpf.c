@@ -19,6 +19,7 @@ struct {
 	enum cachebpf_event_kind kind;
 	enum cachebpf_event_flag flag;
 	enum adoption_limit limit;
+	enum cachebpf_sleep sleep;
 	enum slot slot;
 } enum_types;
 
@@ -37,10 +38,16 @@ struct {
 	__type(value, struct foreign);
 } foreigners SEC(".maps");
 
-/* The folio that each thread used last, a cache line apart */
-struct {
-	u64 folio;
-} __attribute__((aligned(64))) last_used[THREAD_SLOTS];
+/* What each thread did last, a cache line apart */
+struct thread {
+	u64 used_folio;
+	u32 inserted_since; /* pages */
+} __attribute__((aligned(64))) threads[THREAD_SLOTS];
+
+static __always_inline struct thread *thread_of(struct task_struct *task)
+{
+	return &threads[(u32)task->pid % THREAD_SLOTS];
+}
 
 /* An event on its way to a channel or the tap */
 struct sighting {
@@ -56,7 +63,7 @@ struct sighting {
 /* Several small reads or writes of one folio in a row are one use. */
 static __always_inline bool repeats(const struct sighting *seen, struct task_struct *task)
 {
-	u64 *last = &last_used[(u32)task->pid % THREAD_SLOTS].folio;
+	u64 *last = &thread_of(task)->used_folio;
 	u64 folio = file_key(&seen->file) + seen->folio->index;
 	bool same = *last == folio;
 
@@ -130,6 +137,26 @@ static __always_inline void count_foreign(u32 slot, const struct sighting *seen)
 	bpf_probe_read_kernel_str(foreign->name, sizeof(foreign->name), PEEK(type->name));
 }
 
+/*
+ * Read-ahead inserts its whole window faster than the agent can react, so the
+ * agent must keep that much free. Faults are never followed by a use that shows,
+ * hence the bound: the device's window, which a program may double.
+ */
+static __always_inline void measure_read_ahead(struct cachebpf_channel *channel,
+					       const struct sighting *seen, struct thread *thread)
+{
+	struct backing_dev_info *device;
+	struct super_block *sb;
+
+	thread->inserted_since += 1 << seen->order;
+	if (thread->inserted_since <= channel->read_ahead)
+		return;
+	sb = GET(seen->direct, seen->inode->i_sb);
+	device = GET(seen->direct, sb->s_bdi);
+	if (thread->inserted_since <= 2 * GET(seen->direct, device->ra_pages))
+		channel->read_ahead = thread->inserted_since;
+}
+
 static __always_inline void to_channel(u32 slot, const struct sighting *seen,
 				       struct task_struct *task)
 {
@@ -144,6 +171,9 @@ static __always_inline void to_channel(u32 slot, const struct sighting *seen,
 	if (seen->kind == CACHEBPF_EVENT_INSERT) {
 		__sync_fetch_and_add(&channel->misses, pages);
 		__sync_fetch_and_add(&channel->credit, -pages);
+		measure_read_ahead(channel, seen, thread_of(task));
+	} else if (is_use) {
+		thread_of(task)->inserted_since = 0;
 	} else if (seen->kind == CACHEBPF_EVENT_RECLAIM) {
 		__sync_fetch_and_add(&channel->fallback_evictions, pages);
 		__sync_fetch_and_add(&channel->credit, -pages);

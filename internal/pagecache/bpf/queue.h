@@ -26,6 +26,19 @@ struct {
 	__array(values, struct channel_map);
 } channels SEC(".maps");
 
+/* The loader gives a bell its size: one page. */
+struct bell_map {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+};
+
+/* Rings of their own for the slots that must be served quickly. They carry the ringer's CPU. */
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
+	__uint(max_entries, SLOTS);
+	__type(key, u32);
+	__array(values, struct bell_map);
+} bells SEC(".maps");
+
 static __always_inline struct cachebpf_channel *channel_at(u32 slot)
 {
 	void *map = slot ? bpf_map_lookup_elem(&channels, &slot) : NULL;
@@ -56,12 +69,25 @@ static __always_inline void publish(struct cachebpf_event *event, u32 sequence)
 	__sync_lock_test_and_set(&event->sequence, sequence);
 }
 
+static __always_inline bool ring_bell(u32 slot)
+{
+	void *bell = bpf_map_lookup_elem(&bells, &slot);
+	u32 cpu = bpf_get_smp_processor_id();
+
+	return bell && !bpf_ringbuf_output(bell, &cpu, sizeof(cpu), 0);
+}
+
 static __always_inline void wake_if_needed(struct cachebpf_channel *channel, u32 slot)
 {
+	u32 sleep;
+
 	if (!READ_ONCE(channel->asleep) || (channel->credit > 0 && queued(channel) < QUEUE_WAKE))
 		return;
-	if (__sync_lock_test_and_set(&channel->asleep, false) && !wake(slot))
-		WRITE_ONCE(channel->asleep, true);
+	sleep = __sync_lock_test_and_set(&channel->asleep, CACHEBPF_AWAKE);
+	if (sleep == CACHEBPF_AWAKE || (sleep == CACHEBPF_ASLEEP_BY_BELL && ring_bell(slot)))
+		return;
+	if (!wake(slot))
+		WRITE_ONCE(channel->asleep, sleep);
 }
 
 #endif /* PAGECACHE_QUEUE_H */

@@ -50,6 +50,9 @@ __cachebpf_primitive int cachebpf_request_trim(void);
 /* Whether proposing a dirty folio brings its eviction nearer */
 static __always_inline bool __cachebpf_proposal_starts_writeback(void);
 
+/* The pages of the largest recent read-ahead, or 0 if the engine does not know */
+static __always_inline u64 __cachebpf_read_ahead(void);
+
 /* cachebpf_propose(), with no call of BPF code */
 static __always_inline u32 __cachebpf_propose(cachebpf_folio folio);
 
@@ -151,6 +154,15 @@ static long __cachebpf_expire_step(u32 index, void *unused)
 	return 0;
 }
 
+/* The next window is read when a reader enters this one, so a folio may have to wait for two. */
+static __always_inline u64 __cachebpf_wait(void)
+{
+	u64 capacity = cachebpf_capacity();
+	u64 windows = min(__cachebpf_read_ahead() * 9 / 4, capacity * 3 / 4);
+
+	return max(min(max(capacity / 8, __CACHEBPF_MIN_WAIT), __CACHEBPF_MAX_WAIT), windows);
+}
+
 static __always_inline int __cachebpf_on_init(void)
 {
 	int err;
@@ -182,8 +194,7 @@ static __always_inline void __cachebpf_on_add(cachebpf_folio folio, u32 why)
 	if (__cachebpf_events.inserted < __cachebpf_events.next_expiry)
 		return;
 	__cachebpf_events.next_expiry = __cachebpf_events.inserted + 32;
-	__cachebpf_events.wait =
-		min(max(cachebpf_capacity() / 8, __CACHEBPF_MIN_WAIT), __CACHEBPF_MAX_WAIT);
+	__cachebpf_events.wait = __cachebpf_wait();
 	bpf_loop(64, __cachebpf_expire_step, NULL, 0);
 }
 

@@ -18,6 +18,11 @@ static __always_inline bool __cachebpf_proposal_starts_writeback(void)
 	return false;
 }
 
+static __always_inline u64 __cachebpf_read_ahead(void)
+{
+	return 0;
+}
+
 static __always_inline u32 __cachebpf_propose(cachebpf_folio folio)
 {
 	return cachebpf_propose(folio);

@@ -40,6 +40,13 @@ static __always_inline bool __cachebpf_proposal_starts_writeback(void)
 	return true;
 }
 
+static __always_inline u64 __cachebpf_read_ahead(void)
+{
+	struct cachebpf_channel *channel = __cachebpf_channel();
+
+	return channel ? channel->read_ahead : 0;
+}
+
 static __always_inline void __cachebpf_delegate_move(cachebpf_list list, cachebpf_list to,
 						     bool tail)
 {

@@ -84,7 +84,9 @@ func (a *agent) markNested() {
 		}
 	}
 	for _, at := range a.attachments {
-		at.nested.Store(above[at.cgroup])
+		if at.nested.Swap(above[at.cgroup]) {
+			at.wasNested.Store(true)
+		}
 	}
 }
 

@@ -27,8 +27,8 @@ type attachment struct {
 	closed     chan struct{}
 	// outOfSync is set when the policy's idea of what is cached may be wrong.
 	outOfSync atomic.Bool
-	// nested is set while a cgroup below has an attachment of its own.
-	nested atomic.Bool
+	// nested is set while a cgroup below has an attachment of its own, and wasNested until the next examination after that.
+	nested, wasNested atomic.Bool
 
 	// mu is held for each round of work, and guards the rest.
 	mu     sync.Mutex
@@ -44,7 +44,8 @@ type attachment struct {
 // route is an attachment's connection to the probes and to its cgroup.
 type route struct {
 	*pagecache.Route
-	gauge *gauge
+	gauge  *gauge
+	escort escort
 }
 
 func newAttachment(id, cgroup string, probes *sharedProbes) *attachment {

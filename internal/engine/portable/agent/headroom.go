@@ -17,32 +17,35 @@ const (
 // woken when less than low is left, and then frees a batch more than that.
 type headroom struct {
 	low, batch uint64
-	// peak is the most that was recently used up between a wake-up and its round.
+	// peak is the most that was recently used up between a wake-up and its round, beyond one read-ahead.
 	peak uint64
 }
 
 // FirstHeadroom is the mean of the bytes that stay free under a limit, until the agent has learnt how fast they fill.
 func FirstHeadroom(limitBytes uint64) uint64 {
 	var h headroom
-	h.observe(limitBytes/pageSize, 0, false)
+	h.observe(limitBytes/pageSize, 0, 0, false)
 	return (h.low + h.batch/2) * pageSize
 }
 
-// observe adapts the headroom to the room that a round finds. overrun says that
-// the kernel had to reclaim since the last one.
-func (h *headroom) observe(limit, room uint64, overrun bool) {
+// observe adapts the headroom to the room that a round finds. readAhead is what
+// the kernel inserts in one go, and overrun says that it had to reclaim since the last round.
+func (h *headroom) observe(limit, room, readAhead uint64, overrun bool) {
 	most := min(limit/8, max(limit/16, pages(smallHeadroom)))
 	switch {
 	case h.batch == 0:
 		h.peak = pages(smallHeadroom)
 	case overrun:
-		h.peak = max(h.peak, h.low)
+		h.peak = max(h.peak, less(h.low, readAhead))
 	default:
-		h.peak = max(less(h.peak, h.peak/128+1), less(h.low, room))
+		h.peak = max(less(h.peak, h.peak/128+1), less(h.low, room+readAhead))
 	}
-	h.peak = min(h.peak, most)
-	h.low = min(pages(minHeadroom)+2*h.peak, most)
-	h.batch = min(max(limit/64, pages(minBatch)), pages(maxBatch))
+	// No agent is faster than a read-ahead, so room for one comes on top of the usual bound.
+	least := min(min(pages(minHeadroom), most)+readAhead, limit/4)
+	h.peak = min(h.peak, less(most, readAhead))
+	h.low = min(least+2*h.peak, max(most, least))
+	// A large read-ahead makes each round free a batch anyway.
+	h.batch = max(less(min(limit/64, pages(maxBatch)), readAhead), pages(minBatch))
 }
 
 // shortfall returns the pages to free, given the room that there is.

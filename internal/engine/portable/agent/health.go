@@ -23,7 +23,7 @@ func eventsOf(c pagecache.Counters) health.Events {
 }
 
 func (a *attachment) readHealth() (r health.Reading, err error) {
-	r.Events, r.Nested = eventsOf(a.policy.Counters()), a.nested.Load()
+	r.Events, r.Nested = eventsOf(a.policy.Counters()), a.wasNested.Swap(false) || a.nested.Load()
 	memory, err := a.route.gauge.read()
 	if err != nil {
 		return r, err

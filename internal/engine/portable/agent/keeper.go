@@ -2,12 +2,17 @@ package agent
 
 import "time"
 
+// largeReadAhead is the size, in bytes, from which two read-aheads in a row would use up the headroom.
+const largeReadAhead = 2 << 20
+
 // keeper decides how much to evict, and when to look again, so that the cgroup
 // stays short of its limit, where the kernel would evict instead.
 type keeper struct {
 	headroom headroom
 	// kernelShare is the part of the reclaim that is left to the kernel.
 	kernelShare float64
+	// hurried says that the cgroup fills faster than an ordinary wake-up can follow.
+	hurried bool
 	// The policy's counters at the last round, at the last census, and at the last resync
 	misses, fallback, censusMisses, lostEvents uint64
 	// cannotGrowFor is a limit for which the tables could not be enlarged.
@@ -39,13 +44,15 @@ func (k *keeper) wanted(p *policy, gauge *gauge, memory reading) (uint64, error)
 	inserted, overrun := misses-k.misses, fallback != k.fallback
 	k.misses, k.fallback = misses, fallback
 	if !memory.limited() {
-		k.headroom = headroom{}
+		k.headroom, k.hurried = headroom{}, false
 		return 0, nil
 	}
+	readAhead := p.ReadAhead(min(1, float64(inserted)/float64(max(memory.limit, 1))))
 	// Reaching the limit says nothing about the agent's pace when it is meant to happen.
 	if k.kernelShare == 0 {
-		k.headroom.observe(memory.limit, memory.room, overrun)
+		k.headroom.observe(memory.limit, memory.room, readAhead, overrun)
 	}
+	k.hurried = k.kernelShare == 0 && inserted > 0 && (overrun || readAhead >= pages(largeReadAhead))
 	wanted := k.headroom.shortfall(memory.room)
 	// Protected pages stay while other cgroups hold enough for the kernel to make the room.
 	if memory.usedByOthers > k.headroom.low+k.headroom.batch {

@@ -37,6 +37,8 @@ func (a *attachment) round() error {
 	if err := a.policy.update(); err != nil {
 		return err
 	}
+	// What is inserted from here on is not in the reading, and comes out of the credit.
+	misses := a.policy.Counters().Misses
 	memory, err := a.route.gauge.read()
 	if err != nil {
 		return err
@@ -50,11 +52,14 @@ func (a *attachment) round() error {
 	}
 	p.SetCapacity(min(less(p.Counters().TrackedPages+memory.room, a.keeper.headroom.low), a.record.TablePages))
 
-	misses, freed := p.Counters().Misses, uint64(0)
+	var freed uint64
 	if !a.record.Passive {
 		wanted, err := a.keeper.wanted(p, a.route.gauge, memory)
 		if err != nil {
 			return err
+		}
+		if a.keeper.hurried {
+			a.callEscort()
 		}
 		if freed, err = a.evict(driver.Evict, wanted); err != nil {
 			return err
@@ -71,7 +76,7 @@ func (a *attachment) round() error {
 	}
 
 	counters := p.Counters()
-	p.Sleep(a.keeper.headroom.credit(memory.room+freed) - int64(counters.Misses-misses))
+	p.Sleep(a.keeper.headroom.credit(memory.room+freed)-int64(counters.Misses-misses), a.route.escort.listening)
 	if a.monitor == nil || a.monitor.Due(eventsOf(counters)) {
 		return a.examine()
 	}

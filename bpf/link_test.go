@@ -1,0 +1,51 @@
+package bpf_test
+
+import (
+	"archive/zip"
+	"bytes"
+	"io/fs"
+	"os"
+	"testing"
+
+	"github.com/cachebpf/cachebpf/bpf"
+	"github.com/cachebpf/cachebpf/internal/engine/driver"
+	"github.com/cachebpf/cachebpf/policies"
+)
+
+func TestCallbacksAreKnownWithoutALoad(t *testing.T) {
+	old, err := policies.ReadFile("../test/policies/testdata/clock-abi1.policy")
+	if err != nil || !old.Evicts() || old.Admits() {
+		t.Errorf("clock, of ABI 1: %+v, %v", old, err)
+	}
+	for _, name := range policies.Names() {
+		policy, err := policies.Lookup(name)
+		if err != nil || policy.Evicts() != (name != "noop") || policy.Admits() != (name == "bypass") {
+			t.Errorf("%s: %+v, %v", name, policy, err)
+		}
+	}
+}
+
+// Otherwise a fix to the engine would not reach the policies that users have compiled.
+func TestACompiledPolicyHoldsNoEngine(t *testing.T) {
+	compiled, err := os.ReadFile("../policies/compiled/fifo.policy")
+	if err != nil {
+		t.Fatal(err)
+	}
+	policy, err := bpf.Parse("fifo", compiled)
+	if err != nil {
+		t.Fatal(err)
+	}
+	archive, err := zip.NewReader(bytes.NewReader(compiled), int64(len(compiled)))
+	if err != nil {
+		t.Fatal(err)
+	}
+	for target, name := range map[bpf.Target]string{bpf.Portable: driver.ChannelMap, bpf.Kernel: driver.OpsMap} {
+		object, err := fs.ReadFile(archive, string(target)+".o")
+		if err != nil || bytes.Contains(object, []byte(name)) {
+			t.Errorf("the %s object has %s: %v", target, name, err)
+		}
+		if spec, err := policy.Spec(target, nil, 0); err != nil || spec.Maps[name] == nil {
+			t.Errorf("the linked %s object lacks %s: %v", target, name, err)
+		}
+	}
+}
