@@ -42,7 +42,7 @@ func dropCost(b *testing.B, file string) time.Duration {
 	must(b, unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &start))
 	guest.Uncache(b, file)
 	must(b, unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &end))
-	return time.Duration(end.Nano()-start.Nano()) / (loopSize / guest.PageSize)
+	return time.Duration(end.Nano()-start.Nano()) / (guest.LoopSize / guest.PageSize)
 }
 
 // BenchmarkAgent gives the agent's CPU time in the looping scan, as a percentage
@@ -57,7 +57,7 @@ func BenchmarkAgent(b *testing.B) {
 		readSize int
 	}{{"ext4/128KiB", guest.Dir, readSize}, {"ext4/4KiB", guest.Dir, guest.PageSize}, {"xfs/128KiB", guest.XFS, readSize}} {
 		b.Run(c.name, func(b *testing.B) {
-			file := guest.NewFile(b, c.dir(b), loopSize)
+			file := guest.NewFile(b, c.dir(b), guest.LoopSize)
 			scan := func(cgroup guest.Cgroup) (workload, agent float64) {
 				worker := cgroup.Worker(b)
 				time.Sleep(3 * time.Second)
@@ -68,9 +68,9 @@ func BenchmarkAgent(b *testing.B) {
 				return float64(cpuTime(b, worker.PID()) - workloadBefore), float64(cpuTime(b, guest.AgentPID()) - agentBefore)
 			}
 			perPage := dropCost(b, file)
-			alone, _ := scan(guest.NewCgroup(b, loopLimit))
+			alone, _ := scan(guest.NewCgroup(b, guest.LoopLimit))
 			guest.Uncache(b, file)
-			attachment := guest.NewCgroup(b, loopLimit).Attach(b, "mru")
+			attachment := guest.NewCgroup(b, guest.LoopLimit).Attach(b, "mru")
 			workload, agent := scan(attachment.Cgroup)
 
 			b.ReportMetric(0, "ns/op")

@@ -5,7 +5,6 @@ package engine
 import (
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -18,25 +17,13 @@ import (
 	"github.com/cachebpf/cachebpf/test/lab/job"
 )
 
-func mount(t *testing.T, args ...string) string {
-	t.Helper()
-	dir := t.TempDir()
-	guest.Run(t, "mount", append(args, dir)...)
-	t.Cleanup(func() { guest.Run(t, "umount", dir) })
-	return dir
-}
-
 func TestFileSystems(t *testing.T) {
 	for name, newFile := range map[string]func(*testing.T) string{
 		"xfs": func(t *testing.T) string { return guest.NewFile(t, guest.XFS(t), tooBig) },
 		"bind": func(t *testing.T) string {
-			return guest.NewFile(t, mount(t, "--bind", guest.Dir(t)), tooBig)
+			return guest.NewFile(t, guest.Mount(t, "--bind", guest.Dir(t)), tooBig)
 		},
-		"overlay": func(t *testing.T) string {
-			lower := guest.NewFile(t, guest.Dir(t), tooBig)
-			options := fmt.Sprintf("lowerdir=%s,upperdir=%s,workdir=%s", filepath.Dir(lower), guest.Dir(t), guest.Dir(t))
-			return filepath.Join(mount(t, "-t", "overlay", "-o", options, "overlay"), filepath.Base(lower))
-		},
+		"overlay": func(t *testing.T) string { return guest.Overlay(t, guest.NewFile(t, guest.Dir(t), tooBig)) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			file := newFile(t)
@@ -187,13 +174,7 @@ func TestWhatTheAgentCannotOpenIsLeftToTheKernel(t *testing.T) {
 			t.Cleanup(func() { device.Close() })
 			return job.SpareDisk1
 		},
-		"fat": func(t *testing.T) string {
-			guest.Run(t, "busybox", "mkdosfs", job.SpareDisk1)
-			file := filepath.Join(mount(t, "-t", "vfat", job.SpareDisk1), "file")
-			guest.Run(t, "truncate", "--size", fmt.Sprint(tooBig), file)
-			guest.Uncache(t, file)
-			return file
-		},
+		"fat": func(t *testing.T) string { return guest.NewFileOn(t, "vfat", tooBig) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			file, b := newFile(t), newBox(t, "mru")

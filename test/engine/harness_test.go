@@ -21,7 +21,7 @@ const (
 	fitsPages = fits / guest.PageSize
 	tooBig    = 64 * guest.MiB
 
-	readSize = 128 << 10
+	readSize = guest.ReadSize
 )
 
 func must(tb testing.TB, err error) {
@@ -79,15 +79,9 @@ func expectEvictedFirst(t *testing.T, file string, victims []uint32) {
 	}
 }
 
-// loop scans a file once to fill the cache, and returns the share of it that further passes read from disk.
 func (b box) loop(tb testing.TB, file string, size int64, passes int) float64 {
 	tb.Helper()
-	b.Scan(tb, file, readSize)
-	before := b.BytesRead(tb)
-	for range passes {
-		b.Scan(tb, file, readSize)
-	}
-	return float64(b.BytesRead(tb)-before) / float64(size*int64(passes))
+	return b.Loop(tb, b.Worker, file, size, passes)
 }
 
 // expectMRUDecides loops over a file of tooBig bytes, which the kernel's own policy would read whole each time.

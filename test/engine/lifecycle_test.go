@@ -49,7 +49,8 @@ func TestCachedPagesAreAdopted(t *testing.T) {
 	guest.WithEachLRU(t, func(t *testing.T) {
 		file, cgroup := guest.NewFile(t, guest.Dir(t), fits), guest.NewCgroup(t, limit)
 		worker := cgroup.Worker(t)
-		worker.Scan(t, file, readSize)
+		// Single pages, since a large folio has one place in the order for all of its pages.
+		worker.Read(t, file, guest.Pages(0, fitsPages))
 		b := box{cgroup.Attach(t, "lru"), worker}
 		if s := b.Active(t); s.TrackedPages < fitsPages*98/100 || s.Misses != 0 {
 			t.Errorf("after the attach: %+v", s)
@@ -108,7 +109,7 @@ func TestPinsKeepNoCgroupAlive(t *testing.T) {
 
 func TestHooksArePatchedOutWithoutAPolicy(t *testing.T) {
 	guest.OnlyOn(t, engine.Kernel)
-	tracing := mount(t, "-t", "tracefs", "tracefs")
+	tracing := guest.Mount(t, "-t", "tracefs", "tracefs")
 	guest.Write(t, tracing+"/set_ftrace_filter", "__cachebpf_*")
 	guest.Write(t, tracing+"/current_tracer", "function")
 	defer guest.Write(t, tracing+"/current_tracer", "nop")

@@ -6,8 +6,6 @@ import (
 	"slices"
 	"testing"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/cachebpf/cachebpf/test/guest"
 )
 
@@ -47,28 +45,10 @@ func TestNoopLeavesEvictionToTheKernel(t *testing.T) {
 	}
 }
 
-const (
-	loopSize  = 320 * guest.MiB
-	loopLimit = 224 * guest.MiB
-)
-
 func TestLoopingScan(t *testing.T) {
-	file := guest.NewFile(t, guest.Dir(t), loopSize)
+	file := guest.NewFile(t, guest.Dir(t), guest.LoopSize)
 	guest.WithEachLRU(t, func(t *testing.T) {
-		loop := func(policy string) float64 {
-			b := box{Attachment: guest.Attachment{Cgroup: guest.NewCgroup(t, loopLimit)}}
-			if policy != "" {
-				b.Attachment = b.Attach(t, policy)
-			}
-			b.Worker = b.Cgroup.Worker(t)
-			// On one node, since how a cache falls across two makes the kernel's figure vary.
-			must(t, unix.SchedSetaffinity(b.PID(), &unix.CPUSet{1}))
-			defer guest.Uncache(t, file)
-			return b.loop(t, file, loopSize, 2)
-		}
-		kernel, mru := loop(""), loop("mru")
-		t.Logf("a pass reads %.3f of the file under the kernel's policy and %.3f under mru: a ratio of %.3f", kernel, mru, mru/kernel)
-		if mru/kernel > 0.42 {
+		if guest.LoopRatio(t, file) > 0.42 {
 			t.Error("want at most 0.42")
 		}
 	})

@@ -103,7 +103,7 @@ func TestMigrationKeepsPlaceAndState(t *testing.T) {
 func TestAnonymousAndSharedMemoryStayWithTheKernel(t *testing.T) {
 	guest.Swap(t)
 	guest.WithEachLRU(t, func(t *testing.T) {
-		b, shared := newBox(t, "mru"), mount(t, "-t", "tmpfs", "tmpfs")+"/file"
+		b, shared := newBox(t, "mru"), guest.Mount(t, "-t", "tmpfs", "tmpfs")+"/file"
 		b.Append(t, shared, limit*3/4)
 		b.Allocate(t, limit*3/4)
 		if s := b.Active(t); s.TrackedPages > 64 || s.Evictions > 64 {

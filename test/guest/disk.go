@@ -21,16 +21,6 @@ func Dir(tb testing.TB) string {
 	return dir
 }
 
-// XFS mounts a new XFS file system on the first spare disk, until the test ends.
-func XFS(tb testing.TB) string {
-	tb.Helper()
-	dir := tb.TempDir()
-	Run(tb, "mkfs.xfs", "-q", "-f", job.SpareDisk1)
-	Run(tb, "mount", job.SpareDisk1, dir)
-	tb.Cleanup(func() { Run(tb, "umount", dir) })
-	return dir
-}
-
 // Swap swaps to the second spare disk until the test ends.
 func Swap(tb testing.TB) {
 	tb.Helper()

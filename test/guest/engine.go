@@ -2,6 +2,7 @@ package guest
 
 import (
 	"cmp"
+	"io"
 	"log"
 	"os"
 	"os/exec"
@@ -21,6 +22,9 @@ import (
 
 // agent is the portable engine's agent, which a bare guest has no systemd to start.
 var agent *exec.Cmd
+
+// AgentLog has all that the agents of this guest have logged.
+const AgentLog = "/run/agent.log"
 
 // configured is the engine that WithEachEngine has put in the config.
 var configured string
@@ -76,7 +80,11 @@ func MainWithEngine(m *testing.M) {
 
 func startAgent() error {
 	agent = exec.Command("cachebpf", "agent")
-	agent.Stderr = os.Stderr
+	kept, err := os.OpenFile(AgentLog, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o644)
+	if err != nil {
+		return err
+	}
+	agent.Stderr = io.MultiWriter(os.Stderr, kept)
 	if err := agent.Start(); err != nil {
 		return err
 	}

@@ -27,6 +27,8 @@ const (
 	opScan
 	opWrite
 	opTouch
+	opTouchAround
+	opMapSparsely
 	opExecute
 	opLock
 	opUnmap
@@ -136,6 +138,18 @@ func (w *Worker) Append(tb testing.TB, path string, size int) {
 func (w *Worker) Touch(tb testing.TB, path string, pages []uint32) {
 	tb.Helper()
 	w.do(tb, workerRequest{Op: opTouch, Path: path, Pages: pages})
+}
+
+// TouchAround is Touch with the kernel's usual read-around.
+func (w *Worker) TouchAround(tb testing.TB, path string, pages []uint32) {
+	tb.Helper()
+	w.do(tb, workerRequest{Op: opTouchAround, Path: path, Pages: pages})
+}
+
+// MapSparsely leaves only the last of every so many pages of a file mapped.
+func (w *Worker) MapSparsely(tb testing.TB, path string, every int) {
+	tb.Helper()
+	w.do(tb, workerRequest{Op: opMapSparsely, Path: path, Size: every})
 }
 
 // Execute is Touch through an executable mapping.

@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"runtime"
+	"slices"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -59,8 +60,10 @@ func (w *workerProcess) handle(req workerRequest) error {
 		return withFile(req.Path, os.O_RDONLY, func(f *os.File) error { return w.scan(f, req.Size) })
 	case opWrite:
 		return withFile(req.Path, os.O_WRONLY|os.O_CREATE, func(f *os.File) error { return w.append(f, req.Size) })
-	case opTouch:
+	case opTouch, opTouchAround:
 		return w.touch(req, unix.PROT_READ)
+	case opMapSparsely:
+		return w.mapSparsely(req)
 	case opExecute:
 		return w.touch(req, unix.PROT_READ|unix.PROT_EXEC)
 	case opLock:
@@ -133,12 +136,27 @@ func (w *workerProcess) touch(req workerRequest, protection int) error {
 		}
 	}
 	mapping := w.mappings[req.Path]
-	err := unix.Madvise(mapping, unix.MADV_RANDOM)
+	var err error
+	if req.Op != opTouchAround {
+		err = unix.Madvise(mapping, unix.MADV_RANDOM)
+	}
 	for _, page := range req.Pages {
 		w.sum += mapping[int(page)*PageSize]
 	}
 	// Linux ignores the young bits of a mapping that has this advice.
 	return errors.Join(err, unix.Madvise(mapping, unix.MADV_NORMAL))
+}
+
+func (w *workerProcess) mapSparsely(req workerRequest) error {
+	if err := w.touch(req, unix.PROT_READ); err != nil {
+		return err
+	}
+	mapping := w.mappings[req.Path]
+	err := unix.Madvise(mapping, unix.MADV_POPULATE_READ)
+	for group := range slices.Chunk(mapping, req.Size*PageSize) {
+		err = errors.Join(err, unix.Madvise(group[:len(group)-PageSize], unix.MADV_DONTNEED))
+	}
+	return err
 }
 
 // Migrate moves the mapped pages of this process to a NUMA node.

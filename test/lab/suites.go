@@ -11,6 +11,8 @@ type Suite struct {
 	Name    string
 	Kind    job.Kind
 	Kernels []job.Kernel
+	// EveryKernel has `make test-kernels` run the suite on all of StockKernels.
+	EveryKernel bool
 	// ByName keeps the suite out of `make test`.
 	ByName  bool
 	Timeout time.Duration
@@ -26,8 +28,8 @@ type Suite struct {
 	Stress string
 }
 
-// Suites are started in this order, in which the long ones come first. Only the engine
-// suite runs on all three kernels, to keep `make test` short; any can be given any by hand.
+// Suites are started in this order, in which the long ones come first. Kernels
+// are few, to keep `make test` short; any suite can be given any by hand.
 var Suites = []Suite{
 	{
 		Name: "stress", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, Timeout: 20 * time.Minute,
@@ -42,18 +44,27 @@ var Suites = []Suite{
 		Stress: "Crash",
 	},
 	{
-		Name: "engine", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock, job.Stock61}, Timeout: 20 * time.Minute, NUMA: true,
+		Name: "engine", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock, job.Stock61}, EveryKernel: true,
+		Timeout: 30 * time.Minute, NUMA: true,
 		Prepare: buildPolicies("test/engine/testdata/*.bpf.c"), Stress: "Faulty|Split|Migration|Nearest|Switch",
+	},
+	{
+		Name: "pagecache", Kind: job.Bare, Kernels: []job.Kernel{job.StockLatest}, EveryKernel: true, Timeout: 20 * time.Minute,
+		Prepare: buildPolicies("test/pagecache/testdata/*.bpf.c"),
 	},
 	{Name: "demo", Kind: job.Full, Kernels: []job.Kernel{job.Patched}, Timeout: 30 * time.Minute, Tree: true},
 	{
-		Name: "policies", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, Timeout: 20 * time.Minute,
+		Name: "policies", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: 20 * time.Minute,
 		Prepare: buildPolicies("examples/policy/*.bpf.c") + `; cp test/policies/testdata/*.policy "$OUT"`,
 	},
 	{
 		Name: "package", Kind: job.Clean, Kernels: []job.Kernel{job.Stock}, Timeout: 30 * time.Minute,
 		Tools:   []string{"crictl"},
 		Prepare: `make dist ARCHES=amd64 TRIMPATH=false && cp dist/*_amd64.deb dist/*.rpm "$OUT"`,
+	},
+	{
+		Name: "upgrade", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, Timeout: 15 * time.Minute,
+		Prepare: `test/upgrade/build-release.sh "$OUT"`,
 	},
 	{
 		Name: "bench", Kind: job.Bare, Kernels: []job.Kernel{job.Stock}, Timeout: 15 * time.Minute,

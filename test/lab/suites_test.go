@@ -26,12 +26,13 @@ func TestEveryTestDirectoryIsASuite(t *testing.T) {
 
 func TestSelection(t *testing.T) {
 	for s, want := range map[Selection]string{
-		{Suite: "engine"}:                    "[engine on patched engine on stock engine on stock-6.1]",
-		{Suite: "demo", Kernel: job.Stock61}: "[demo on stock-6.1]",
-		{Suite: "cluster"}:                   "[cluster on stock]",
-		{Kernel: job.Stock}:                  "package on stock bench on stock]",
-		{Suite: "engin"}:                     `unknown suite "engin"`,
-		{Kernel: "debian"}:                   `unknown kernel "debian"`,
+		{Suite: "engine"}:                      "[engine on patched engine on stock engine on stock-6.1]",
+		{Suite: "demo", Kernel: job.Stock61}:   "[demo on stock-6.1]",
+		{Suite: "cluster"}:                     "[cluster on stock]",
+		{Kernel: job.Stock}:                    "upgrade on stock bench on stock]",
+		{Suite: "policies", EveryKernel: true}: "[policies on stock-latest policies on stock-6.18 policies on stock policies on stock-6.1]",
+		{Suite: "engin"}:                       `unknown suite "engin"`,
+		{Kernel: "debian"}:                     `unknown kernel "debian"`,
 	} {
 		if got := fmt.Sprint(s.runs()); !strings.Contains(got, want) {
 			t.Errorf("%+v: got %s, want %s", s, got, want)

@@ -23,6 +23,8 @@ const tracesVariable = "CACHEBPF_TRACES"
 type Selection struct {
 	Suite  string
 	Kernel job.Kernel
+	// EveryKernel chooses the suites that are marked so, on all of StockKernels.
+	EveryKernel bool
 	// Tests is the argument of go test's -run.
 	Tests string
 	// Benchmarks is the argument of go test's -bench. It runs no tests.
@@ -70,6 +72,11 @@ func (s Selection) runs() ([]suiteRun, error) {
 	var runs []suiteRun
 	for _, suite := range Suites {
 		kernels := suite.Kernels
+		if s.EveryKernel {
+			if kernels = StockKernels; !suite.EveryKernel {
+				continue
+			}
+		}
 		if s.StressTime > 0 {
 			if kernels = []job.Kernel{cmp.Or(s.Kernel, job.Debug)}; suite.Stress == "" {
 				continue

@@ -1,0 +1,48 @@
+package guest
+
+import (
+	"testing"
+
+	"golang.org/x/sys/unix"
+)
+
+// ReadSize is what a scan reads at a time, unless a test is about that.
+const ReadSize = 128 << 10
+
+// The looping scan by which engines, kernels and file systems are compared
+const (
+	LoopSize  = 320 * MiB
+	LoopLimit = 224 * MiB
+)
+
+// Loop has a worker of the cgroup scan a file once to fill the cache, and
+// returns the share of the file that further passes read from disk.
+func (c Cgroup) Loop(tb testing.TB, w *Worker, file string, size int64, passes int) float64 {
+	tb.Helper()
+	w.Scan(tb, file, ReadSize)
+	before := c.BytesRead(tb)
+	for range passes {
+		w.Scan(tb, file, ReadSize)
+	}
+	return float64(c.BytesRead(tb)-before) / float64(size*int64(passes))
+}
+
+// LoopRatio returns what the looping scan of a file reads under mru, against what it reads with no policy.
+func LoopRatio(tb testing.TB, file string) float64 {
+	tb.Helper()
+	loop := func(policy string) float64 {
+		cgroup := NewCgroup(tb, LoopLimit)
+		if policy != "" {
+			a := cgroup.Attach(tb, policy)
+			defer func() { tb.Logf("%+v", a.Active(tb)) }()
+		}
+		worker := cgroup.Worker(tb)
+		// On one node, since how a cache falls across two makes the kernel's figure vary.
+		must(tb, unix.SchedSetaffinity(worker.PID(), &unix.CPUSet{1}))
+		defer Uncache(tb, file)
+		return cgroup.Loop(tb, worker, file, LoopSize, 2)
+	}
+	kernel, mru := loop(""), loop("mru")
+	tb.Logf("a pass reads %.3f of the file under the kernel's policy and %.3f under mru: a ratio of %.3f", kernel, mru, mru/kernel)
+	return mru / kernel
+}
