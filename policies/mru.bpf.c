@@ -25,8 +25,14 @@ static void mru_added(cachebpf_folio folio)
 	cachebpf_list_add(stack, folio, CACHEBPF_HEAD);
 }
 
+/* A few large folios can be most of a small cache, so there is a bound in pages too. */
+static s64 pages_to_spare;
+
 CACHEBPF_VISITOR(spare, folio)
 {
+	if (pages_to_spare <= 0)
+		return CACHEBPF_STOP;
+	pages_to_spare -= cachebpf_folio_pages(folio);
 	return CACHEBPF_KEEP;
 }
 
@@ -37,8 +43,10 @@ CACHEBPF_VISITOR(take, folio)
 
 static void mru_evict(u64 pages_wanted)
 {
-	cachebpf_folio first = cachebpf_list_iterate(stack, spare, skip);
+	cachebpf_folio first;
 
+	pages_to_spare = max(skip, (s64)(cachebpf_capacity() / 32));
+	first = cachebpf_list_iterate(stack, spare, skip);
 	cachebpf_list_iterate_from(first ?: cachebpf_list_head(stack), take, pages_wanted);
 }
 

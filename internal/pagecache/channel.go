@@ -90,7 +90,7 @@ func (c *Channel) Faults() (invalidCalls uint32, outOfSteps bool) {
 // SetCapacity tells the policy how many pages its cache can hold.
 func (c *Channel) SetCapacity(pages uint64) { c.shared.Capacity = pages }
 
-// ReadAhead returns the most pages that one thread has lately inserted in one go.
+// ReadAhead returns the most pages that one thread may insert in one go, judging by the recent past.
 // That figure then fades by the given share, from 0 to 1, until the probes raise it again.
 func (c *Channel) ReadAhead(fade float64) uint64 {
 	pages := atomic.LoadUint32(&c.shared.ReadAhead)

@@ -73,7 +73,8 @@ func TestAnOverruledPolicyIsIneffective(t *testing.T) {
 	}
 	if guest.Engine() == engine.Portable {
 		b.Unmap(t, file)
-		b.expectMRUDecides(t, file)
+		b.loop(t, file, tooBig, 2)
+		b.Active(t)
 	}
 }
 

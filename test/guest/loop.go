@@ -1,6 +1,7 @@
 package guest
 
 import (
+	"errors"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -19,12 +20,17 @@ const (
 // returns the share of the file that further passes read from disk.
 func (c Cgroup) Loop(tb testing.TB, w *Worker, file string, size int64, passes int) float64 {
 	tb.Helper()
+	// On one CPU: how a cache falls across two nodes makes the kernel's figure vary, and
+	// an emulator may run one CPU for milliseconds while the agent's stands still.
+	var before unix.CPUSet
+	must(tb, errors.Join(unix.SchedGetaffinity(w.PID(), &before), unix.SchedSetaffinity(w.PID(), &unix.CPUSet{1})))
+	defer func() { must(tb, unix.SchedSetaffinity(w.PID(), &before)) }()
 	w.Scan(tb, file, ReadSize)
-	before := c.BytesRead(tb)
+	filled := c.BytesRead(tb)
 	for range passes {
 		w.Scan(tb, file, ReadSize)
 	}
-	return float64(c.BytesRead(tb)-before) / float64(size*int64(passes))
+	return float64(c.BytesRead(tb)-filled) / float64(size*int64(passes))
 }
 
 // LoopRatio returns what the looping scan of a file reads under mru, against what it reads with no policy.
@@ -37,8 +43,6 @@ func LoopRatio(tb testing.TB, file string) float64 {
 			defer func() { tb.Logf("%+v", a.Active(tb)) }()
 		}
 		worker := cgroup.Worker(tb)
-		// On one node, since how a cache falls across two makes the kernel's figure vary.
-		must(tb, unix.SchedSetaffinity(worker.PID(), &unix.CPUSet{1}))
 		defer Uncache(tb, file)
 		return cgroup.Loop(tb, worker, file, LoopSize, 2)
 	}

@@ -100,7 +100,7 @@ struct cachebpf_channel {
 	u64 misses;
 	u64 fallback_evictions;
 	u32 asleep; /* enum cachebpf_sleep */
-	u32 read_ahead; /* the most pages that lately came in one go; the agent lets it fade */
+	u32 read_ahead; /* the most pages to expect in one go; the agent lets it fade */
 	u64 lost_uses;
 
 	/* The driver's and the agent's */

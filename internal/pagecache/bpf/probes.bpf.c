@@ -139,22 +139,23 @@ static __always_inline void count_foreign(u32 slot, const struct sighting *seen)
 
 /*
  * Read-ahead inserts its whole window faster than the agent can react, so the
- * agent must keep that much free. Faults are never followed by a use that shows,
- * hence the bound: the device's window, which a program may double.
+ * agent must keep that much free. The next window may be four times this one, up to
+ * the device's, which a program may double. Longer runs are faults, whose uses never show.
  */
 static __always_inline void measure_read_ahead(struct cachebpf_channel *channel,
 					       const struct sighting *seen, struct thread *thread)
 {
+	u32 run = thread->inserted_since += 1 << seen->order, largest;
 	struct backing_dev_info *device;
 	struct super_block *sb;
 
-	thread->inserted_since += 1 << seen->order;
-	if (thread->inserted_since <= channel->read_ahead)
+	if (4 * run <= channel->read_ahead)
 		return;
 	sb = GET(seen->direct, seen->inode->i_sb);
 	device = GET(seen->direct, sb->s_bdi);
-	if (thread->inserted_since <= 2 * GET(seen->direct, device->ra_pages))
-		channel->read_ahead = thread->inserted_since;
+	largest = GET(seen->direct, device->ra_pages);
+	if (run <= 2 * largest)
+		channel->read_ahead = max(channel->read_ahead, max(run, min(4 * run, largest)));
 }
 
 static __always_inline void to_channel(u32 slot, const struct sighting *seen,

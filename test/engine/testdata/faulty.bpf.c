@@ -34,7 +34,8 @@ static int create(void)
 static void add(cachebpf_folio folio)
 {
 	/* The test locks the first pages into memory. */
-	if (fault != BUSY || added++ < 64)
+	added += cachebpf_folio_pages(folio);
+	if (fault != BUSY || added <= 64)
 		cachebpf_list_add(queue, folio, CACHEBPF_TAIL);
 }
 

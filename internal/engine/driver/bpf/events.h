@@ -154,13 +154,18 @@ static long __cachebpf_expire_step(u32 index, void *unused)
 	return 0;
 }
 
-/* The next window is read when a reader enters this one, so a folio may have to wait for two. */
+/* The pages that one reader has read ahead at most: it gets the next window as it enters this one. */
+static __always_inline u64 __cachebpf_in_flight(u64 capacity)
+{
+	return min(__cachebpf_read_ahead() * 9 / 4, capacity * 3 / 4);
+}
+
 static __always_inline u64 __cachebpf_wait(void)
 {
 	u64 capacity = cachebpf_capacity();
-	u64 windows = min(__cachebpf_read_ahead() * 9 / 4, capacity * 3 / 4);
 
-	return max(min(max(capacity / 8, __CACHEBPF_MIN_WAIT), __CACHEBPF_MAX_WAIT), windows);
+	return max(min(max(capacity / 8, __CACHEBPF_MIN_WAIT), __CACHEBPF_MAX_WAIT),
+		   __cachebpf_in_flight(capacity));
 }
 
 static __always_inline int __cachebpf_on_init(void)
@@ -284,6 +289,14 @@ static long __cachebpf_drop_unwritten_step(u32 index, void *unused)
 	return __cachebpf_drop_step(__CACHEBPF_UNWRITTEN, 0);
 }
 
+static __always_inline bool __cachebpf_too_much_unused(void)
+{
+	u64 capacity = cachebpf_capacity();
+
+	return cachebpf_list_pages(__CACHEBPF_UNUSED) >
+	       max(capacity / 2, __cachebpf_in_flight(capacity) + __cachebpf_read_ahead());
+}
+
 /* Returns the pages that the policy could not propose, since it does not know them. */
 static __always_inline u64 __cachebpf_on_evict(u32 pages, u32 why)
 {
@@ -305,7 +318,7 @@ static __always_inline u64 __cachebpf_on_evict(u32 pages, u32 why)
 		__cachebpf_events.idle_calls = 0;
 		bpf_loop(pages * __CACHEBPF_MAX_IDLE_CALLS, __cachebpf_evict_step, NULL, 0);
 		/* Read-ahead that is all there is, as when memory is very tight */
-		if (cachebpf_list_pages(__CACHEBPF_UNUSED) > cachebpf_capacity() / 2)
+		if (__cachebpf_events.wanted && __cachebpf_too_much_unused())
 			bpf_loop(pages, __cachebpf_evict_head_step, &unused, 0);
 	}
 	__cachebpf_events.wanted = 0;

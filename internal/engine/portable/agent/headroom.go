@@ -40,10 +40,11 @@ func (h *headroom) observe(limit, room, readAhead uint64, overrun bool) {
 	default:
 		h.peak = max(less(h.peak, h.peak/128+1), less(h.low, room+readAhead))
 	}
-	// No agent is faster than a read-ahead, so room for one comes on top of the usual bound.
+	// No agent is faster than a read-ahead, so there is room for one whatever the usual bound.
 	least := min(min(pages(minHeadroom), most)+readAhead, limit/4)
-	h.peak = min(h.peak, less(most, readAhead))
-	h.low = min(least+2*h.peak, max(most, least))
+	most = max(most, least, min(readAhead*3/2, limit/4))
+	h.peak = min(h.peak, most)
+	h.low = min(least+2*h.peak, most)
 	// A large read-ahead makes each round free a batch anyway.
 	h.batch = max(less(min(limit/64, pages(maxBatch)), readAhead), pages(minBatch))
 }

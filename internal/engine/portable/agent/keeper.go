@@ -2,8 +2,12 @@ package agent
 
 import "time"
 
-// largeReadAhead is the size, in bytes, from which two read-aheads in a row would use up the headroom.
-const largeReadAhead = 2 << 20
+const (
+	// largeReadAhead is the size, in bytes, from which two read-aheads in a row would use up the headroom.
+	largeReadAhead = 2 << 20
+	// readAheadMemory is how often the cache turns over while a large read-ahead is forgotten.
+	readAheadMemory = 4
+)
 
 // keeper decides how much to evict, and when to look again, so that the cgroup
 // stays short of its limit, where the kernel would evict instead.
@@ -47,7 +51,7 @@ func (k *keeper) wanted(p *policy, gauge *gauge, memory reading) (uint64, error)
 		k.headroom, k.hurried = headroom{}, false
 		return 0, nil
 	}
-	readAhead := p.ReadAhead(min(1, float64(inserted)/float64(max(memory.limit, 1))))
+	readAhead := p.ReadAhead(min(1, float64(inserted)/float64(max(memory.limit*readAheadMemory, 1))))
 	// Reaching the limit says nothing about the agent's pace when it is meant to happen.
 	if k.kernelShare == 0 {
 		k.headroom.observe(memory.limit, memory.room, readAhead, overrun)
