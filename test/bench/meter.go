@@ -16,6 +16,7 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/attach"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/engine"
 )
 
 // usage is what a container has used so far.
@@ -67,9 +68,12 @@ func (h *Host) describe(c *container, r *Result) error {
 		return err
 	}
 	var all []attach.Status
-	out, err := exec.Command(h.cachebpf, "status", "--json", c.id).Output()
-	if err := errors.Join(err, json.Unmarshal(out, &all)); err != nil || len(all) != 1 {
-		return fmt.Errorf("cachebpf status gave %q: %w", out, err)
+	// A clock that counts instructions skips the agent's waits for the disk, so that it can seem stopped.
+	for try := 0; try < 5 && (try == 0 || all[0].State == engine.Suspended); try++ {
+		out, err := exec.Command(h.cachebpf, "status", "--json", c.id).Output()
+		if err := errors.Join(err, json.Unmarshal(out, &all)); err != nil || len(all) != 1 {
+			return fmt.Errorf("cachebpf status gave %q: %w", out, err)
+		}
 	}
 	status := all[0]
 	if status.Engine != r.Engine || !status.State.InForce() {

@@ -9,7 +9,6 @@ import (
 
 	"github.com/coreos/go-systemd/v22/journal"
 
-	"github.com/cachebpf/cachebpf/internal/dirlock"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/health"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
@@ -44,7 +43,7 @@ func ineffective(dir pins.Dir, id, cgroup, policy string, stats engine.Stats) (s
 		Events: health.EventsOf(stats.Misses, stats.Evictions, stats.FallbackEvictions), Usage: usage,
 		Nested: hasPolicyBelow(cgroup), Hooked: true,
 	}
-	lock, err := dirlock.Lock(string(dir), true)
+	lock, err := dir.Lock()
 	if err != nil {
 		return "", err
 	}

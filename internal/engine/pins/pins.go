@@ -15,6 +15,7 @@ import (
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
+	"github.com/cachebpf/cachebpf/internal/dirlock"
 	"github.com/cachebpf/cachebpf/internal/engine"
 )
 
@@ -70,11 +71,21 @@ func (s Store) Replace(id string, fill func(Dir) error) (err error) {
 	if err := fill(Dir(next)); err != nil {
 		return err
 	}
+	defer hold(dir)()
 	err = unix.Renameat2(unix.AT_FDCWD, next, unix.AT_FDCWD, dir, unix.RENAME_EXCHANGE)
 	if errors.Is(err, unix.ENOENT) {
 		return os.Rename(next, dir)
 	}
 	return os.NewSyscallError("exchange pins", err)
+}
+
+// Lock keeps the directory from being replaced or removed until the file is closed.
+func (d Dir) Lock() (*os.File, error) { return dirlock.Lock(string(d), true) }
+
+// hold waits for whoever has locked a directory, if there is one.
+func hold(dir string) (release func()) {
+	lock, _ := Dir(dir).Lock()
+	return func() { _ = lock.Close() }
 }
 
 // Has reports whether id has any pins, those of an interrupted Replace included.
@@ -87,6 +98,7 @@ func (s Store) Has(id string) bool {
 
 // Remove unpins all that id has.
 func (s Store) Remove(id string) error {
+	defer hold(s.path(committed, id))()
 	return errors.Join(os.RemoveAll(s.path(staged, id)), os.RemoveAll(s.path(committed, id)))
 }
 

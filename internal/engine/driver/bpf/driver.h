@@ -28,7 +28,4 @@ const volatile u32 __cachebpf_page_shift __constant = 12;
 #define POLICY_HAS(callback) (__cachebpf_policy_has & __CACHEBPF_HAS_##callback)
 #define MIB_IN_PAGES(mib) ((u64)(mib) << 20 >> __cachebpf_page_shift)
 
-/* Callers leave out an argument that a function never reads, but the verifier wants them all. */
-#define __cachebpf_keep_argument(x) asm volatile("" : : "r"(x))
-
 #endif /* DRIVER_H */
