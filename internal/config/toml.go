@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"reflect"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2"
 	"github.com/pelletier/go-toml/v2/unstable"
@@ -24,10 +26,34 @@ func DecodeTOML(data []byte, into any) error {
 		return fmt.Errorf("line %d: %s", line, suggest.Unknown("key", strings.Join(first.Key(), "."), valid))
 	}
 	if malformed, ok := errors.AsType[*toml.DecodeError](err); ok {
-		line, _ := malformed.Position()
+		line, column := malformed.Position()
+		// The decoder would name only the character's first byte, or none.
+		if char := characterAt(data, line, column); char > unicode.MaxASCII {
+			return fmt.Errorf("line %d: TOML takes %s only inside quotes; type it again in plain ASCII", line, describe(char))
+		}
 		return fmt.Errorf("line %d: %s", line, strings.TrimPrefix(malformed.Error(), "toml: "))
 	}
 	return err
+}
+
+// characterAt takes a line and a byte in it, both from 1.
+func characterAt(data []byte, line, column int) rune {
+	lines := bytes.Split(data, []byte("\n"))
+	if line < 1 || line > len(lines) || column < 1 || column > len(lines[line-1]) {
+		return 0
+	}
+	char, size := utf8.DecodeRune(lines[line-1][column-1:])
+	if size < 2 {
+		return 0
+	}
+	return char
+}
+
+func describe(char rune) string {
+	if unicode.IsSpace(char) || !unicode.IsPrint(char) {
+		return fmt.Sprintf("a no-break space or other unseen character (%U)", char)
+	}
+	return fmt.Sprintf("%#U", char)
 }
 
 // keysOf lists the dotted keys that a struct takes.
