@@ -21,7 +21,6 @@ import (
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/config"
 	"github.com/cachebpf/cachebpf/internal/config/nriconfig"
-	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/host/container"
 	"github.com/cachebpf/cachebpf/internal/text"
 	"github.com/cachebpf/cachebpf/policies"
@@ -181,8 +180,8 @@ func (r request) attach(dir string) error {
 	if err != nil {
 		return err
 	}
-	if _, err := manager.Stats(r.id); !errors.Is(err, engine.ErrNotAttached) {
-		return nil
+	if attached, err := manager.Attached(r.id); attached || err != nil {
+		return err
 	}
 	if _, err := manager.Attach(attach.Target{Container: r.id, Cgroup: dir, Name: r.name}, r.Policy, r.Params); err != nil {
 		return err

@@ -290,3 +290,18 @@ func TestResolve(t *testing.T) {
 		t.Errorf("marking threads without a policy: got %v", err)
 	}
 }
+
+func TestUnreadableCountersAreNoProofOfAnAttachment(t *testing.T) {
+	h := testHost(t)
+	expect := func(want bool, wantErr error) {
+		t.Helper()
+		if got, err := h.Attached("a"); got != want || !errors.Is(err, wantErr) {
+			t.Errorf("got %t, %v", got, err)
+		}
+	}
+	expect(false, nil)
+	h.attach(h.start("a"), "lru")
+	expect(true, nil)
+	h.kernel.statsErr = errors.New("unreadable")
+	expect(false, h.kernel.statsErr)
+}

@@ -18,6 +18,7 @@ import (
 type memoryEngine struct {
 	name        string
 	unavailable bool
+	statsErr    error
 	// before and after run around the change that Attach or Detach makes.
 	before, after func() error
 
@@ -69,7 +70,7 @@ func (e *memoryEngine) requests() map[string]engine.Request {
 func (e *memoryEngine) List() ([]string, error) { return slices.Collect(maps.Keys(e.requests())), nil }
 
 func (e *memoryEngine) Stats(string, string) (engine.Stats, error) {
-	return engine.Stats{State: engine.Active, Hits: 3, Misses: 1}, nil
+	return engine.Stats{State: engine.Active, Hits: 3, Misses: 1}, e.statsErr
 }
 
 func (e *memoryEngine) MarkThreads(string, []int, bool) error { return nil }

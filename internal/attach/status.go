@@ -138,6 +138,15 @@ func describe(rec record) Status {
 	return status
 }
 
+// Attached reports whether id has a policy that its engine knows. If not, Attach may give it one.
+func (m *Manager) Attached(id string) (bool, error) {
+	_, err := m.Stats(id)
+	if errors.Is(err, engine.ErrNotAttached) {
+		return false, nil
+	}
+	return err == nil, err
+}
+
 // Stats returns the state and counters of one attachment, for less than Status costs.
 func (m *Manager) Stats(id string) (engine.Stats, error) {
 	rec, err := m.current(id)
