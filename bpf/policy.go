@@ -5,6 +5,7 @@ package bpf
 import (
 	"archive/zip"
 	"bytes"
+	"crypto/sha256"
 	"debug/elf"
 	"encoding/binary"
 	"errors"
@@ -51,18 +52,22 @@ type Policy struct {
 	Params  []Param
 
 	archive   *zip.Reader
+	digest    [sha256.Size]byte
 	abi       uint32
 	callbacks driver.Callbacks
 }
 
 // Parse reads a compiled policy, as Compile returns it.
 func Parse(name string, compiled []byte) (*Policy, error) {
-	policy := &Policy{Name: name}
+	policy := &Policy{Name: name, digest: sha256.Sum256(compiled)}
 	if err := policy.parse(compiled); err != nil {
 		return nil, fmt.Errorf("policy %s: %w; rebuild it with `cachebpf build`", name, err)
 	}
 	return policy, nil
 }
+
+// Digest tells one compiled file from another.
+func (p *Policy) Digest() string { return fmt.Sprintf("%x", p.digest) }
 
 func (p *Policy) parse(compiled []byte) (err error) {
 	if p.archive, err = zip.NewReader(bytes.NewReader(compiled), int64(len(compiled))); err != nil {

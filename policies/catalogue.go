@@ -46,6 +46,9 @@ func Names() []string { return customDir{path: Dir}.catalogue() }
 // one is found whatever the state of Dir.
 func Lookup(name string) (*bpf.Policy, error) { return customDir{path: Dir}.lookup(name) }
 
+// IsBuiltin reports whether a name is that of a policy which comes with cachebpf.
+func IsBuiltin(name string) bool { return len(spellings(builtinNames(), name)) > 0 }
+
 // validName fits in the kernel engine's name field, and is safe to print.
 var validName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,30}$`)
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -29,8 +30,19 @@ type Specimen struct {
 }
 
 // Mounted returns those of FileSystems that this process or the host has mounted.
+// The root's comes first: a container's own disk is likelier to hang.
 func Mounted() []string {
-	return slices.DeleteFunc(slices.Clone(FileSystems), func(fileSystem string) bool { return len(places(fileSystem)) == 0 })
+	nearest := map[string]int{}
+	for _, fileSystem := range FileSystems {
+		for _, process := range hostProcesses {
+			for _, mount := range mountsOf(process, mountinfo.FSTypeFilter(fileSystem)) {
+				nearest[fileSystem] = min(cmp.Or(nearest[fileSystem], math.MaxInt), len(mount.Mountpoint))
+			}
+		}
+	}
+	mounted := slices.DeleteFunc(slices.Clone(FileSystems), func(fileSystem string) bool { return nearest[fileSystem] == 0 })
+	slices.SortStableFunc(mounted, func(a, b string) int { return cmp.Compare(nearest[a], nearest[b]) })
+	return mounted
 }
 
 // places returns directories on a kind of file system, those nearest the root first.

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/policies"
 	"github.com/cachebpf/cachebpf/test/guest"
 )
 
@@ -128,5 +129,19 @@ func TestHooksArePatchedOutWithoutAPolicy(t *testing.T) {
 	attachment.Detach(t)
 	if hooksRun() {
 		t.Error("hooks run after the last policy is detached")
+	}
+}
+
+// A raised limit has the portable engine load the policy anew.
+func TestAReplacedFileDoesNotReachARunningContainer(t *testing.T) {
+	const installed = policies.Dir + "/replaced.policy"
+	guest.Run(t, "cp", policies.Dir+"/stateful.policy", installed)
+	defer guest.Run(t, "rm", installed)
+	b := newBox(t, "replaced")
+	guest.Run(t, "cp", policies.Dir+"/faulty.policy", installed)
+	b.Set(t, "memory.max", fmt.Sprint(limit+guest.MiB))
+	b.loop(t, guest.NewFile(t, guest.Dir(t), tooBig), tooBig, 2)
+	if s := b.Active(t); s.Evictions < tooBig/guest.PageSize {
+		t.Errorf("got %+v", s)
 	}
 }

@@ -56,3 +56,23 @@ func TestProtectionOfAnOnlyChildLeavesThePolicyInCharge(t *testing.T) {
 	cgroup.Set(t, "memory.low", fmt.Sprint(limit))
 	box{cgroup.Attach(t, "mru"), cgroup.Worker(t)}.expectMRUDecides(t, guest.NewFile(t, guest.Dir(t), tooBig))
 }
+
+// Whose pages go is the kernel's choice then, as it would be with no policy.
+func TestNoRoomIsMadeForASiblingsStream(t *testing.T) {
+	guest.OnlyOn(t, engine.Portable)
+	hot, parent := guest.NewFile(t, guest.Dir(t), fits), guest.NewCgroup(t, 2*limit)
+	own, sibling := parent.Child(t, "own"), parent.Child(t, "sibling").Worker(t)
+	own.Set(t, "memory.max", fmt.Sprint(limit))
+	b := box{own.Attach(t, "lru"), own.Worker(t)}
+	b.loop(t, hot, fits, 2)
+	before := b.BytesRead(t)
+	for range 12 {
+		sibling.Scan(t, guest.NewFile(t, guest.Dir(t), fits), readSize)
+		b.InForce(t)
+		b.Scan(t, hot, readSize)
+	}
+	s := b.InForce(t)
+	if t.Logf("%d bytes were read again; %+v", b.BytesRead(t)-before, s); s.Evictions > 0 {
+		t.Error("the policy made room for the sibling")
+	}
+}

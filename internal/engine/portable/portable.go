@@ -18,10 +18,12 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
+	"github.com/cachebpf/cachebpf/policies"
 )
 
 const (
-	requestTimeout = 2 * time.Minute
+	// requestTimeout ends before a runtime kills the hook, so that cachebpf.on-error has the last word.
+	requestTimeout = 100 * time.Second
 	// A request is repeated for about as long as systemd takes to restart the agent.
 	attempts   = 10
 	retryDelay = 200 * time.Millisecond
@@ -62,6 +64,9 @@ func (portable) Probe() error {
 
 func (portable) Attach(req engine.Request) error {
 	spec := Spec{Cgroup: req.Cgroup, Policy: req.Policy.Name, Params: req.Params, MaxPages: req.MaxPages}
+	if !policies.IsBuiltin(spec.Policy) {
+		spec.Digest = req.Policy.Digest()
+	}
 	return retry(func() error { return command(Request{Op: OpAttach, ID: req.ID, Spec: spec}) })
 }
 

@@ -35,6 +35,8 @@ type Spec struct {
 	Policy   string            `json:"policy,omitempty"`
 	Params   map[string]string `json:"params,omitempty"`
 	MaxPages uint64            `json:"max_pages,omitempty"`
+	// Digest is set for a custom policy. The agent loads no other file in its place.
+	Digest string `json:"digest,omitempty"`
 }
 
 // Request is the one JSON object that a client sends on a connection.

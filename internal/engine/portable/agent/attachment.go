@@ -79,8 +79,8 @@ func restoreAttachment(id string, probes *sharedProbes) (*attachment, error) {
 	if err == nil {
 		a.policy = p
 		a.keeper.follow(p)
-		a.outOfSync.Store(true)
-		err = a.round()
+		// Not a round here: a disk that hangs would keep the agent from serving all others.
+		a.requestResync()
 	}
 	a.finishRound(err)
 	return a, nil

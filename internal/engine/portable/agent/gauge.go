@@ -35,7 +35,11 @@ type gauge struct {
 
 type level struct {
 	max, high, current int
+	dir                string
 	limit              uint64
+	// othersCache is the page cache that other cgroups had under this limit, at othersAt.
+	othersCache uint64
+	othersAt    time.Time
 }
 
 // reading is in pages. limit and room are those of the level with the least room.
@@ -46,6 +50,8 @@ type reading struct {
 	usedByOthers uint64
 	// protected is what memory.min and memory.low keep from those others.
 	protected uint64
+	// contested says that a limit was left out, since others have much cache under it too.
+	contested bool
 }
 
 func (r reading) limited() bool { return r.limit != noLimit }
@@ -64,7 +70,7 @@ func openGauge(dir string) (*gauge, error) {
 			}
 			return fd
 		}
-		g.levels = append(g.levels, level{max: open("memory.max"), high: open("memory.high"), current: open("memory.current")})
+		g.levels = append(g.levels, level{dir: dir, max: open("memory.max"), high: open("memory.high"), current: open("memory.current")})
 		if failed != nil {
 			return nil, errors.Join(failed, g.close())
 		}
@@ -104,7 +110,8 @@ func (g *gauge) read() (reading, error) {
 	}
 
 	r := reading{limit: noLimit, room: noLimit, protected: g.protected}
-	for i, l := range g.levels {
+	for i := range g.levels {
+		l := &g.levels[i]
 		if i > 0 && l.limit == noLimit {
 			continue
 		}
@@ -115,11 +122,41 @@ func (g *gauge) read() (reading, error) {
 		if i == 0 {
 			r.used = used
 		}
-		if room := less(l.limit, used); l.limit != noLimit && room < r.room {
-			r.limit, r.room, r.usedByOthers = l.limit, room, less(used, r.used)
+		if err := r.include(l.limit, used, func() (uint64, error) { return g.othersCache(l) }); err != nil {
+			return reading{}, err
 		}
 	}
 	return r, nil
+}
+
+// include takes a limit into account, unless another leaves less room. Where others
+// have much cache under a limit that is nearly reached, only the kernel can tell whose
+// is colder. An agent that made room there would give its cgroup's whole cache away.
+func (r *reading) include(limit, used uint64, othersCache func() (uint64, error)) error {
+	room, others := less(limit, used), less(used, r.used)
+	if limit == noLimit || room >= r.room {
+		return nil
+	}
+	if much := limit / 16; others > much && room < limit/3 {
+		if cached, err := othersCache(); err != nil || cached > much {
+			r.contested = true
+			return err
+		}
+	}
+	r.limit, r.room, r.usedByOthers = limit, room, others
+	return nil
+}
+
+func (g *gauge) othersCache(l *level) (uint64, error) {
+	if time.Since(l.othersAt) > limitsTTL {
+		all, allErr := cgroup.CachedBytes(l.dir)
+		own, err := cgroup.CachedBytes(g.dir)
+		if err := errors.Join(allErr, err); err != nil {
+			return 0, err
+		}
+		l.othersCache, l.othersAt = less(all, own)/pageSize, time.Now()
+	}
+	return l.othersCache, nil
 }
 
 func (g *gauge) census() (census, error) {

@@ -28,7 +28,7 @@ func (a *attachment) readHealth() (r health.Reading, err error) {
 	if err != nil {
 		return r, err
 	}
-	r.Excused = a.record.Passive || !memory.limited()
+	r.Excused = a.record.Passive || !memory.limited() && !memory.contested
 	foreign, fileSystem, err := a.route.Foreign()
 	if err != nil {
 		return r, err

@@ -58,9 +58,10 @@ func (k *keeper) wanted(p *policy, gauge *gauge, memory reading) (uint64, error)
 	}
 	k.hurried = k.kernelShare == 0 && inserted > 0 && (overrun || readAhead >= pages(largeReadAhead))
 	wanted := k.headroom.shortfall(memory.room)
-	// Protected pages stay while other cgroups hold enough for the kernel to make the room.
+	// Under a shared limit, a cgroup makes room for its own reads and not for the others' growth.
+	// Its protected pages stay, since the others hold enough for the kernel to make the room.
 	if memory.usedByOthers > k.headroom.low+k.headroom.batch {
-		wanted = min(wanted, less(memory.used, memory.protected))
+		wanted = min(wanted, 2*inserted, less(memory.used, memory.protected))
 	}
 	if wanted > 0 && misses-k.censusMisses >= memory.limit/8 {
 		census, err := gauge.census()

@@ -36,6 +36,9 @@ func loadPolicy(record *portable.Record, dir pins.Dir) (*policy, error) {
 	if err != nil {
 		return nil, err
 	}
+	if record.Digest != "" && record.Digest != compiled.Digest() {
+		return nil, fmt.Errorf("the file of policy %s has been replaced since it was chosen; attach it again", record.Policy)
+	}
 	spec, err := compiled.Spec(bpf.Portable, record.Params, record.TablePages)
 	if err != nil {
 		return nil, err
