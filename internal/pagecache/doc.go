@@ -6,4 +6,4 @@
 // It never looks at the kernel's version: distributions backport too much.
 package pagecache
 
-//go:generate ../cmd/bpf2go.sh -type cachebpf_channel -type cachebpf_victim -type cachebpf_event -type cachebpf_event_kind -type cachebpf_event_flag -type cachebpf_verdict -type cachebpf_file_system -type cachebpf_sleep -type controls -type slot -type foreign -type adoption -type adoption_limit probes bpf/probes.bpf.c
+//go:generate ../cmd/bpf2go.sh -type cachebpf_channel -type cachebpf_victim -type cachebpf_event -type cachebpf_event_kind -type cachebpf_event_flag -type cachebpf_verdict -type cachebpf_file_system -type cachebpf_sleep -type controls -type slot -type foreign -type lookahead -type adoption -type adoption_limit probes bpf/probes.bpf.c

@@ -148,6 +148,13 @@ type probesForeign struct {
 	Name  [16]uint8
 }
 
+type probesLookahead struct {
+	_         structs.HostLayout
+	Slot      uint32
+	Pages     uint32
+	PageShift uint32
+}
+
 type probesSlot uint32
 
 const (
@@ -168,6 +175,7 @@ const (
 	probesMapTap              = "tap"
 	probesMapWakeups          = "wakeups"
 	probesProgCachebpfAdopt   = "cachebpf_adopt"
+	probesProgCachebpfAhead   = "cachebpf_ahead"
 	probesProgCachebpfCheck   = "cachebpf_check"
 	probesProgCachebpfDelete  = "cachebpf_delete"
 	probesProgCachebpfDescend = "cachebpf_descend"
@@ -227,6 +235,7 @@ type probesSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type probesProgramSpecs struct {
 	CachebpfAdopt   *ebpf.ProgramSpec `ebpf:"cachebpf_adopt"`
+	CachebpfAhead   *ebpf.ProgramSpec `ebpf:"cachebpf_ahead"`
 	CachebpfCheck   *ebpf.ProgramSpec `ebpf:"cachebpf_check"`
 	CachebpfDelete  *ebpf.ProgramSpec `ebpf:"cachebpf_delete"`
 	CachebpfDescend *ebpf.ProgramSpec `ebpf:"cachebpf_descend"`
@@ -318,6 +327,7 @@ type probesVariables struct {
 // It can be passed to loadProbesObjects or ebpf.CollectionSpec.LoadAndAssign.
 type probesPrograms struct {
 	CachebpfAdopt   *ebpf.Program `ebpf:"cachebpf_adopt"`
+	CachebpfAhead   *ebpf.Program `ebpf:"cachebpf_ahead"`
 	CachebpfCheck   *ebpf.Program `ebpf:"cachebpf_check"`
 	CachebpfDelete  *ebpf.Program `ebpf:"cachebpf_delete"`
 	CachebpfDescend *ebpf.Program `ebpf:"cachebpf_descend"`
@@ -330,6 +340,7 @@ type probesPrograms struct {
 func (p *probesPrograms) Close() error {
 	return _ProbesClose(
 		p.CachebpfAdopt,
+		p.CachebpfAhead,
 		p.CachebpfCheck,
 		p.CachebpfDelete,
 		p.CachebpfDescend,

@@ -3,6 +3,7 @@ package pagecache
 import (
 	"errors"
 	"fmt"
+	"math/bits"
 	"sync"
 
 	"github.com/cilium/ebpf"
@@ -108,6 +109,17 @@ func (r *Route) Drop() error {
 	}
 	r.dropper.drop(r.channel.victims())
 	return nil
+}
+
+// UncachedAhead estimates how many of the given pages after the cgroup's latest insertion are
+// still to be read. It is 0 for a reader that has come to the end of its file, or to a cached part.
+func (r *Route) UncachedAhead(pages uint64) (uint64, error) {
+	request := probesLookahead{Slot: uint32(r.slot), Pages: uint32(pages), PageShift: uint32(bits.TrailingZeros64(pageSize))}
+	uncached, err := r.probes.objects.Programs[probesProgCachebpfAhead].Run(&ebpf.RunOptions{Context: request})
+	if err != nil {
+		return 0, fmt.Errorf("look ahead of the reader: %w", err)
+	}
+	return uint64(uncached), nil
 }
 
 // Foreign counts the pages of the cgroup that Drop had no way to reach, because

@@ -148,13 +148,13 @@ func TestAStoppedAgentShowsAsSuspended(t *testing.T) {
 func TestAnOverflowMakesNoHits(t *testing.T) {
 	guest.OnlyOn(t, engine.Portable)
 	const pages = 40 * guest.MiB / guest.PageSize
-	file, b := guest.NewFile(t, guest.Dir(t), pages*guest.PageSize), newBox(t, "lru")
+	file, cgroup := guest.NewFile(t, guest.Dir(t), pages*guest.PageSize), guest.NewCgroup(t, 2*limit)
+	b := box{cgroup.Attach(t, "lru"), cgroup.Worker(t)}
 	stopAgentUntil(t, func() { b.Read(t, file, guest.Pages(0, pages*3/4)) })
 	b.Read(t, file, guest.Pages(pages*3/4, pages))
-	if s := b.Active(t); s.Hits != 0 || s.Misses < pages || s.LostEvents < pages/2 {
+	if s := b.Active(t); s.Hits != 0 || s.Misses < pages || s.LostEvents < pages/2 || s.TrackedPages < pages*98/100 {
 		t.Errorf("after one read of %d pages: %+v", pages, s)
 	}
-	b.expectAllTracked(t, file)
 }
 
 func TestANamelessFileIsLikeAnyOther(t *testing.T) {

@@ -74,6 +74,7 @@ struct inode {
 	u16 i_mode;
 	unsigned int i_nlink;
 	unsigned long i_ino;
+	s64 i_size;
 	u32 i_generation;
 	struct super_block *i_sb;
 	struct file_lock_context *i_flctx;

@@ -5,6 +5,7 @@
  * cannot slow down another container's reads.
  */
 #include "adopt.h"
+#include "ahead.h"
 #include "tap.h"
 
 #include <bpf/bpf_tracing.h>

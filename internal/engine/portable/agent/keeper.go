@@ -42,7 +42,7 @@ func (k *keeper) lostTooMuch(p *policy) bool {
 }
 
 // wanted returns the pages to evict now.
-func (k *keeper) wanted(p *policy, gauge *gauge, memory reading) (uint64, error) {
+func (k *keeper) wanted(p *policy, r *route, memory reading) (uint64, error) {
 	c := p.Counters()
 	misses, fallback := c.Misses, c.FallbackEvictions
 	inserted, overrun := misses-k.misses, fallback != k.fallback
@@ -58,13 +58,21 @@ func (k *keeper) wanted(p *policy, gauge *gauge, memory reading) (uint64, error)
 	}
 	k.hurried = k.kernelShare == 0 && inserted > 0 && (overrun || readAhead >= pages(largeReadAhead))
 	wanted := k.headroom.shortfall(memory.room)
+	// Room for a read-ahead that will not come would stay empty. The next one starts small.
+	if wanted > 0 && readAhead >= pages(largeReadAhead) {
+		uncached, err := r.UncachedAhead(2 * readAhead)
+		if err != nil {
+			return 0, err
+		}
+		wanted = less(wanted, min(less(readAhead, uncached), k.headroom.low*2/3))
+	}
 	// Under a shared limit, a cgroup makes room for its own reads and not for the others' growth.
 	// Its protected pages stay, since the others hold enough for the kernel to make the room.
 	if memory.usedByOthers > k.headroom.low+k.headroom.batch {
 		wanted = min(wanted, 2*inserted, less(memory.used, memory.protected))
 	}
 	if wanted > 0 && misses-k.censusMisses >= memory.limit/8 {
-		census, err := gauge.census()
+		census, err := r.gauge.census()
 		if err != nil {
 			return 0, err
 		}

@@ -54,7 +54,7 @@ func (a *attachment) round() error {
 
 	var freed uint64
 	if !a.record.Passive {
-		wanted, err := a.keeper.wanted(p, a.route.gauge, memory)
+		wanted, err := a.keeper.wanted(p, a.route, memory)
 		if err != nil {
 			return err
 		}
