@@ -80,11 +80,12 @@ func TestAnOverruledPolicyIsIneffective(t *testing.T) {
 
 // The policy proposes only what was written, which a slow disk keeps dirty.
 func TestDirtyVictimsMakeAPolicyIneffective(t *testing.T) {
-	dir, b := guest.Dir(t), newBox(t, "first-file")
-	b.Append(t, filepath.Join(dir, "written"), 8*guest.MiB)
+	dir, scanned, b := guest.Dir(t), guest.NewFile(t, guest.XFS(t), tooBig), newBox(t, "first-file")
 	b.Set(t, "io.max", guest.Read(t, "/sys/block/vdc/dev")+" wbps=65536")
 	defer b.Set(t, "io.max", guest.Read(t, "/sys/block/vdc/dev")+" wbps=max")
-	b.loop(t, guest.NewFile(t, guest.XFS(t), tooBig), tooBig, 1)
+	// Any more, and the kernel would make the writer wait for that disk.
+	b.Append(t, filepath.Join(dir, "written"), limit/8)
+	b.loop(t, scanned, tooBig, 1)
 	b.expectIneffective(t, "dirty pages")
 }
 
