@@ -84,7 +84,7 @@ func TestRecordWithAPolicy(t *testing.T) {
 	file, b := guest.NewFile(t, guest.XFS(t), fits), newBox(t, "fifo")
 	guest.Run(t, "cachebpf", "record", string(b.Cgroup), "--duration=1ms", "-o", filepath.Join(t.TempDir(), "brief"))
 	b.Name(t, "reader")
-	r := b.Cgroup.Record(t, 1)
+	r := b.Record(t, 1)
 	b.Scan(t, file, readSize)
 	// XFS has large folios, whose pages count one by one.
 	if pages, missed := readsBy(r.Stop(t), "reader"); len(pages) != fitsPages || missed != fitsPages {

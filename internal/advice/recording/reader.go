@@ -78,20 +78,7 @@ func (r *Reader) text() string {
 
 // Next returns io.EOF at the end of a whole recording, and ErrCut at that of another.
 func (r *Reader) Next() (Event, error) {
-	var e Event
-	for {
-		if e.Kind = Kind(r.number(uint64(kindForeign))); e.Kind == kindThread {
-			if r.Threads = append(r.Threads, r.text()); len(r.Threads) > MaxThreads {
-				r.err = errDamaged
-			}
-		} else if e.Kind != kindForeign {
-			break
-		} else if e.Foreign {
-			r.err = errDamaged
-		} else {
-			e.Foreign = true
-		}
-	}
+	e := r.nextKind()
 	switch e.Kind {
 	case kindEnd:
 		// Reading on has the last frame's checksum checked.
@@ -112,6 +99,25 @@ func (r *Reader) Next() (Event, error) {
 		r.page(&e)
 	}
 	return e, r.err
+}
+
+// nextKind takes the entries that only describe the next event, and that event's kind.
+func (r *Reader) nextKind() (e Event) {
+	for {
+		switch e.Kind = Kind(r.number(uint64(kindForeign))); e.Kind {
+		case kindThread:
+			if r.Threads = append(r.Threads, r.text()); len(r.Threads) > MaxThreads {
+				r.err = errDamaged
+			}
+		case kindForeign:
+			if e.Foreign {
+				r.err = errDamaged
+			}
+			e.Foreign = true
+		default:
+			return e
+		}
+	}
 }
 
 func (r *Reader) page(e *Event) {

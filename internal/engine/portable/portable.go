@@ -98,11 +98,12 @@ func retry(try func() error) error {
 
 func dial() (net.Conn, error) {
 	conn, err := net.Dial("unix", Socket)
-	if errors.Is(err, os.ErrPermission) {
+	switch {
+	case errors.Is(err, os.ErrPermission):
 		return nil, fmt.Errorf("%w: only root may use the agent; use sudo", engine.ErrUnavailable)
-	} else if errors.Is(err, unix.EAGAIN) { // The socket's backlog is full.
+	case errors.Is(err, unix.EAGAIN): // The socket's backlog is full.
 		return nil, fmt.Errorf("%w: %w; run `systemctl restart cachebpf-agent`", engine.ErrUnavailable, errSilent)
-	} else if err != nil {
+	case err != nil:
 		return nil, fmt.Errorf("%w: no agent listens on %s; run `cachebpf install`, or start `cachebpf agent`",
 			engine.ErrUnavailable, Socket)
 	}

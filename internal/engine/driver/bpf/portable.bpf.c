@@ -179,7 +179,7 @@ static long __cachebpf_settle_step(u32 index, void *unused)
 	return 0;
 }
 
-/* After lost events, the tracer checks every node as it would a victim. */
+/* After lost events, every node is checked as a victim would be. */
 static long __cachebpf_audit_step(u32 index, u32 *first)
 {
 	cachebpf_folio folio = __cachebpf_handle(*first + index);

@@ -39,38 +39,38 @@ func (a *attachment) readHealth() (r health.Reading, err error) {
 }
 
 // examine judges whether the policy decides, and logs a change of the verdict.
-func (a *attachment) examine() error {
+// A reading that fails leaves the verdict as it is: that is no fault of the policy's.
+func (a *attachment) examine() {
+	log := logrus.WithField("id", a.id).WithField("policy", a.record.Policy)
 	reading, err := a.readHealth()
-	if err != nil {
-		return err
-	}
-	if a.monitor == nil {
-		a.monitor = new(health.NewMonitor(reading))
-	}
-	if a.monitor.Observe(reading) {
-		log := logrus.WithField("id", a.id).WithField("policy", a.record.Policy)
-		if reason := a.monitor.Reason(); reason != "" {
-			log.Warn("policy is ineffective: " + reason)
-		} else {
-			log.Info("policy decides again")
+	switch {
+	case err != nil:
+		if a.record.CgroupExists() {
+			log.WithError(err).Warn("cannot tell whether the policy decides")
 		}
+	case a.monitor == nil:
+		a.monitor = new(health.NewMonitor(reading))
+	case !a.monitor.Observe(reading):
+	case a.monitor.Reason() != "":
+		log.Warn("policy is ineffective: " + a.monitor.Reason())
+	default:
+		log.Info("policy decides again")
 	}
-	return nil
 }
 
 // checkup is sync, and examines the policy whether or not that is due.
 func (a *attachment) checkup() (status portable.Response) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
+	if a.policy != nil {
+		a.finishRound(a.round())
+	}
 	if a.policy == nil {
 		return status
 	}
-	err := a.round()
-	if err == nil {
-		err = a.examine()
+	if a.examine(); a.monitor != nil {
+		status.Ineffective = a.monitor.Reason()
 	}
-	if a.finishRound(err); err == nil {
-		status.Ineffective, status.Admits = cmp.Or(a.probes.knownFailure(), a.monitor.Reason()), *a.record.Admits
-	}
+	status.Ineffective, status.Admits = cmp.Or(a.probes.knownFailure(), status.Ineffective), *a.record.Admits
 	return status
 }

@@ -78,7 +78,7 @@ func (a *attachment) round() error {
 	counters := p.Counters()
 	p.Sleep(a.keeper.headroom.credit(memory.room+freed)-int64(counters.Misses-misses), a.route.escort.listening)
 	if a.monitor == nil || a.monitor.Due(eventsOf(counters)) {
-		return a.examine()
+		a.examine()
 	}
 	return nil
 }
