@@ -3,6 +3,8 @@ package pagecache
 import (
 	"cmp"
 	"encoding/binary"
+	"errors"
+	"math"
 
 	"golang.org/x/sys/unix"
 )
@@ -52,10 +54,10 @@ func (f file) compare(other file) int {
 		cmp.Compare(f.inode, other.inode), cmp.Compare(f.generation, other.generation))
 }
 
-func (f file) handle() unix.FileHandle {
+func (f file) handle(as fileSystem) unix.FileHandle {
 	add32, add64 := binary.NativeEndian.AppendUint32, binary.NativeEndian.AppendUint64
 	kind, name := int32(handleInode64), make([]byte, 0, 20)
-	switch f.fileSystem {
+	switch as {
 	case xfs:
 		name = add64(name, f.inode)
 	case erofs:
@@ -70,7 +72,15 @@ func (f file) handle() unix.FileHandle {
 
 // open opens the regular file that the probes saw, and nothing that has taken its inode since.
 func (f file) open(mount int) (int, error) {
-	handle := f.handle()
+	fd, err := f.openBy(mount, f.handle(f.fileSystem))
+	// Older kernels give erofs the handles that ext4 has, and refuse the other kind.
+	if errors.Is(err, unix.ESTALE) && f.fileSystem == erofs && f.inode <= math.MaxUint32 {
+		return f.openBy(mount, f.handle(ext4))
+	}
+	return fd, err
+}
+
+func (f file) openBy(mount int, handle unix.FileHandle) (int, error) {
 	if f.generation == 0 {
 		// Such a handle fits whatever has the inode now. O_PATH looks, and holds it, without opening it.
 		held, err := unix.OpenByHandleAt(mount, handle, unix.O_PATH|unix.O_CLOEXEC)

@@ -60,3 +60,9 @@ func DiskBytesRead(tb testing.TB, device string) int64 {
 	fields := strings.Fields(Read(tb, "/sys/block/"+filepath.Base(device)+"/stat"))
 	return number(tb, fields[sectorsRead]) * sectorSize
 }
+
+// ReadAhead is the most bytes that the kernel reads ahead at a time on the data disk.
+func ReadAhead(tb testing.TB) int64 {
+	tb.Helper()
+	return number(tb, Read(tb, "/sys/block/vdc/queue/read_ahead_kb")) << 10
+}

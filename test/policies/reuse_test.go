@@ -50,6 +50,8 @@ func TestOnlyAReuseIsAHit(t *testing.T) {
 
 // sieve spares what it was told was used again, so a scan that looked like re-use would flush the hot set.
 func TestAScanInSmallReadsIsNoReuse(t *testing.T) {
+	// A scan holds two windows of read-ahead, and needs room for a third.
+	limit := limit + 3*guest.ReadAhead(t)
 	cgroup, dir := guest.NewCgroup(t, limit), guest.Dir(t)
 	a, worker, hot := cgroup.Attach(t, "sieve"), cgroup.Worker(t), guest.NewFile(t, dir, hotSize)
 	for range 2 {
