@@ -13,7 +13,7 @@ import (
 // escortTime is how long an escort stays after it was last needed.
 const escortTime = 2 * time.Second
 
-// An escort is a thread that waits on the CPU where a cgroup is reading. A reader
+// An escort is a thread that waits and works on the CPU where a cgroup is reading. A reader
 // can use up the headroom while a thread on another CPU is still waking up. This
 // one takes the reader's place until there is room, as the kernel's reclaim would.
 type escort struct {
@@ -32,28 +32,24 @@ func (a *attachment) callEscort() {
 
 func (a *attachment) runEscort(r *route) {
 	runtime.LockOSThread() // For good: the thread ends with the goroutine, whatever its affinity.
-	var anywhere unix.CPUSet
 	bell, err := r.Bell()
-	if err = errors.Join(err, unix.SchedGetaffinity(0, &anywhere)); err != nil {
+	if err != nil {
 		if !errors.Is(err, os.ErrClosed) {
 			logrus.WithError(err).WithField("id", a.id).Warn("cannot follow the reader, so the kernel may evict more")
 		}
 		return // It stays present, so that no other is tried.
 	}
-	for cpu := -1; ; {
+	for pinned := -1; ; {
 		until, stays := a.escortRound(r)
 		if !stays {
 			return
 		}
-		// Only while it waits, so that a CPU that is taken cannot hold up a round. A CPU that
-		// the agent may not use, or none at first, is refused, and leaves the thread as it is.
-		var there unix.CPUSet
-		if cpu >= 0 {
+		if cpu, err := bell.Wait(until); err == nil && cpu != pinned {
+			var there unix.CPUSet
 			there.Set(cpu)
+			// A CPU that the agent may not use is refused, and the thread stays where it is.
+			_, pinned = unix.SchedSetaffinity(0, &there), cpu
 		}
-		_ = unix.SchedSetaffinity(0, &there)
-		cpu, _ = bell.Wait(until)
-		_ = unix.SchedSetaffinity(0, &anywhere)
 	}
 }
 

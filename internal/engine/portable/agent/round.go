@@ -76,7 +76,9 @@ func (a *attachment) round() error {
 	}
 
 	counters := p.Counters()
-	p.Sleep(a.keeper.headroom.credit(memory.room+freed)-int64(counters.Misses-misses), a.route.escort.listening)
+	// A new cgroup gets an early look, so that an escort is there before the limit is reached.
+	credit := min(a.keeper.headroom.credit(memory.room+freed), int64(max(misses, pages(largeReadAhead))))
+	p.Sleep(credit-int64(counters.Misses-misses), a.route.escort.listening)
 	if a.monitor == nil || a.monitor.Due(eventsOf(counters)) {
 		a.examine()
 	}
