@@ -5,7 +5,7 @@ func pages(bytes uint64) uint64 { return max(1, bytes/pageSize) }
 
 const (
 	minHeadroom = 512 << 10
-	// A cgroup gives up at most a sixteenth of its limit, or an eighth up to this.
+	// A cgroup gives up at most a twentieth of its limit, or an eighth up to this.
 	smallHeadroom = 8 << 20
 	minBatch      = 128 << 10
 	maxBatch      = 16 << 20
@@ -31,7 +31,7 @@ func FirstHeadroom(limitBytes uint64) uint64 {
 // observe adapts the headroom to the room that a round finds. readAhead is what
 // the kernel inserts in one go, and overrun says that it had to reclaim since the last round.
 func (h *headroom) observe(limit, room, readAhead uint64, overrun bool) {
-	most := min(limit/8, max(limit/16, pages(smallHeadroom)))
+	most := min(limit/8, max(limit/20, pages(smallHeadroom)))
 	switch {
 	case h.batch == 0:
 		h.peak = pages(smallHeadroom)

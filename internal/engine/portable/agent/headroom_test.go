@@ -37,7 +37,7 @@ func TestHeadroomIsBounded(t *testing.T) {
 
 func TestHeadroomIsTheSameWithLargePages(t *testing.T) {
 	defer func(actual uint64) { pageSize = actual }(pageSize)
-	for _, limit := range []uint64{16 << 20, 224 << 20, 64 << 30} {
+	for _, limit := range []uint64{16 << 20, 320 << 20, 64 << 30} {
 		sizes := func(page uint64) [2]uint64 {
 			pageSize = page
 			var h headroom
