@@ -125,7 +125,7 @@ func TestOtherCgroupsPagesStay(t *testing.T) {
 	all := guest.Pages(0, fitsPages)
 	neighbour.Read(t, file, slices.DeleteFunc(slices.Clone(all), func(page uint32) bool { return page%2 == 0 }))
 	b.ReadInStep(t, b.Attachment, file, all)
-	b.Scan(t, guest.NewFile(t, guest.Dir(t), tooBig), readSize)
+	b.ReadInStep(t, b.Attachment, guest.NewFile(t, guest.Dir(t), limit), guest.Pages(0, limit/guest.PageSize))
 
 	var kept [2]int
 	for page, cached := range guest.Resident(t, file) {

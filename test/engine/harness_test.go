@@ -89,7 +89,7 @@ func (b box) expectMRUDecides(t *testing.T, file string) {
 	t.Helper()
 	share, stats := b.loop(t, file, tooBig, 2), b.Active(t)
 	t.Logf("a pass read %.2f of the file; %+v", share, stats)
-	if share > 0.6 || stats.Evictions <= stats.FallbackEvictions {
+	if share > 0.6+guest.WindowShare(t, tooBig) || stats.Evictions <= stats.FallbackEvictions {
 		t.Error("mru does not decide")
 	}
 }

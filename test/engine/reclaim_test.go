@@ -37,7 +37,7 @@ func TestLimitThatComesAndGrows(t *testing.T) {
 	cgroup.Set(t, "memory.max", fmt.Sprint(2*limit))
 	large := b.loop(t, file, 2*tooBig, 1)
 	t.Logf("a pass read %.2f of the file, and %.2f with twice the limit; %+v", small, large, b.Active(t))
-	if small > 0.85 || large > 0.5 {
+	if small > 0.85+guest.WindowShare(t, 2*tooBig) || large > 0.5 {
 		t.Error("mru does not follow the limit")
 	}
 }

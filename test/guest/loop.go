@@ -50,3 +50,10 @@ func LoopRatio(tb testing.TB, file string) float64 {
 	tb.Logf("a pass reads %.3f of the file under the kernel's policy and %.3f under mru: a ratio of %.3f", kernel, mru, mru/kernel)
 	return mru / kernel
 }
+
+// WindowShare is one read-ahead as a share of a file. The portable engine keeps
+// that much free, so a loop may read that much more on each pass.
+func WindowShare(tb testing.TB, size int64) float64 {
+	tb.Helper()
+	return float64(ReadAhead(tb)) / float64(size)
+}
