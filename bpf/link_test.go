@@ -49,3 +49,22 @@ func TestACompiledPolicyHoldsNoEngine(t *testing.T) {
 		}
 	}
 }
+
+func TestOneLinkDoesNotChangeAnother(t *testing.T) {
+	constants := func(name string, pages uint64) []byte {
+		policy, err := policies.Lookup(name)
+		if err != nil {
+			t.Fatal(err)
+		}
+		spec, err := policy.Spec(bpf.Portable, nil, pages)
+		if err != nil {
+			t.Fatal(err)
+		}
+		return spec.Maps[".rodata.driver"].Contents[0].Value.([]byte)
+	}
+	first := constants("fifo", 2048)
+	before := bytes.Clone(first)
+	if second := constants("bypass", 4096); !bytes.Equal(first, before) || bytes.Equal(first, second) {
+		t.Errorf("the driver's constants were %x for one policy, and are now %x and %x", before, first, second)
+	}
+}

@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"math/bits"
 	"os"
-	"sync"
 
 	"github.com/cilium/ebpf"
 )
@@ -55,13 +54,14 @@ const (
 
 // Driver is the code for one engine.
 type Driver struct {
+	// spec reads the object anew. A copy of one that was kept would share its maps' contents.
 	spec func() (*ebpf.CollectionSpec, error)
 }
 
 // The drivers. Portable serves the simulator too.
 var (
-	Kernel   = Driver{sync.OnceValues(loadKernel)}
-	Portable = Driver{sync.OnceValues(loadPortable)}
+	Kernel   = Driver{loadKernel}
+	Portable = Driver{loadPortable}
 )
 
 // Link returns the driver's programs with the policy's code in them, and the
@@ -71,7 +71,7 @@ func (d Driver) Link(policy *ebpf.CollectionSpec, has Callbacks) (*ebpf.Collecti
 	if err != nil {
 		return nil, nil, fmt.Errorf("read the driver: %w", err)
 	}
-	linked, err := link(own.Copy(), policy)
+	linked, err := link(own, policy)
 	return linked, map[string]any{
 		portableVarCachebpfPolicyHas: has,
 		portableVarCachebpfPageShift: uint32(bits.TrailingZeros(uint(os.Getpagesize()))),
