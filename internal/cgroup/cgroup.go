@@ -68,7 +68,14 @@ func Populated(dir string) (bool, error) {
 // memory, which no policy handles.
 func CachedBytes(dir string) (uint64, error) {
 	stat, err := MemoryStat(dir)
-	return stat["file"] - min(stat["shmem"], stat["file"]), err
+	cached, _ := PageCache(stat)
+	return cached, err
+}
+
+// PageCache returns the bytes of a MemoryStat that are page cache, and those of them
+// that are mapped. Shared memory counts as file in both, and may not be mapped.
+func PageCache(stat map[string]uint64) (cached, mapped uint64) {
+	return stat["file"] - min(stat["shmem"], stat["file"]), stat["file_mapped"] - min(stat["shmem"], stat["file_mapped"])
 }
 
 // UsedBytes returns all the memory that is charged to dir and below it.

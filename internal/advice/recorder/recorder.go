@@ -139,8 +139,7 @@ func (r *Recorder) measure() (err error) {
 	} else if err != nil {
 		return err
 	}
-	// Shared memory counts as file in both, and may not be mapped.
-	g.Cached, g.Mapped = stat["file"]-min(stat["shmem"], stat["file"]), stat["file_mapped"]-min(stat["shmem"], stat["file_mapped"])
+	g.Cached, g.Mapped = cgroup.PageCache(stat)
 	r.out.Measure(g)
 	return nil
 }

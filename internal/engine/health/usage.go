@@ -28,8 +28,9 @@ func ReadUsage(dir string) (Usage, error) {
 	// The kernel adds up its per-CPU counters only once each may be off by so many pages.
 	const chargeBatch = 64
 	stat, err := cgroup.MemoryStat(dir)
+	cached, mapped := cgroup.PageCache(stat)
 	return Usage{
-		Cached: gain(stat["shmem"], stat["file"]), Mapped: gain(stat["shmem"], stat["file_mapped"]),
+		Cached: cached, Mapped: mapped,
 		Dirty: stat["file_dirty"] + stat["file_writeback"], Swapped: cgroup.SwappedBytes(dir),
 		Refaulted: stat["workingset_refault_file"] * pageSize, Reclaimed: gain(stat["pglazyfreed"], stat["pgsteal"]) * pageSize,
 		DiskRead: cgroup.DiskBytesRead(dir), Lag: chargeBatch * uint64(runtime.NumCPU()) * pageSize,

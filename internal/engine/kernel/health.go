@@ -2,17 +2,15 @@ package kernel
 
 import (
 	"errors"
-	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
 
-	"github.com/coreos/go-systemd/v22/journal"
-
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/health"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
-	"github.com/cachebpf/cachebpf/internal/text"
+	"github.com/cachebpf/cachebpf/internal/host/hooklog"
 	"github.com/cachebpf/cachebpf/policies"
 )
 
@@ -65,13 +63,12 @@ func ineffective(dir pins.Dir, id, cgroup, policy string, stats engine.Stats) (s
 }
 
 func logVerdict(id string, record healthRecord) {
-	verdict, priority := "decides again", journal.PriInfo
+	log := hooklog.New(io.Discard).WithField("container", id)
 	if reason := record.Monitor.Reason(); reason != "" {
-		verdict, priority = "is ineffective: "+reason, journal.PriWarning
+		log.Warnf("%s is ineffective: %s", record.Policy, reason)
+	} else {
+		log.Infof("%s decides again", record.Policy)
 	}
-	message := fmt.Sprintf("container %.12s: %s %s", id, record.Policy, verdict)
-	// Not every host has a journal.
-	_ = journal.Send(text.Escape(message), priority, map[string]string{"SYSLOG_IDENTIFIER": "cachebpf", "CACHEBPF_CONTAINER": id})
 }
 
 func hasPolicyBelow(cgroup string) (found bool) {

@@ -161,8 +161,9 @@ func (g *gauge) othersCache(l *level) (uint64, error) {
 
 func (g *gauge) census() (census, error) {
 	stat, err := cgroup.MemoryStat(g.dir)
+	cached, _ := cgroup.PageCache(stat)
 	return census{
-		cached: less(stat["file"], stat["shmem"]) / pageSize,
+		cached: cached / pageSize,
 		mapped: stat["file_mapped"] / pageSize,
 		slab:   stat["slab_reclaimable"] / pageSize,
 	}, err
