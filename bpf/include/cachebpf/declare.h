@@ -28,8 +28,8 @@ struct __cachebpf_param {
 
 /*
  * Declares an array of `type` with `per_1024_pages` entries for each 1024
- * pages of the largest cache that the cgroup can have at the attach. Its length
- * is name_entries, and name_at(index) gives an entry, or NULL past the end.
+ * pages of cache. Its length is name_entries, and name_at(index) gives an entry,
+ * or NULL past the end. The length never changes while the policy runs.
  */
 #define CACHEBPF_TABLE(name, entry_type, per_1024_pages)                       \
 	struct {                                                               \

@@ -13,8 +13,8 @@
 #ifndef CACHEBPF_GHOST_H
 #define CACHEBPF_GHOST_H
 
-#include <cachebpf/declare.h>
 #include <cachebpf/folio.h>
+#include <cachebpf/history.h>
 
 #define __CACHEBPF_GHOST_WAYS 8
 #define __CACHEBPF_GHOST_TICKS_PER_CACHE 512
@@ -59,7 +59,7 @@ __cachebpf_ghost_locate(u32 queue, u64 file, u64 index, u32 order, u32 *tag)
 	u64 hash = cachebpf_hash(cachebpf_hash(file) + (index >> order << 4 | order));
 
 	*tag = (u32)hash << 5 | 1U << 31 | order << 1 | (queue & 1);
-	return cachebpf_ghosts_at((hash >> 32) * cachebpf_ghosts_entries >> 32);
+	return __cachebpf_history_slot(cachebpf_ghosts, __CACHEBPF_HISTORY_ENTRIES, hash >> 32);
 }
 
 /* Gives 0 for a place that is free, and otherwise more the longer its ghost has to live. */

@@ -11,7 +11,7 @@
 #ifndef CACHEBPF_SKETCH_H
 #define CACHEBPF_SKETCH_H
 
-#include <cachebpf/declare.h>
+#include <cachebpf/history.h>
 
 #define CACHEBPF_SKETCH_MAX 15
 
@@ -42,7 +42,7 @@ static __always_inline void cachebpf_sketch_halve(void)
 
 static __always_inline struct __cachebpf_sketch_block *__cachebpf_sketch_block(u64 key)
 {
-	return cachebpf_sketch_at((key >> 32) * cachebpf_sketch_entries >> 32);
+	return __cachebpf_history_slot(cachebpf_sketch, __CACHEBPF_HISTORY_COUNTS, key >> 32);
 }
 
 /* Where in a row the key's counter starts */

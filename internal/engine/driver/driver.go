@@ -20,10 +20,14 @@ const (
 	RunProgram      = portableProgCachebpfRun
 	SimulateProgram = portableProgCachebpfSimulate
 	ChannelMap      = portableMapCachebpfChannel
+	NodesMap        = portableMapCachebpfNodes
 	ReplayMap       = portableMapCachebpfReplay
 	ThreadsMap      = portableMapCachebpfThreads
 	OpsMap          = kernelMapCachebpfOps
 )
+
+// HistoryTables are the SDK's ghosts and sketch. A policy does not depend on what they hold.
+var HistoryTables = []string{"cachebpf_ghosts", "cachebpf_sketch"}
 
 // Request is the argument of RunProgram.
 type Request = portableCachebpfRequest
@@ -37,6 +41,7 @@ const (
 	Update = portableCachebpfOperationCACHEBPF_RUN_UPDATE
 	Evict  = portableCachebpfOperationCACHEBPF_RUN_EVICT
 	Trim   = portableCachebpfOperationCACHEBPF_RUN_TRIM
+	Rehash = portableCachebpfOperationCACHEBPF_RUN_REHASH
 	Audit  = portableCachebpfOperationCACHEBPF_RUN_AUDIT
 )
 

@@ -32,6 +32,7 @@ const (
 	portableCachebpfOperationCACHEBPF_RUN_EVICT  portableCachebpfOperation = 2
 	portableCachebpfOperationCACHEBPF_RUN_TRIM   portableCachebpfOperation = 3
 	portableCachebpfOperationCACHEBPF_RUN_AUDIT  portableCachebpfOperation = 4
+	portableCachebpfOperationCACHEBPF_RUN_REHASH portableCachebpfOperation = 5
 )
 
 type portableCachebpfRequest struct {

@@ -1,3 +1,4 @@
 # SPDX-License-Identifier: GPL-2.0
 
-obj-y := access.o adopt.o call.o domain.o events.o evict.o kfuncs.o lists.o ops.o registry.o stat.o
+obj-y := access.o adopt.o call.o domain.o events.o evict.o history.o kfuncs.o lists.o \
+	 memory.o ops.o registry.o stat.o

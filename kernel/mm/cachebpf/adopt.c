@@ -10,7 +10,7 @@
 
 #include "internal.h"
 
-#define DISOWN_BATCH	256
+#define DISOWN_BATCH	64
 
 static void adopt_batch(struct cachebpf_domain *domain, struct folio_batch *batch)
 {
@@ -78,14 +78,14 @@ static void adopt_lruvec(struct cachebpf_domain *domain, struct lruvec *lruvec)
 	adopt_list(domain, lruvec, &lruvec->lists[LRU_ACTIVE_FILE]);
 }
 
-/* Adds the folios that @domain's cgroups at and below @root have cached already. */
-void cachebpf_adopt(struct cachebpf_domain *domain, struct mem_cgroup *root)
+/* Adds the folios that @domain's cgroups have cached already. It ends when the domain stops. */
+void cachebpf_adopt(struct cachebpf_domain *domain)
 {
 	struct mem_cgroup *memcg = NULL;
 	int nid;
 
 	lru_add_drain_all();
-	while ((memcg = mem_cgroup_iter(root, memcg, NULL))) {
+	while ((memcg = mem_cgroup_iter(domain->memcg, memcg, NULL))) {
 		if (rcu_access_pointer(memcg->cachebpf) != domain)
 			continue;
 		for_each_node_state(nid, N_MEMORY)
@@ -107,6 +107,7 @@ void cachebpf_disown(struct cachebpf_domain *domain)
 		for (int i = 0; i < DISOWN_BATCH && index < domain->registry.nr_nodes; i++, index++) {
 			struct cachebpf_node *node = cachebpf_node(&domain->registry, index);
 
+			cachebpf_next_callback(call);
 			if (node->folio && cachebpf_domain_of(node->folio) != domain)
 				cachebpf_forget(call, node, index);
 		}

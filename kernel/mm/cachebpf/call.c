@@ -9,10 +9,15 @@
 /* A policy with this few pages to choose from may well have none to propose. */
 #define FEW_PAGES		256
 
-/* One slow call may be a preempted vCPU. */
-#define MAX_SLOW_CALLS		4
-#define SLOW_EVICT_NS		(100 * NSEC_PER_MSEC)
-#define SLOW_EVENT_NS		(10 * NSEC_PER_MSEC)
+/*
+ * Interrupts are off, so the calls of each kind may take a millisecond on average.
+ * What one takes beyond that is overtime, which quicker ones pay back. Only so
+ * much of one call counts, since its vCPU may have been preempted.
+ */
+#define SLOWDOWN		(IS_ENABLED(CONFIG_KASAN) || IS_ENABLED(CONFIG_LOCKDEP) ? 10 : 1)
+#define CALL_NS			(SLOWDOWN * NSEC_PER_MSEC)
+#define MAX_COUNTED_NS		(25 * CALL_NS)
+#define MAX_OVERTIME_NS		(90 * CALL_NS)
 /* Reading the clock would cost as much as a hit. A prime, so that no op escapes. */
 #define TIMED_ONE_IN		61
 
@@ -20,18 +25,14 @@ DEFINE_PER_CPU(struct cachebpf_call, cachebpf_call);
 
 void cachebpf_judge_time(struct cachebpf_call *call)
 {
-	u64 limit = call->op == CACHEBPF_OP_EVICT ? SLOW_EVICT_NS : SLOW_EVENT_NS;
-	u8 *slow_calls = &call->domain->slow_calls[call->op];
-	u8 before = READ_ONCE(*slow_calls);
+	s64 took = clamp_t(s64, ktime_get_mono_fast_ns() - call->start_ns, 0, MAX_COUNTED_NS);
+	u32 *overtime = &call->domain->overtime[call->op];
+	s64 before = READ_ONCE(*overtime), now = max_t(s64, before + took - CALL_NS, 0);
 
-	if (local_clock() - call->start_ns <= limit) {
-		if (before)
-			WRITE_ONCE(*slow_calls, 0);
-	} else if (before + 1 < MAX_SLOW_CALLS) {
-		WRITE_ONCE(*slow_calls, before + 1);
-	} else {
+	if (now > MAX_OVERTIME_NS)
 		cachebpf_stop(call->domain, CACHEBPF_EJECTED_SLOW);
-	}
+	else if (now != before)
+		WRITE_ONCE(*overtime, now);
 	call->start_ns = 0;
 	if (call->untimed > TIMED_ONE_IN)
 		call->untimed = TIMED_ONE_IN - 1;

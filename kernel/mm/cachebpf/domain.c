@@ -87,6 +87,22 @@ void cachebpf_stop(struct cachebpf_domain *domain, enum cachebpf_state state)
 		queue_work(system_unbound_wq, &domain->retire_work);
 }
 
+/*
+ * A worker adopts, since a large cache takes seconds, and BPF holds a mutex of the
+ * whole host while a link comes or goes. Until then the folios are the kernel's.
+ */
+static void start_adoption(struct cachebpf_domain *domain)
+{
+	guard(rcu)();
+	if (cachebpf_active(domain))
+		queue_work(system_unbound_wq, &domain->adopt_work);
+}
+
+static void adopt(struct work_struct *work)
+{
+	cachebpf_adopt(container_of(work, struct cachebpf_domain, adopt_work));
+}
+
 static void retire(struct work_struct *work)
 {
 	struct cachebpf_domain *domain = container_of(work, typeof(*domain), retire_work), *heir;
@@ -95,15 +111,16 @@ static void retire(struct work_struct *work)
 	scoped_guard(mutex, &cachebpf_mutex)
 		inherit_below(memcg);
 	synchronize_rcu();
+	cancel_work_sync(&domain->adopt_work);
 	cancel_work_sync(&domain->trim_work);
 	cancel_delayed_work_sync(&domain->retrim_work);
-	cachebpf_registry_free(&domain->registry);
+	cachebpf_memory_free(domain);
 
 	/* An ancestor's policy takes the folios over. A replacement adopts them by itself. */
 	heir = cachebpf_get_effective(memcg);
 	if (heir) {
 		if (heir->cgroup_id != domain->cgroup_id)
-			cachebpf_adopt(heir, memcg);
+			start_adoption(heir);
 		cachebpf_put(heir);
 	}
 	mem_cgroup_put(memcg);
@@ -161,6 +178,7 @@ static struct cachebpf_domain *create(const struct cachebpf_ops *ops, struct bpf
 	refcount_set(&domain->refs, 1);
 	INIT_LIST_HEAD(&domain->domains);
 	INIT_WORK(&domain->retire_work, retire);
+	INIT_WORK(&domain->adopt_work, adopt);
 	INIT_WORK(&domain->trim_work, trim);
 	INIT_DELAYED_WORK(&domain->retrim_work, retrim);
 	static_branch_inc(&cachebpf_enabled_key);
@@ -185,7 +203,7 @@ static int init_policy(struct cachebpf_domain *domain)
 	int result;
 
 	domain->hits = alloc_percpu(unsigned long);
-	if (!domain->hits || cachebpf_registry_init(&domain->registry))
+	if (!domain->hits || cachebpf_memory_init(domain))
 		return -ENOMEM;
 	call = cachebpf_enter(domain, CACHEBPF_OP_INIT);
 	if (!call)
@@ -240,7 +258,7 @@ int cachebpf_attach(const struct cachebpf_ops *ops, struct bpf_link *link)
 	if (err)
 		destroy(domain);
 	else
-		cachebpf_adopt(domain, memcg);
+		start_adoption(domain);
 	mem_cgroup_put(memcg);
 	return err;
 }

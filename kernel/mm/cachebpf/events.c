@@ -17,6 +17,7 @@ void cachebpf_forget(struct cachebpf_call *call, struct cachebpf_node *node, u32
 		domain->nr_proposed -= 1UL << node->order;
 	cachebpf_unlink(domain, index);
 	cachebpf_erase(&domain->registry, index);
+	cachebpf_follow_charge(domain);
 }
 
 /* The folio is locked and in the page cache, and @domain was its domain under this RCU section. */
@@ -40,6 +41,7 @@ void cachebpf_track(struct cachebpf_domain *domain, struct folio *folio,
 	index = cachebpf_insert(&domain->registry, folio);
 	if (!index)
 		goto out;
+	cachebpf_follow_charge(domain);
 	node = cachebpf_node(&domain->registry, index);
 	if (cause == CACHEBPF_ADD_ADOPTED)
 		atomic_or(CACHEBPF_USED, &node->flags);

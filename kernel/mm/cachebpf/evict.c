@@ -216,10 +216,10 @@ static unsigned long shrink_by_node(struct cachebpf_reclaim *reclaim, struct lis
 	return nr_reclaimed;
 }
 
+/* Dirty victims wake no flusher: a policy could have a log written again and again. */
 static unsigned long reclaim_round(struct cachebpf_reclaim *reclaim, struct cachebpf_domain *domain,
 				   struct cachebpf_round *round, struct folio **folios)
 {
-	unsigned int nr_unqueued_dirty = 0;
 	LIST_HEAD(isolated);
 
 	round->nr_unwritten = 0;
@@ -230,16 +230,10 @@ static unsigned long reclaim_round(struct cachebpf_reclaim *reclaim, struct cach
 			continue;
 		if (isolate(reclaim, domain, round->handles[i], folio))
 			list_add(&folio->lru, &isolated);
-		else if (folio_test_writeback(folio))
+		else if (folio_test_dirty(folio) || folio_test_writeback(folio))
 			round->nr_unwritten++;
-		else if (folio_test_dirty(folio))
-			nr_unqueued_dirty++;
 		folio_put(folio);
 	}
-	round->nr_unwritten += nr_unqueued_dirty;
-	/* As in shrink_inactive_list(): nothing but dirty folios means idle flushers. */
-	if (nr_unqueued_dirty == CACHEBPF_BATCH)
-		wakeup_flusher_threads(WB_REASON_VMSCAN);
 	return shrink_by_node(reclaim, &isolated);
 }
 

@@ -7,7 +7,7 @@
 #include <linux/memcontrol.h>
 #include <linux/mm.h>
 #include <linux/refcount.h>
-#include <linux/sched/clock.h>
+#include <linux/timekeeping.h>
 #include <linux/workqueue.h>
 
 struct bpf_link;
@@ -17,6 +17,11 @@ struct bpf_link;
 #define CACHEBPF_BATCH		32	/* folios in one round of eviction */
 #define CACHEBPF_USER_SLOTS	64
 #define CACHEBPF_NO_STATE	U64_MAX
+/* The folios that may come or go before the cgroup's charge follows */
+#define CACHEBPF_CHARGE_STEP	512
+
+/* Tables grow under a spinlock, in the middle of reclaim too. */
+#define CACHEBPF_GFP		(GFP_NOWAIT | __GFP_NOWARN | __GFP_NOMEMALLOC)
 
 /* policy_init's result when the policy leaves eviction to the kernel */
 #define CACHEBPF_INIT_PASSIVE	1
@@ -86,14 +91,40 @@ struct cachebpf_node {
 /* Ends a lockless look-up that changes to the chains keep leading on. */
 #define CACHEBPF_MAX_CHAIN	256
 
-struct cachebpf_registry {
-	struct cachebpf_node ***dirs;	/* directories of pages of nodes */
+/* An array that grows by pages, none of which ever moves */
+struct cachebpf_table {
+	void ***dirs;
 	u32 nr_dirs;
+};
+
+/* What all of a domain's tables take */
+struct cachebpf_memory {
+	unsigned long nr_pages;
+	struct obj_cgroup *objcg;	/* NULL if kernel memory is not accounted */
+	unsigned long charged;		/* pages */
+	u32 charged_folios;		/* the registry's folios when that was settled */
+	bool over_budget;		/* the last page that was asked for was refused */
+};
+
+enum cachebpf_history_kind {
+	CACHEBPF_HISTORY_ENTRIES,	/* growth loses some, and duplicates none */
+	CACHEBPF_HISTORY_COUNTS,	/* growth duplicates some, and loses none */
+	CACHEBPF_NR_HISTORIES,
+};
+
+struct cachebpf_history {
+	struct cachebpf_table table;
+	u32 nr_pages;
+};
+
+struct cachebpf_registry {
+	struct cachebpf_table table;	/* of nodes */
 	u32 nr_nodes;			/* and of hash buckets */
 	/* What follows changes with every miss, and a hit does not read it. */
 	u32 free ____cacheline_aligned;
-	unsigned long nr_allocated;	/* pages of memory */
+	u32 nr_folios;
 	unsigned long nr_pages;		/* of tracked folios */
+	struct cachebpf_memory memory;
 };
 
 struct cachebpf_list {
@@ -153,7 +184,8 @@ struct cachebpf_domain {
 		u8 to;
 		bool tail;
 	} moves[CACHEBPF_NR_LISTS];
-	u8 slow_calls[CACHEBPF_NR_OPS];	/* in a row */
+	u32 overtime[CACHEBPF_NR_OPS];	/* the watchdog's account, in nanoseconds */
+	struct cachebpf_history histories[CACHEBPF_NR_HISTORIES];
 	struct cachebpf_registry registry;
 
 	spinlock_t lock;		/* see the lock order above */
@@ -169,7 +201,7 @@ struct cachebpf_domain {
 	struct bpf_link *link;
 	u64 cgroup_id;
 	char name[CACHEBPF_NAME_LEN];
-	struct work_struct retire_work, trim_work;
+	struct work_struct retire_work, adopt_work, trim_work;
 	struct delayed_work retrim_work;
 
 	/* The handle that each thread used last */
@@ -220,12 +252,17 @@ static inline struct cachebpf_domain *cachebpf_domain_of(struct folio *folio)
 	return memcg ? rcu_dereference(memcg->cachebpf) : NULL;
 }
 
+static inline void *cachebpf_table_page(struct cachebpf_table *table, u32 page)
+{
+	return table->dirs[page / CACHEBPF_PAGES_PER_DIR][page % CACHEBPF_PAGES_PER_DIR];
+}
+
 static inline struct cachebpf_node *cachebpf_node(struct cachebpf_registry *registry, u32 index)
 {
-	u32 page = index / CACHEBPF_NODES_PER_PAGE;
+	struct cachebpf_node *page;
 
-	return &registry->dirs[page / CACHEBPF_PAGES_PER_DIR][page % CACHEBPF_PAGES_PER_DIR]
-			      [index % CACHEBPF_NODES_PER_PAGE];
+	page = cachebpf_table_page(&registry->table, index / CACHEBPF_NODES_PER_PAGE);
+	return &page[index % CACHEBPF_NODES_PER_PAGE];
 }
 
 static inline u64 cachebpf_handle(struct cachebpf_node *node, u32 index)
@@ -266,16 +303,21 @@ static inline bool cachebpf_linked(struct cachebpf_node *node)
 	return node->list && !cachebpf_node_has(node, CACHEBPF_PROPOSED);
 }
 
+/* One more bucket takes hashes only from the one that lacks its highest bit. */
+static inline u32 cachebpf_linear_hash(u32 hash, u32 nr_buckets)
+{
+	u32 mask = U32_MAX >> __builtin_clz(nr_buckets);
+
+	return (hash & mask) < nr_buckets ? hash & mask : hash & mask >> 1;
+}
+
 static inline u32 *cachebpf_bucket(struct cachebpf_registry *registry, struct folio *folio,
 				   u32 nr_buckets)
 {
 	/* Linear hashing takes the low bits, so the best of the product go there. */
-	u32 mask = U32_MAX >> __builtin_clz(nr_buckets);
 	u64 hash = (unsigned long)folio * GOLDEN_RATIO_64;
-	u32 bucket = ((hash ^ hash >> 32) * GOLDEN_RATIO_64 >> 32) & mask;
+	u32 bucket = cachebpf_linear_hash((hash ^ hash >> 32) * GOLDEN_RATIO_64 >> 32, nr_buckets);
 
-	if (bucket >= nr_buckets)
-		bucket &= mask >> 1;
 	return &cachebpf_node(registry, bucket)->bucket;
 }
 
@@ -298,7 +340,7 @@ static __always_inline struct cachebpf_node *cachebpf_find(struct cachebpf_regis
 }
 
 /* adopt.c */
-void cachebpf_adopt(struct cachebpf_domain *domain, struct mem_cgroup *root);
+void cachebpf_adopt(struct cachebpf_domain *domain);
 void cachebpf_disown(struct cachebpf_domain *domain);
 
 /* call.c */
@@ -347,8 +389,9 @@ static __always_inline struct cachebpf_call *cachebpf_enter(struct cachebpf_doma
 		spin_lock(&domain->lock);
 		call->locked = true;
 	}
-	if (op == CACHEBPF_OP_EVICT || !call->untimed-- || READ_ONCE(domain->slow_calls[op]))
-		call->start_ns = local_clock();
+	/* Not local_clock(): on an unstable TSC it stops a tick after interrupts do. */
+	if (op == CACHEBPF_OP_EVICT || !call->untimed-- || READ_ONCE(domain->overtime[op]))
+		call->start_ns = ktime_get_mono_fast_ns();
 	return call;
 }
 
@@ -362,6 +405,18 @@ static __always_inline void cachebpf_exit(struct cachebpf_call *call)
 	call->domain = NULL;
 	call->subject = 0;
 	local_irq_restore(call->irq_flags);
+}
+
+/* Gives the next callback of a call a full budget of steps. Returns those that the last took. */
+static inline u32 cachebpf_next_callback(struct cachebpf_call *call)
+{
+	u32 taken = max(call->steps, call->loop_steps);
+
+	if (cachebpf_active(call->domain)) {
+		call->steps = 0;
+		call->loop_steps = 0;
+	}
+	return taken;
 }
 
 /* Says which folio the callback is about, which spares the kfuncs a look-up. */
@@ -389,6 +444,11 @@ void cachebpf_forget(struct cachebpf_call *call, struct cachebpf_node *node, u32
 /* evict.c */
 void cachebpf_trim(struct cachebpf_domain *domain);
 
+/* history.c */
+int cachebpf_history_init(struct cachebpf_domain *domain);
+void *cachebpf_history_slot(struct cachebpf_call *call, enum cachebpf_history_kind kind, u32 hash,
+			    u32 size);
+
 /* kfuncs.c */
 int cachebpf_register_kfuncs(void);
 
@@ -403,9 +463,27 @@ void cachebpf_set_proposed(struct cachebpf_domain *domain, u32 index, bool propo
 void cachebpf_park(struct cachebpf_domain *domain, u32 index, int nid);
 void cachebpf_unpark(struct cachebpf_domain *domain, u32 index);
 
+/* memory.c */
+extern unsigned long cachebpf_budget;	/* in pages, or 0 for the default */
+unsigned long cachebpf_budget_pages(void);
+int cachebpf_table_init(struct cachebpf_table *table, unsigned long max_pages);
+void *cachebpf_table_extend(struct cachebpf_memory *memory, struct cachebpf_table *table,
+			    u32 page, gfp_t gfp);
+void cachebpf_charge(struct cachebpf_domain *domain);
+int cachebpf_memory_init(struct cachebpf_domain *domain);
+void cachebpf_memory_free(struct cachebpf_domain *domain);
+
+/* After a folio has come or gone. Needs the lock. */
+static inline void cachebpf_follow_charge(struct cachebpf_domain *domain)
+{
+	struct cachebpf_registry *registry = &domain->registry;
+
+	if (abs_diff(registry->nr_folios, registry->memory.charged_folios) >= CACHEBPF_CHARGE_STEP)
+		cachebpf_charge(domain);
+}
+
 /* registry.c */
 int cachebpf_registry_init(struct cachebpf_registry *registry);
-void cachebpf_registry_free(struct cachebpf_registry *registry);
 u32 cachebpf_insert(struct cachebpf_registry *registry, struct folio *folio);
 void cachebpf_rekey(struct cachebpf_registry *registry, u32 index, struct folio *folio);
 void cachebpf_erase(struct cachebpf_registry *registry, u32 index);

@@ -6,6 +6,7 @@
 #include <linux/bpf.h>
 #include <linux/btf.h>
 #include <linux/btf_ids.h>
+#include <linux/nospec.h>
 #include <linux/uaccess.h>
 
 #include "internal.h"
@@ -307,6 +308,26 @@ __bpf_kfunc u32 cachebpf_spend_steps(u32 steps)
 	return MAX_LOOP_STEPS - call->loop_steps;
 }
 
+/* For BPF code that runs several of a policy's callbacks in one call */
+__bpf_kfunc u32 cachebpf_renew_steps(void)
+{
+	struct cachebpf_call *call = current_call();
+
+	return call ? cachebpf_next_callback(call) : 0;
+}
+
+/* The slot that a hash has in one of the policy's histories. The verifier knows its size. */
+__bpf_kfunc u8 *cachebpf_history(u32 kind, u32 hash, const u32 rdwr_buf_size)
+{
+	struct cachebpf_call *call = current_call();
+
+	if (!call || kind >= CACHEBPF_NR_HISTORIES || !is_power_of_2(rdwr_buf_size) ||
+	    rdwr_buf_size > PAGE_SIZE)
+		return NULL;
+	return cachebpf_history_slot(call, array_index_nospec(kind, CACHEBPF_NR_HISTORIES), hash,
+				     rdwr_buf_size);
+}
+
 __bpf_kfunc_end_defs();
 
 BTF_KFUNCS_START(cachebpf_kfunc_ids)
@@ -332,6 +353,8 @@ BTF_ID_FLAGS(func, cachebpf_watch_lists)
 BTF_ID_FLAGS(func, cachebpf_move_on_use)
 BTF_ID_FLAGS(func, cachebpf_request_trim)
 BTF_ID_FLAGS(func, cachebpf_spend_steps)
+BTF_ID_FLAGS(func, cachebpf_renew_steps)
+BTF_ID_FLAGS(func, cachebpf_history, KF_RET_NULL)
 BTF_KFUNCS_END(cachebpf_kfunc_ids)
 
 static const struct btf_kfunc_id_set cachebpf_kfunc_set = {

@@ -6,12 +6,7 @@
  * It grows by linear hashing, one bucket with each node. So it never stops to
  * rehash, allocates only single pages, and takes 40 bytes a folio.
  */
-#include <linux/slab.h>
-
 #include "internal.h"
-
-/* Nodes are allocated under a spinlock, in the middle of reclaim too. */
-#define CACHEBPF_GFP	(GFP_NOWAIT | __GFP_NOWARN | __GFP_NOMEMALLOC)
 
 static void hash_node(struct cachebpf_registry *registry, u32 index)
 {
@@ -33,31 +28,12 @@ static void unhash_node(struct cachebpf_registry *registry, u32 index)
 	WRITE_ONCE(*link, node->chain);
 }
 
-static void *alloc_zeroed(struct cachebpf_registry *registry, gfp_t gfp)
-{
-	void *page = kzalloc(PAGE_SIZE, gfp);
-
-	if (page)
-		registry->nr_allocated++;
-	return page;
-}
-
 static bool add_node(struct cachebpf_registry *registry, gfp_t gfp)
 {
-	u32 index = registry->nr_nodes, page = index / CACHEBPF_NODES_PER_PAGE;
-	u32 dir = page / CACHEBPF_PAGES_PER_DIR;
-	struct cachebpf_node **slot;
+	u32 index = registry->nr_nodes;
 
-	if (dir >= registry->nr_dirs)
-		return false;
-	if (!registry->dirs[dir])
-		registry->dirs[dir] = alloc_zeroed(registry, gfp);
-	if (!registry->dirs[dir])
-		return false;
-	slot = &registry->dirs[dir][page % CACHEBPF_PAGES_PER_DIR];
-	if (!*slot)
-		*slot = alloc_zeroed(registry, gfp);
-	if (!*slot)
+	if (!cachebpf_table_extend(&registry->memory, &registry->table,
+				   index / CACHEBPF_NODES_PER_PAGE, gfp))
 		return false;
 	/* Whoever sees the new count also sees the node's page. */
 	smp_store_release(&registry->nr_nodes, index + 1);
@@ -88,22 +64,10 @@ int cachebpf_registry_init(struct cachebpf_registry *registry)
 {
 	unsigned long max_nodes = min_t(unsigned long, totalram_pages(), S32_MAX);
 
-	registry->nr_dirs = max_nodes / CACHEBPF_NODES_PER_PAGE / CACHEBPF_PAGES_PER_DIR + 1;
-	registry->dirs = kvcalloc(registry->nr_dirs, sizeof(*registry->dirs), GFP_KERNEL);
+	if (cachebpf_table_init(&registry->table, max_nodes / CACHEBPF_NODES_PER_PAGE))
+		return -ENOMEM;
 	/* Node 0 tracks no folio, but has the first bucket. */
-	return registry->dirs && add_node(registry, GFP_KERNEL) ? 0 : -ENOMEM;
-}
-
-void cachebpf_registry_free(struct cachebpf_registry *registry)
-{
-	for (u32 dir = 0; registry->dirs && dir < registry->nr_dirs && registry->dirs[dir]; dir++) {
-		for (u32 page = 0; page < CACHEBPF_PAGES_PER_DIR; page++)
-			kfree(registry->dirs[dir][page]);
-		kfree(registry->dirs[dir]);
-		cond_resched();
-	}
-	kvfree(registry->dirs);
-	memset(registry, 0, sizeof(*registry));
+	return add_node(registry, GFP_KERNEL) ? 0 : -ENOMEM;
 }
 
 /* Returns 0 when memory is short. The folio then stays with the kernel's policy. */
@@ -124,6 +88,7 @@ u32 cachebpf_insert(struct cachebpf_registry *registry, struct folio *folio)
 	atomic_set(&node->flags, 0);
 	WRITE_ONCE(node->folio, folio);
 	hash_node(registry, index);
+	registry->nr_folios++;
 	registry->nr_pages += 1UL << node->order;
 	return index;
 }
@@ -140,6 +105,7 @@ void cachebpf_erase(struct cachebpf_registry *registry, u32 index)
 	struct cachebpf_node *node = cachebpf_node(registry, index);
 
 	unhash_node(registry, index);
+	registry->nr_folios--;
 	registry->nr_pages -= 1UL << node->order;
 	WRITE_ONCE(node->folio, NULL);
 	WRITE_ONCE(node->generation, node->generation + 1);

@@ -2,6 +2,8 @@
 /*
  * memory.cachebpf.stat: the state and counters of the policy attached to a
  * cgroup. It is empty where there is none.
+ *
+ * memory.cachebpf.budget, in the root: the bytes that all policies' tables may take.
  */
 #include <linux/cgroup.h>
 #include <linux/seq_file.h>
@@ -17,6 +19,13 @@ static const char *const state_names[] = {
 	[CACHEBPF_EJECTED_INVALID] = "ejected_invalid",
 	[CACHEBPF_EJECTED_SLOW] = "ejected_slow",
 };
+
+/* A domain with many free nodes has not needed the pages that it was refused. */
+static bool over_budget(struct cachebpf_registry *registry)
+{
+	return READ_ONCE(registry->memory.over_budget) &&
+	       READ_ONCE(registry->nr_folios) > READ_ONCE(registry->nr_nodes) / 2;
+}
 
 static int stat_show(struct seq_file *file, void *unused)
 {
@@ -38,13 +47,32 @@ static int stat_show(struct seq_file *file, void *unused)
 	seq_printf(file, "tracked_pages %lu\n", READ_ONCE(domain->registry.nr_pages));
 	seq_printf(file, "invalid_calls %lu\n", READ_ONCE(domain->invalid_calls));
 	seq_printf(file, "memory_bytes %lu\n",
-		   sizeof(*domain) + READ_ONCE(domain->registry.nr_allocated) * PAGE_SIZE);
+		   sizeof(*domain) + READ_ONCE(domain->registry.memory.nr_pages) * PAGE_SIZE);
+	seq_printf(file, "over_budget %d\n", over_budget(&domain->registry));
+	seq_printf(file, "adopting %d\n", !!work_busy(&domain->adopt_work));
 	cachebpf_put(domain);
+	return 0;
+}
+
+static u64 budget_read(struct cgroup_subsys_state *css, struct cftype *cft)
+{
+	return (u64)cachebpf_budget_pages() * PAGE_SIZE;
+}
+
+static int budget_write(struct cgroup_subsys_state *css, struct cftype *cft, u64 bytes)
+{
+	WRITE_ONCE(cachebpf_budget, min_t(u64, bytes >> PAGE_SHIFT, PAGE_COUNTER_MAX));
 	return 0;
 }
 
 static struct cftype cachebpf_files[] = {
 	{ .name = "cachebpf.stat", .seq_show = stat_show },
+	{
+		.name = "cachebpf.budget",
+		.flags = CFTYPE_ONLY_ON_ROOT,
+		.read_u64 = budget_read,
+		.write_u64 = budget_write,
+	},
 	{}
 };
 

@@ -42,13 +42,23 @@
 #define __CACHEBPF_TRIM_KEEP MIB_IN_PAGES(2)
 
 #define __CACHEBPF_MAX_IDLE_CALLS 4
+
+/* When a loop of callbacks ends early. The kernel engine has interrupts off. */
+#ifdef __CACHEBPF_KERNEL
+#define __CACHEBPF_MAX_RUN_NS 250000
+#define __CACHEBPF_TIMED_ONE_IN 8
+#define __CACHEBPF_LONG_CALLBACK_STEPS 256
+#else
 #define __CACHEBPF_MAX_RUN_NS 50000000
+#define __CACHEBPF_TIMED_ONE_IN 16
+#define __CACHEBPF_LONG_CALLBACK_STEPS ~0U
+#endif
 
 /* Asks for a round of eviction soon, with no shortage of memory. */
 __cachebpf_primitive int cachebpf_request_trim(void);
 
-/* Whether proposing a dirty folio brings its eviction nearer */
-static __always_inline bool __cachebpf_proposal_starts_writeback(void);
+/* Whether a folio stops looking dirty once it is written. If not, only a proposal can tell. */
+static __always_inline bool __cachebpf_sees_writeback(void);
 
 /* The pages of the largest recent read-ahead, or 0 if the engine does not know */
 static __always_inline u64 __cachebpf_read_ahead(void);
@@ -60,8 +70,8 @@ static __always_inline u32 __cachebpf_propose(cachebpf_folio folio);
 static __always_inline void __cachebpf_delegate_move(cachebpf_list list, cachebpf_list to,
 						     bool tail);
 
-/* Gives the next callback a full budget of loop steps. */
-static __always_inline void __cachebpf_renew_steps(void);
+/* Gives the next callback a full budget of steps. Returns those that the last one took. */
+static __always_inline u32 __cachebpf_renew_steps(void);
 
 struct {
 	u64 inserted; /* pages so far: the clock that unused folios wait by */
@@ -70,6 +80,7 @@ struct {
 	u64 idle_calls;
 	u64 deadline;
 	u64 wanted; /* the pages still to propose in this round of eviction */
+	bool left_unwritten; /* in this round */
 } __cachebpf_events __state;
 
 /* Where a re-use moves the folios of each list, if anywhere */
@@ -107,7 +118,7 @@ __export bool cachebpf_evict(cachebpf_folio folio)
 /* Ends a long loop of callbacks, so that a slow policy cannot keep a CPU to itself. */
 static __always_inline bool __cachebpf_out_of_time(u32 index)
 {
-	if (index % 16 != 1)
+	if (index % __CACHEBPF_TIMED_ONE_IN != 1)
 		return false;
 	if (index == 1)
 		__cachebpf_events.deadline = bpf_ktime_get_ns() + __CACHEBPF_MAX_RUN_NS;
@@ -117,7 +128,6 @@ static __always_inline bool __cachebpf_out_of_time(u32 index)
 /* Hands a folio to the policy, or to the rejected list. */
 static __always_inline void __cachebpf_offer(cachebpf_folio folio, bool needs_admission)
 {
-	__cachebpf_renew_steps();
 	cachebpf_list_del(folio);
 	cachebpf_folio_set_state(folio, 0);
 	if (POLICY_HAS(ADMIT) && needs_admission && !__cachebpf_call_admit_folio(folio)) {
@@ -132,6 +142,7 @@ static __always_inline void __cachebpf_offer(cachebpf_folio folio, bool needs_ad
 static __always_inline void __cachebpf_offer_for(cachebpf_folio folio, bool thread_matches,
 						 bool needs_admission)
 {
+	__cachebpf_renew_steps();
 	__cachebpf_proxy.id = __cachebpf_thread_id();
 	__cachebpf_proxy.matches = thread_matches;
 	__cachebpf_proxy.active = true;
@@ -221,7 +232,6 @@ static __always_inline void __cachebpf_on_access(cachebpf_folio folio, cachebpf_
 	}
 	if (first_use)
 		return;
-	__cachebpf_renew_steps();
 	if (move->to)
 		cachebpf_list_move(move->to, folio, move->tail);
 	else if (POLICY_HAS(COUNT_USE))
@@ -233,25 +243,23 @@ static __always_inline void __cachebpf_on_access(cachebpf_folio folio, cachebpf_
 
 static __always_inline void __cachebpf_on_remove(cachebpf_folio folio, cachebpf_list list)
 {
-	if (POLICY_HAS(REMOVED) && !__cachebpf_is_sdk_list(list)) {
-		__cachebpf_renew_steps();
+	if (POLICY_HAS(REMOVED) && !__cachebpf_is_sdk_list(list))
 		__cachebpf_call_folio_removed(folio);
-	}
 }
 
 static long __cachebpf_evict_step(u32 index, void *unused)
 {
 	u64 wanted = __cachebpf_events.wanted;
+	u32 steps;
 
 	if (!wanted || __cachebpf_out_of_time(index))
 		return 1;
-	__cachebpf_renew_steps();
 	__cachebpf_call_evict_folios(wanted);
-	if (__cachebpf_events.wanted != wanted)
-		__cachebpf_events.idle_calls = 0;
-	else if (++__cachebpf_events.idle_calls == __CACHEBPF_MAX_IDLE_CALLS)
-		return 1;
-	return 0;
+	steps = __cachebpf_renew_steps();
+	if (__cachebpf_events.wanted == wanted)
+		return ++__cachebpf_events.idle_calls == __CACHEBPF_MAX_IDLE_CALLS;
+	__cachebpf_events.idle_calls = 0;
+	return steps > __CACHEBPF_LONG_CALLBACK_STEPS;
 }
 
 static long __cachebpf_evict_head_step(u32 index, cachebpf_list *list)
@@ -273,7 +281,8 @@ static __always_inline long __cachebpf_drop_step(cachebpf_list list, u64 keep)
 	}
 	if (cachebpf_folio_dirty(folio)) {
 		cachebpf_list_move(__CACHEBPF_UNWRITTEN, folio, CACHEBPF_TAIL);
-		if (!__cachebpf_proposal_starts_writeback())
+		__cachebpf_events.left_unwritten = true;
+		if (__cachebpf_sees_writeback())
 			return 0;
 	}
 	return !cachebpf_evict(folio);
@@ -305,9 +314,15 @@ static __always_inline u64 __cachebpf_on_evict(u32 pages, u32 why)
 
 	__cachebpf_events.wanted = pages;
 	if (POLICY_HAS(ADMIT)) {
+		bool trims = why == __CACHEBPF_EVICT_TRIM;
+		/* A trim that leaves unwritten folios has asked for another already. */
+		bool trim_pending = !trims && cachebpf_list_pages(unwritten);
+
+		__cachebpf_events.left_unwritten = trims && cachebpf_list_pages(unwritten);
 		bpf_loop(pages + 256, __cachebpf_drop_rejected_step, &keep, 0);
-		bpf_loop(pages + 256, __cachebpf_drop_unwritten_step, NULL, 0);
-		if (cachebpf_list_pages(__CACHEBPF_UNWRITTEN))
+		if (trims || __cachebpf_sees_writeback())
+			bpf_loop(pages + 256, __cachebpf_drop_unwritten_step, NULL, 0);
+		if (__cachebpf_events.left_unwritten && !trim_pending)
 			cachebpf_request_trim();
 		/* Writes outrun the disk. The engine waits for these, and admitted folios stay. */
 		if (why == __CACHEBPF_EVICT_RECLAIM &&

@@ -13,9 +13,9 @@ static __always_inline void __cachebpf_get_thread_name(struct __cachebpf_thread_
 	bpf_get_current_comm(name, sizeof(*name));
 }
 
-static __always_inline bool __cachebpf_proposal_starts_writeback(void)
+static __always_inline bool __cachebpf_sees_writeback(void)
 {
-	return false;
+	return true;
 }
 
 static __always_inline u64 __cachebpf_read_ahead(void)
@@ -28,9 +28,12 @@ static __always_inline u32 __cachebpf_propose(cachebpf_folio folio)
 	return cachebpf_propose(folio);
 }
 
-/* The kernel has one budget for each of its calls. */
-static __always_inline void __cachebpf_renew_steps(void)
+/* A kernel that lacks this has one budget for all the callbacks of a call. */
+__cachebpf_primitive __weak u32 cachebpf_renew_steps(void);
+
+static __always_inline u32 __cachebpf_renew_steps(void)
 {
+	return cachebpf_renew_steps ? cachebpf_renew_steps() : 0;
 }
 
 __cachebpf_primitive int cachebpf_watch_lists(u32 added, u32 accessed, u32 removed);

@@ -3,7 +3,7 @@
  * The portable engine's driver: one program, which the agent runs to feed the
  * queued events to the policy and to have it name victims.
  */
-#include "registry.h"
+#include "rehash.h"
 
 enum cachebpf_operation {
 	CACHEBPF_RUN_INIT,
@@ -11,6 +11,7 @@ enum cachebpf_operation {
 	CACHEBPF_RUN_EVICT, /* name `pages` pages of victims */
 	CACHEBPF_RUN_TRIM,
 	CACHEBPF_RUN_AUDIT, /* list the nodes from index `pages` on; returns the next index or 0 */
+	CACHEBPF_RUN_REHASH, /* do part `pages` of rehash.h; returns whether there is another */
 };
 
 struct cachebpf_request {
@@ -34,10 +35,9 @@ static __always_inline void __cachebpf_get_thread_name(struct __cachebpf_thread_
 	*name = __cachebpf_thread.name;
 }
 
-/* POSIX_FADV_DONTNEED writes dirty pages back. */
-static __always_inline bool __cachebpf_proposal_starts_writeback(void)
+static __always_inline bool __cachebpf_sees_writeback(void)
 {
-	return true;
+	return false;
 }
 
 static __always_inline u64 __cachebpf_read_ahead(void)
@@ -54,6 +54,7 @@ static __always_inline void __cachebpf_delegate_move(cachebpf_list list, cachebp
 
 static __always_inline void __cachebpf_added(cachebpf_folio folio, u32 why)
 {
+	__cachebpf_renew_steps();
 	if (folio)
 		__cachebpf_on_add(folio, why);
 }
@@ -71,12 +72,14 @@ static __always_inline bool __cachebpf_accessed(cachebpf_folio folio, u32 flags)
 		      __CACHEBPF_NODE_USED;
 	if (flags & CACHEBPF_USE_REPEATED && !first_use)
 		return false;
+	__cachebpf_renew_steps();
 	__cachebpf_on_access(folio, node->list, first_use);
 	return !first_use;
 }
 
 static __always_inline void __cachebpf_choose(struct cachebpf_channel *channel, u32 pages, u32 why)
 {
+	__cachebpf_renew_steps();
 	__cachebpf_registry.evicting = true;
 	channel->held_pages = __cachebpf_on_evict(pages, why);
 	__cachebpf_registry.evicting = false;
@@ -209,6 +212,8 @@ SEC("syscall") int cachebpf_run(struct cachebpf_request *request)
 		bpf_loop(CACHEBPF_MAX_VICTIMS, __cachebpf_audit_step, &first, 0);
 		first += CACHEBPF_MAX_VICTIMS;
 		return first > __cachebpf_registry.nr_nodes ? 0 : first;
+	case CACHEBPF_RUN_REHASH:
+		return __cachebpf_rehash(request->pages);
 	case CACHEBPF_RUN_EVICT:
 	case CACHEBPF_RUN_TRIM:
 		__cachebpf_choose(channel, request->pages,

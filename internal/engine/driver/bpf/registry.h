@@ -11,6 +11,8 @@
 #include <channel.h>
 
 #define __CACHEBPF_MAX_CHAIN 16
+/* The budgets of one callback, as in the kernel engine */
+#define __CACHEBPF_MAX_LIST_STEPS 16384
 #define __CACHEBPF_MAX_LOOP_STEPS (1U << 18)
 
 /* A node's flags. It takes the lowest three from its events. */
@@ -38,6 +40,7 @@ struct __cachebpf_node {
 /* The loader sizes this as it does a CACHEBPF_TABLE. */
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(map_flags, BPF_F_MMAPABLE);
 	__uint(max_entries, 1032);
 	__type(key, u32);
 	__type(value, struct __cachebpf_node);
@@ -70,7 +73,7 @@ struct {
 	u32 nr_lists;
 	u32 nr_nodes; /* ever used */
 	u32 free;
-	u32 loop_steps;
+	u32 list_steps, loop_steps;
 	bool out_of_steps; /* for good */
 	bool evicting;
 } __cachebpf_registry __state;
@@ -254,8 +257,10 @@ static __always_inline void __cachebpf_forget(cachebpf_folio folio)
 {
 	struct __cachebpf_node *node = POLICY_HAS(REMOVED) ? __cachebpf_node(folio) : NULL;
 
-	if (node)
+	if (node) {
+		__cachebpf_renew_steps();
 		__cachebpf_on_remove(folio, node->list);
+	}
 	__cachebpf_release(folio);
 }
 
@@ -286,9 +291,19 @@ __export int cachebpf_folio_set_state(cachebpf_folio folio, u64 state)
 	return 0;
 }
 
-static __always_inline void __cachebpf_renew_steps(void)
+static __always_inline u32 __cachebpf_renew_steps(void)
 {
-	__cachebpf_registry.loop_steps = 0;
+	u32 taken = max(__cachebpf_registry.list_steps, __cachebpf_registry.loop_steps);
+
+	__cachebpf_registry.list_steps = __cachebpf_registry.loop_steps = 0;
+	return taken;
+}
+
+static __always_inline cachebpf_folio __cachebpf_step_to(u32 at)
+{
+	if (!at || ++__cachebpf_registry.list_steps > __CACHEBPF_MAX_LIST_STEPS)
+		return CACHEBPF_NO_FOLIO;
+	return __cachebpf_handle(at);
 }
 
 __export u32 cachebpf_spend_steps(u32 steps)
@@ -363,7 +378,7 @@ __export int cachebpf_list_rotate(cachebpf_folio folio)
 __export cachebpf_folio cachebpf_list_head(cachebpf_list list)
 {
 	if (__cachebpf_list_exists(list))
-		return __cachebpf_handle(__cachebpf_list_at(list)->head);
+		return __cachebpf_step_to(__cachebpf_list_at(list)->head);
 	__cachebpf_invalid();
 	return CACHEBPF_NO_FOLIO;
 }
@@ -374,7 +389,7 @@ __export cachebpf_folio cachebpf_list_next(cachebpf_folio folio)
 
 	if (!node || !__cachebpf_linked(node) || node->next == __cachebpf_list_at(node->list)->head)
 		return CACHEBPF_NO_FOLIO;
-	return __cachebpf_handle(node->next);
+	return __cachebpf_step_to(node->next);
 }
 
 __export u64 cachebpf_list_pages(cachebpf_list list)
