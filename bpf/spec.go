@@ -6,18 +6,41 @@ import (
 	"fmt"
 	"maps"
 	"math"
+	"slices"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
 
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
 )
 
-// tablePages is the cache size for which CACHEBPF_TABLE declares its entries.
-const tablePages = 1024
+const (
+	// tablePages is the cache size for which CACHEBPF_TABLE declares its entries.
+	tablePages = 1024
+	// lengthSuffix turns a table's name into that of the constant with its length.
+	lengthSuffix = "_entries"
+)
 
 // Spec returns the policy's object for one target, ready to load: linked to the
 // engine's code, with its parameters set, and its tables sized for a cache of up to the given pages.
 func (p *Policy) Spec(target Target, params map[string]string, pages uint64) (*ebpf.CollectionSpec, error) {
+	linked, err := p.Link(target, params)
+	if err != nil {
+		return nil, err
+	}
+	return linked.Spec(pages)
+}
+
+// Linked is a policy with an engine's code, whose tables are still to be sized.
+type Linked struct {
+	name      string
+	spec      *ebpf.CollectionSpec
+	constants map[string]any
+	tables    map[string]*ebpf.MapSpec
+}
+
+// Link is the first half of Spec, for a caller that needs to know the tables before it sizes them.
+func (p *Policy) Link(target Target, params map[string]string) (*Linked, error) {
 	constants, err := p.constants(params)
 	if err != nil {
 		return nil, err
@@ -26,22 +49,56 @@ func (p *Policy) Spec(target Target, params map[string]string, pages uint64) (*e
 	if err != nil {
 		return nil, fmt.Errorf("policy %s: %w", p.Name, err)
 	}
+	tables := maps.Clone(spec.Maps)
+	maps.DeleteFunc(tables, func(name string, _ *ebpf.MapSpec) bool { return spec.Variables[name+lengthSuffix] == nil })
+	return &Linked{p.Name, spec, constants, tables}, nil
+}
 
-	for name, table := range spec.Maps {
-		if length := name + "_entries"; spec.Variables[length] != nil {
-			entries := (max(pages, tablePages)*uint64(table.MaxEntries) + tablePages - 1) / tablePages
-			table.MaxEntries = uint32(min(entries, math.MaxInt32))
-			constants[length] = table.MaxEntries
+// Tables names the maps whose size depends on the cache's.
+func (l *Linked) Tables() []string { return slices.Sorted(maps.Keys(l.tables)) }
+
+// BytesPerPage is what the tables take for each page of cache, rounded up.
+func (l *Linked) BytesPerPage() uint64 {
+	var bytes uint64
+	for _, table := range l.tables {
+		bytes += uint64(table.MaxEntries) * uint64((table.ValueSize+7)&^7)
+	}
+	return (bytes + tablePages - 1) / tablePages
+}
+
+// Calls reports whether any of the programs calls a function of the kernel's.
+func (l *Linked) Calls(function string) bool {
+	for _, program := range l.spec.Programs {
+		if slices.ContainsFunc(program.Instructions, func(i asm.Instruction) bool { return i.Reference() == function }) {
+			return true
 		}
 	}
-	for name, value := range constants {
-		if err := setConstant(spec, name, value); err != nil {
-			return nil, fmt.Errorf("policy %s: set %s: %w; rebuild it with `cachebpf build`", p.Name, name, err)
+	return false
+}
+
+// Omit gives a table that will not be used a single entry.
+func (l *Linked) Omit(name string) {
+	if table := l.tables[name]; table != nil {
+		table.MaxEntries, l.constants[name+lengthSuffix] = 1, uint32(1)
+		delete(l.tables, name)
+	}
+}
+
+// Spec is the second half of Policy.Spec. It uses the Linked up.
+func (l *Linked) Spec(pages uint64) (*ebpf.CollectionSpec, error) {
+	for name, table := range l.tables {
+		entries := (max(pages, tablePages)*uint64(table.MaxEntries) + tablePages - 1) / tablePages
+		table.MaxEntries = uint32(min(entries, math.MaxInt32))
+		l.constants[name+lengthSuffix] = table.MaxEntries
+	}
+	for name, value := range l.constants {
+		if err := setConstant(l.spec, name, value); err != nil {
+			return nil, fmt.Errorf("policy %s: set %s: %w; rebuild it with `cachebpf build`", l.name, name, err)
 		}
 	}
 	// The loader would map each variable's section, and keep that map alive until a garbage collection.
-	spec.Variables = nil
-	return spec, nil
+	l.spec.Variables = nil
+	return l.spec, nil
 }
 
 // linked adds the driver's own constants to those given.

@@ -122,7 +122,7 @@ func (f *adviseFlags) advise(cmd *cobra.Command, source string) (advisor.Advice,
 
 	options := advisor.Options{Pages: f.pages}
 	if f.engine == engine.Portable || f.engine == "" && hostEngine(cmd) == engine.Portable {
-		options.Portable, options.Headroom = true, agent.FirstHeadroom
+		options.Portable, options.Headroom = true, agent.SteadyHeadroom
 	}
 	for _, name := range policies.Names() {
 		if policy, err := policies.Lookup(name); err == nil {

@@ -91,7 +91,7 @@ func displayName(s attach.Status) string {
 	return cmp.Or(s.Name, "-")
 }
 
-// statusNotes says why each engine is in use, why a policy is not active, and what its counters lack.
+// statusNotes says why each engine is in use, why a policy is not active or is held back, and what its counters lack.
 func statusNotes(statuses []attach.Status) []string {
 	var engines, states []string
 	for _, s := range statuses {
@@ -101,6 +101,8 @@ func statusNotes(statuses []attach.Status) []string {
 		}
 		if s.State != engine.Active {
 			states = append(states, fmt.Sprintf("%s is %s: %s", shortID(s.ID), s.State, s.Reason))
+		} else if s.Reason != "" {
+			states = append(states, fmt.Sprintf("%s is held back: %s", shortID(s.ID), s.Reason))
 		}
 		if s.LostEvents > 0 {
 			states = append(states, fmt.Sprintf("%s lost %d events that came faster than the agent could take them, so it may have had more hits",

@@ -50,7 +50,7 @@ func (m *Manager) Attach(target Target, policyName string, params map[string]str
 	case err != nil:
 		return "", err
 	default:
-		return rec.ID, m.replace(slot, old, rec, policy)
+		return rec.ID, m.replace(slot, old, rec, policy, cfg.Limits)
 	}
 }
 
@@ -98,7 +98,7 @@ func (m *Manager) attachFirst(slot *slot, rec record, policy *bpf.Policy, cfg co
 	if err != nil {
 		return explainFull(err)
 	}
-	if err = m.load(rec, policy); err == nil {
+	if err = m.load(rec, policy, cfg.Limits); err == nil {
 		err = slot.commit()
 	}
 	if err != nil {
@@ -141,7 +141,7 @@ func (m *Manager) admit(slot *slot, rec record, limits config.Limits) error {
 }
 
 // replace keeps the engine, since only within one is the change atomic.
-func (m *Manager) replace(slot *slot, old, rec record, policy *bpf.Policy) error {
+func (m *Manager) replace(slot *slot, old, rec record, policy *bpf.Policy, limits config.Limits) error {
 	if old.CgroupID != rec.CgroupID {
 		return fmt.Errorf("another running container has the id %s, in %s; give this one another id", old.ID, old.Cgroup)
 	}
@@ -149,18 +149,29 @@ func (m *Manager) replace(slot *slot, old, rec record, policy *bpf.Policy) error
 	if err := slot.writeIntent(rec); err != nil {
 		return explainFull(err)
 	}
-	if err := m.load(rec, policy); err != nil {
+	err := m.load(rec, policy, limits)
+	if err != nil && !errors.Is(err, engine.ErrUnsettled) {
 		return errors.Join(fmt.Errorf("%w; %s stays in force", err, old.Policy), slot.remove(intentFile))
 	}
-	return slot.commit()
+	if err == nil {
+		if err = slot.commit(); err == nil {
+			return nil
+		}
+	}
+	if undoErr := m.settle(slot); undoErr != nil {
+		return fmt.Errorf("%w; %w", err, undoErr)
+	}
+	return fmt.Errorf("%w; %s has been attached again, without its history", err, old.Policy)
 }
 
-func (m *Manager) load(rec record, policy *bpf.Policy) error {
+func (m *Manager) load(rec record, policy *bpf.Policy, limits config.Limits) error {
 	e, err := m.engineOf(rec)
 	if err != nil {
 		return err
 	}
-	req := engine.Request{ID: rec.ID, Cgroup: rec.Cgroup, Policy: policy, Params: rec.Params, MaxPages: rec.MaxPages}
+	req := engine.Request{
+		ID: rec.ID, Cgroup: rec.Cgroup, Policy: policy, Params: rec.Params, MaxPages: rec.MaxPages, MaxMemory: limits.MaxMemoryBytes,
+	}
 	if err := e.Attach(req); err != nil {
 		return fmt.Errorf("attach %s with the %s engine: %w", rec.Policy, rec.Engine, err)
 	}

@@ -102,6 +102,25 @@ func TestFailedLoadChangesNothing(t *testing.T) {
 	h.expect(policyOf{"old": "mru"})
 }
 
+func TestASwitchThatFailsLateIsUndone(t *testing.T) {
+	h := testHost(t)
+	target := h.start("a")
+	h.attach(target, "mru")
+	h.kernel.after = func() error { h.kernel.after = nil; return engine.ErrUnsettled }
+	h.refuse(target, "lru", "mru has been attached again")
+	h.expect(policyOf{"a": "mru"})
+
+	// If the undoing fails too, nothing is promised, and the next sweep tries again.
+	h.kernel.after = func() error {
+		h.kernel.before = func() error { return errors.New("no memory") }
+		return engine.ErrUnsettled
+	}
+	h.refuse(target, "lru", "undo the interrupted switch")
+	h.kernel.before, h.kernel.after = nil, nil
+	h.must(h.Sweep())
+	h.expect(policyOf{"a": "mru"})
+}
+
 func TestRefusals(t *testing.T) {
 	h := testHost(t)
 	first, second := h.start("first"), h.start("second")

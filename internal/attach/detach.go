@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/cachebpf/cachebpf/internal/config"
 	"github.com/cachebpf/cachebpf/internal/dirlock"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/policies"
@@ -86,7 +87,8 @@ func (m *Manager) settle(slot *slot) error {
 	// A switch was cut short, so either policy may be in force. Undo it.
 	policy, err := policies.Lookup(rec.Policy)
 	if err == nil {
-		err = m.load(rec, policy)
+		cfg, _ := config.Load(m.configPath) // A broken file leaves the budget as it is.
+		err = m.load(rec, policy, cfg.Limits)
 	}
 	if err != nil {
 		return fmt.Errorf("undo the interrupted switch of %s: %w; remove it with cachebpf detach", slot.id, err)

@@ -95,12 +95,13 @@ func readNumber(path string) (uint64, error) {
 func Limit(dir string) uint64 {
 	limit := uint64(Unlimited)
 	for ; dir != Root && dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
-		limit = min(limit, ownLimit(dir))
+		limit = min(limit, OwnLimit(dir))
 	}
 	return limit
 }
 
-func ownLimit(dir string) uint64 {
+// OwnLimit is Limit without those of the cgroups above.
+func OwnLimit(dir string) uint64 {
 	limit := uint64(Unlimited)
 	for _, name := range []string{"memory.max", "memory.high"} {
 		// Neither a missing file nor "max" is a limit.

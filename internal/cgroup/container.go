@@ -39,7 +39,7 @@ func Scope(dir string) string {
 // container's own. That is the one itself, where systemd keeps the limit,
 // unless crun's subgroup has a tighter limit, which could not be seen from there.
 func InScope(scope string) string {
-	if sub := filepath.Join(scope, crunSubgroup); strings.HasSuffix(scope, ".scope") && ownLimit(sub) < ownLimit(scope) {
+	if sub := filepath.Join(scope, crunSubgroup); strings.HasSuffix(scope, ".scope") && OwnLimit(sub) < OwnLimit(scope) {
 		return sub
 	}
 	return scope

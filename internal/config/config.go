@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/docker/go-units"
@@ -41,13 +42,22 @@ type Limits struct {
 	MaxAttachments int
 	// MaxCacheBytes is the largest cache that a policy's tables are sized for.
 	MaxCacheBytes uint64
+	// MaxMemoryBytes is the budget for all attachments together.
+	MaxMemoryBytes uint64
 }
 
-const minCacheBytes = 1 << 20
+const (
+	minSize              = 1 << 20
+	defaultMemoryPercent = 2
+)
 
 // Default returns the settings of a host without a config file.
 func Default() Config {
-	return Config{Engine: Auto, Limits: Limits{MaxAttachments: 256, MaxCacheBytes: 64 << 30}}
+	return Config{Engine: Auto, Limits: Limits{MaxAttachments: 256, MaxCacheBytes: 64 << 30, MaxMemoryBytes: ofRAM(defaultMemoryPercent)}}
+}
+
+func ofRAM(percent float64) uint64 {
+	return max(minSize, uint64(float64(engine.HostBytes())*percent/100))
 }
 
 // Allows reports whether the allow-list admits a policy.
@@ -81,6 +91,7 @@ func parse(data []byte) (Config, error) {
 		Limits          struct {
 			MaxAttachments any `toml:"max_attachments"`
 			MaxCacheSize   any `toml:"max_cache_size"`
+			MaxMemory      any `toml:"max_memory"`
 		} `toml:"limits"`
 	}
 	if err := DecodeTOML(data, &file); err != nil {
@@ -96,6 +107,7 @@ func parse(data []byte) (Config, error) {
 		{"allowed_policies", file.AllowedPolicies, c.setAllowedPolicies},
 		{"limits.max_attachments", file.Limits.MaxAttachments, c.setMaxAttachments},
 		{"limits.max_cache_size", file.Limits.MaxCacheSize, c.setMaxCacheSize},
+		{"limits.max_memory", file.Limits.MaxMemory, c.setMaxMemory},
 	} {
 		if setting.value == nil {
 			continue
@@ -139,9 +151,23 @@ func (c *Config) setMaxAttachments(value any) error {
 
 func (c *Config) setMaxCacheSize(value any) error {
 	bytes, err := units.RAMInBytes(strings.TrimSpace(fmt.Sprint(value)))
-	if err != nil || bytes < minCacheBytes {
+	if err != nil || bytes < minSize {
 		return errors.New(`use a size from 1MiB up, such as "64GiB"`)
 	}
 	c.Limits.MaxCacheBytes = uint64(bytes)
 	return nil
+}
+
+func (c *Config) setMaxMemory(value any) error {
+	size := strings.TrimSpace(fmt.Sprint(value))
+	if number, isShare := strings.CutSuffix(size, "%"); isShare {
+		if percent, err := strconv.ParseFloat(strings.TrimSpace(number), 64); err == nil && percent > 0 && percent <= 100 {
+			c.Limits.MaxMemoryBytes = ofRAM(percent)
+			return nil
+		}
+	} else if bytes, err := units.RAMInBytes(size); err == nil && bytes >= minSize {
+		c.Limits.MaxMemoryBytes = uint64(bytes)
+		return nil
+	}
+	return errors.New(`use a size from 1MiB up, such as "512MiB", or a share of the RAM, such as "2%"`)
 }

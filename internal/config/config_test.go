@@ -8,6 +8,8 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 	"golang.org/x/text/encoding/unicode"
+
+	"github.com/cachebpf/cachebpf/internal/engine"
 )
 
 const sample = `# For shared hosts.
@@ -17,6 +19,7 @@ allowed_policies = ["mru", "S3-FIFO"]
 [limits]
 max_attachments = 1_000
 max_cache_size = "2GiB"
+max_memory = "300MiB"
 `
 
 func load(t *testing.T, content string) (Config, error) {
@@ -29,7 +32,7 @@ func load(t *testing.T, content string) (Config, error) {
 }
 
 func TestLoad(t *testing.T) {
-	want := Config{Engine: "portable", AllowedPolicies: []string{"mru", "S3-FIFO"}, Limits: Limits{1000, 2 << 30}}
+	want := Config{Engine: "portable", AllowedPolicies: []string{"mru", "S3-FIFO"}, Limits: Limits{1000, 2 << 30, 300 << 20}}
 	utf16, err := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(sample)
 	if err != nil {
 		t.Fatal(err)
@@ -45,6 +48,13 @@ func TestLoad(t *testing.T) {
 		if got, err := load(t, content); err != nil || !cmp.Equal(got, want) {
 			t.Errorf("%s: got %+v, %v", name, got, err)
 		}
+	}
+}
+
+func TestTheBudgetAsAShareOfRAM(t *testing.T) {
+	got, err := load(t, "limits.max_memory = '12.5 %'")
+	if ram := engine.HostBytes(); err != nil || got.Limits.MaxMemoryBytes != ram/8 || Default().Limits.MaxMemoryBytes != ram/50 {
+		t.Errorf("of %d bytes: got %+v, %v, and %+v by default", ram, got, err, Default())
 	}
 }
 
@@ -80,6 +90,9 @@ func TestErrorsNameLineAndCause(t *testing.T) {
 		"[limits]\nmax_attachments = 0":     `line 2: limits.max_attachments: use a whole number`,
 		"[limits]\nmax_attachments = 1.5":   "line 2: ",
 		"[limits]\nmax_cache_size = 'lots'": `line 2: limits.max_cache_size: use a size`,
+		"[limits]\nmax_memory = '0%'":       `line 2: limits.max_memory: use a size`,
+		"[limits]\nmax_memory = '101%'":     `line 2: limits.max_memory: use a size`,
+		"[limits]\nmax_memory = 0.02":       `line 2: limits.max_memory: use a size`,
 		"[limits]\nmax_cache_size = 64":     `line 2: limits.max_cache_size: use a size`,
 		"[limits]\nmax_cache_size = -1":     `line 2: limits.max_cache_size: use a size`,
 		strings.Repeat("#", MaxFileBytes+1): "larger than the limit of 64KiB",
@@ -115,7 +128,7 @@ func FuzzParse(f *testing.F) {
 			}
 			return
 		}
-		if cfg.Engine == "" || cfg.Limits.MaxAttachments < 1 || cfg.Limits.MaxCacheBytes < minCacheBytes {
+		if cfg.Engine == "" || cfg.Limits.MaxAttachments < 1 || cfg.Limits.MaxCacheBytes < minSize {
 			t.Errorf("accepted %+v", cfg)
 		}
 	})

@@ -21,6 +21,8 @@ var (
 	ErrUnavailable = errors.New("engine unavailable")
 	// ErrNotAttached means that the engine holds nothing under the given id.
 	ErrNotAttached = errors.New("no policy is attached")
+	// ErrUnsettled marks a failure of Attach that came so late that the earlier policy may be gone.
+	ErrUnsettled = errors.New("the outcome is unknown")
 )
 
 // CheckBTF returns an error unless the kernel's types can be read, which both engines need.
@@ -39,7 +41,8 @@ type Engine interface {
 	// and the fix, when Attach cannot work on this host.
 	Probe() error
 	// Attach returns once the policy is in force. It replaces the policy held
-	// under the same id; on failure that one stays and nothing else is left.
+	// under the same id. On failure that one stays and nothing else is left,
+	// unless the error wraps ErrUnsettled.
 	Attach(req Request) error
 	// Detach frees all that is held under id. An unknown id is no error.
 	Detach(id string) error
@@ -64,6 +67,8 @@ type Request struct {
 	// MaxPages caps the cache size that the policy's tables are made for.
 	// Zero means no cap.
 	MaxPages uint64
+	// MaxMemory is the host's budget for all attachments, in bytes. Zero leaves it as it is.
+	MaxMemory uint64
 }
 
 // State says whether an attached policy is deciding.
@@ -90,7 +95,7 @@ func (s State) InForce() bool { return s == Active || s == Ineffective }
 // Stats are an attachment's counters. Events are counted in pages.
 type Stats struct {
 	State State `json:"state"`
-	// Reason explains any state but Active.
+	// Reason explains any state but Active. There it says what holds the policy back, if anything.
 	Reason string `json:"reason,omitempty"`
 	// Hits are uses of cached pages that had been used before.
 	Hits uint64 `json:"hits"`
@@ -117,3 +122,6 @@ const (
 
 // ReasonGone explains the state Gone.
 const ReasonGone = "its cgroup was removed"
+
+// ReasonBudget is given for a policy whose tables could not grow with its cache.
+const ReasonBudget = "the host's memory budget is used up, so the policy tracks only part of the cache; raise limits.max_memory"

@@ -6,14 +6,17 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// HostBytes is the host's RAM.
+func HostBytes() uint64 {
+	var host unix.Sysinfo_t
+	_ = unix.Sysinfo(&host) // It fails only for a bad address.
+	return host.Totalram * uint64(host.Unit)
+}
+
 // TablePages returns the cache size to make a policy's tables for, when the
 // cache may grow to the given bytes. maxPages bounds it, unless it is 0.
 func TablePages(bytes, maxPages uint64) uint64 {
-	var host unix.Sysinfo_t
-	if unix.Sysinfo(&host) == nil {
-		bytes = min(bytes, host.Totalram*uint64(host.Unit))
-	}
-	pages := bytes / uint64(os.Getpagesize())
+	pages := min(bytes, HostBytes()) / uint64(os.Getpagesize())
 	if maxPages != 0 {
 		pages = min(pages, maxPages)
 	}

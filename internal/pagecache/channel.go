@@ -91,10 +91,10 @@ func (c *Channel) Faults() (invalidCalls uint32, outOfSteps bool) {
 func (c *Channel) SetCapacity(pages uint64) { c.shared.Capacity = pages }
 
 // ReadAhead returns the most pages that one thread may insert in one go, judging by the recent past.
-// That figure then fades by the given share, from 0 to 1, until the probes raise it again.
-func (c *Channel) ReadAhead(fade float64) uint64 {
+// That figure then fades by so many pages, or by half at most, until the probes raise it again.
+func (c *Channel) ReadAhead(fade uint64) uint64 {
 	pages := atomic.LoadUint32(&c.shared.ReadAhead)
-	atomic.CompareAndSwapUint32(&c.shared.ReadAhead, pages, uint32(float64(pages)*(1-fade)))
+	atomic.CompareAndSwapUint32(&c.shared.ReadAhead, pages, pages-uint32(min(fade, uint64(pages/2))))
 	return uint64(pages)
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"os"
 	"slices"
+	"sync"
 
 	"golang.org/x/sys/unix"
 )
@@ -12,7 +13,8 @@ import (
 type victim = probesCachebpfVictim
 
 const (
-	verdictDrop = probesCachebpfVerdictCACHEBPF_VICTIM_DROP
+	verdictDrop     = probesCachebpfVerdictCACHEBPF_VICTIM_DROP
+	verdictObserved = probesCachebpfVerdictCACHEBPF_VICTIM_OBSERVED
 	// verdictGone has the policy forget the folio, which leaves it to the kernel.
 	verdictGone = probesCachebpfVerdictCACHEBPF_VICTIM_GONE
 )
@@ -25,40 +27,62 @@ type extent struct {
 	index, pages uint64
 }
 
-// dropper drops victims from the page cache. It keeps nothing open between calls.
+// dropper drops victims from the page cache, in three steps: plan, drop and settle. It keeps no file open.
 type dropper struct {
+	// mu guards mounts.
+	mu      sync.Mutex
 	mounts  mounts
+	closed  bool
 	extents []extent
-	// unopened counts the pages whose file could not be opened.
-	unopened     uint64
-	lastUnopened fileSystem
+	// failed has the files of extents that could not be opened.
+	failed map[file]bool
+	// These count the pages whose file could not be opened, and was not.
+	unopened, observed uint64
+	lastUnopened       fileSystem
 }
 
-// drop drops the victims that the check allows. Those in a file that cannot be
-// opened get the verdict Gone, which leaves them to the kernel.
-func (d *dropper) drop(victims []victim) {
-	d.extents = merge(d.extents[:0], victims)
-	var unopened map[file]bool
+// plan notes the victims that the check allows.
+func (d *dropper) plan(victims []victim) { d.extents = merge(d.extents[:0], victims) }
+
+func (d *dropper) drop() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.closed {
+		return
+	}
+	clear(d.failed)
 	for onDevice := range runs(d.extents, func(e extent) uint32 { return e.file.device }) {
-		mount := d.mounts.open(onDevice[0].file.device)
-		for inFile := range runs(onDevice, func(e extent) file { return e.file }) {
-			if mount < 0 || dropExtents(mount, inFile) != nil {
-				if unopened == nil {
-					unopened = map[file]bool{}
+		found := d.mounts.with(onDevice[0].file.device, func(mount int) {
+			for inFile := range runs(onDevice, func(e extent) file { return e.file }) {
+				if dropExtents(mount, inFile) != nil {
+					d.failed[inFile[0].file] = true
 				}
-				unopened[inFile[0].file] = true
 			}
-		}
-		if mount >= 0 {
-			_ = unix.Close(mount)
+		})
+		for i := 0; !found && i < len(onDevice); i++ {
+			d.failed[onDevice[i].file] = true
 		}
 	}
-	for i := 0; unopened != nil && i < len(victims); i++ {
-		if v := &victims[i]; v.Verdict == verdictDrop && unopened[fileOf(v)] {
+}
+
+// settle gives the verdict Gone, which leaves them to the kernel, to the victims in a file that cannot or should not be opened.
+func (d *dropper) settle(victims []victim) {
+	for i := range victims {
+		switch v := &victims[i]; {
+		case v.Verdict == verdictObserved:
+			v.Verdict, d.observed = verdictGone, d.observed+1<<v.Order
+		case len(d.failed) > 0 && v.Verdict == verdictDrop && d.failed[fileOf(v)]:
 			v.Verdict = verdictGone
 			d.unopened, d.lastUnopened = d.unopened+1<<v.Order, fileSystem(v.FileSystem)
 		}
 	}
+}
+
+func (d *dropper) close() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.closed = true
+	d.mounts.close()
 }
 
 // merge appends the victims to drop, in order of device, file and offset. It

@@ -1,110 +1,125 @@
 package pagecache
 
 import (
+	"errors"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
-	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 )
 
-// missingTTL is how long a file system that is mounted nowhere in sight is not looked for again.
-const missingTTL = 10 * time.Second
+const (
+	// missingTTL is how long a file system that is mounted nowhere in sight is not looked for again.
+	missingTTL = time.Second
+	// holdTime is how long a directory stays open after its last use, since opening one takes milliseconds.
+	holdTime = 2 * time.Second
+)
 
-// mounts finds a directory on each file system, which open_by_handle_at needs.
-// It remembers paths and not descriptors, which would block an unmount.
+// mounts has a directory on each file system that is in use, which open_by_handle_at needs.
 type mounts struct {
 	cgroup  string
-	known   map[uint32]mountPoint
+	held    map[uint32]*hold
 	missing map[uint32]time.Time
 }
 
-// hostProcesses see the host's mounts: this one does, unless it is in a DaemonSet.
-var hostProcesses = []string{"self", "1"}
-
-// mountPoint is a path as one process sees it.
-type mountPoint struct {
-	process, path string
-	// A btrfs subvolume shows another device than its file system's, so a mount is known
-	// by its id. Ids are reused, so the device that it first showed must stay the same too.
-	mountID, shownDevice uint64
-}
-
-// open returns a directory on the device, given in the kernel's encoding, or -1.
-func (m *mounts) open(device uint32) int {
-	if point, ok := m.known[device]; ok {
-		if fd := point.open(); fd >= 0 {
-			return fd
+// with calls use with a directory on the device, given in the kernel's encoding. It reports whether there is one.
+func (m *mounts) with(device uint32, use func(dir int)) bool {
+	if h := m.held[device]; h != nil {
+		if h.with(use) {
+			return true
 		}
-		delete(m.known, device)
+		h.close()
+		delete(m.held, device)
 	}
 	if time.Since(m.missing[device]) < missingTTL {
-		return -1
+		return false
 	}
-	if m.known == nil {
-		m.known, m.missing = map[uint32]mountPoint{}, map[uint32]time.Time{}
+	if m.held == nil {
+		m.held, m.missing = map[uint32]*hold{}, map[uint32]time.Time{}
+	}
+	holdAny := func(processes []string) bool {
+		return slices.ContainsFunc(processes, func(process string) bool {
+			h, err := newHold(process, device)
+			if err == nil {
+				// First, since a change of the mounts ends the hold.
+				h.with(use)
+				h.start()
+				m.held[device] = h
+			}
+			return err == nil
+		})
 	}
 	// A volume may be mounted in the container alone.
-	for _, process := range slices.Concat(hostProcesses, members(m.cgroup)) {
-		for _, point := range mountPoints(process, device) {
-			if fd := point.open(); fd >= 0 {
-				m.known[device] = point
-				return fd
-			}
-		}
+	if holdAny(hostProcesses) || holdAny(members(m.cgroup)) {
+		return true
 	}
 	m.missing[device] = time.Now()
-	return -1
+	return false
 }
 
-func (p *mountPoint) open() int {
-	root, err := unix.Open(filepath.Join("/proc", p.process, "root"), unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return -1
+func (m *mounts) close() {
+	for _, h := range m.held {
+		h.close()
 	}
-	defer unix.Close(root)
-	// A container decides what its paths lead to.
-	fd, err := unix.Openat2(root, p.path, &unix.OpenHow{
-		Flags:   unix.O_RDONLY | unix.O_DIRECTORY | unix.O_CLOEXEC,
-		Resolve: unix.RESOLVE_IN_ROOT | unix.RESOLVE_NO_SYMLINKS,
-	})
-	if err != nil {
-		return -1
-	}
-	var stat unix.Statx_t
-	err = unix.Statx(fd, "", unix.AT_EMPTY_PATH, unix.STATX_MNT_ID, &stat)
-	shown := unix.Mkdev(stat.Dev_major, stat.Dev_minor)
-	if err != nil || stat.Mnt_id != p.mountID || p.shownDevice != 0 && shown != p.shownDevice {
-		_ = unix.Close(fd)
-		return -1
-	}
-	p.shownDevice = shown
-	return fd
+	clear(m.held)
 }
 
-func mountPoints(process string, device uint32) (points []mountPoint) {
-	const minorBits = 20
-	for _, mount := range mountsOf(process, func(mount *mountinfo.Info) (skip, stop bool) {
-		return uint32(mount.Major<<minorBits|mount.Minor) != device, false
-	}) {
-		points = append(points, mountPoint{process: process, path: mount.Mountpoint, mountID: uint64(mount.ID)})
-	}
-	return points
+// A hold is a directory from openPrivately. It closes by itself once it is idle, and
+// as soon as its process mounts or unmounts anything, so that no disk stays in use.
+type hold struct {
+	dir  *os.File
+	used atomic.Bool
+	// table signals a change of the mounts, and cancel that the hold is being closed.
+	table, cancel int
+	ended         chan struct{}
 }
 
-// mountsOf returns none for a process that has ended.
-func mountsOf(process string, filter mountinfo.FilterFunc) []*mountinfo.Info {
-	table, err := os.Open(filepath.Join("/proc", process, "mountinfo"))
-	if err != nil {
-		return nil
+func newHold(process string, device uint32) (_ *hold, err error) {
+	h := &hold{ended: make(chan struct{})}
+	if h.table, err = unix.Open(filepath.Join("/proc", process, "mountinfo"), unix.O_RDONLY|unix.O_CLOEXEC, 0); err != nil {
+		return nil, err
 	}
-	defer table.Close()
-	found, _ := mountinfo.GetMountsFromReader(table, filter)
-	return found
+	if h.cancel, err = unix.Eventfd(0, unix.EFD_CLOEXEC); err != nil {
+		return nil, errors.Join(err, unix.Close(h.table))
+	}
+	if h.dir, err = openPrivately(process, device); err != nil {
+		return nil, errors.Join(err, unix.Close(h.table), unix.Close(h.cancel))
+	}
+	return h, nil
+}
+
+func (h *hold) start() {
+	go func() {
+		defer close(h.ended)
+		signals := []unix.PollFd{{Fd: int32(h.table), Events: unix.POLLPRI}, {Fd: int32(h.cancel), Events: unix.POLLIN}}
+		for h.used.Swap(false) {
+			signalled, err := unix.Poll(signals, int(holdTime.Milliseconds()))
+			if errors.Is(err, unix.EINTR) {
+				h.used.Store(true)
+			} else if signalled != 0 {
+				break
+			}
+		}
+		_, _ = h.dir.Close(), unix.Close(h.table)
+	}()
+}
+
+// with reports whether the directory was still open. It then stays so until use returns.
+func (h *hold) with(use func(dir int)) bool {
+	h.used.Store(true)
+	conn, err := h.dir.SyscallConn()
+	return err == nil && conn.Control(func(fd uintptr) { use(int(fd)) }) == nil
+}
+
+func (h *hold) close() {
+	_, _ = unix.Write(h.cancel, []byte{1, 1, 1, 1, 1, 1, 1, 1})
+	<-h.ended
+	_ = unix.Close(h.cancel)
 }
 
 // members returns one process of each cgroup at and below dir.

@@ -112,10 +112,11 @@ const (
 type probesCachebpfVerdict uint32
 
 const (
-	probesCachebpfVerdictCACHEBPF_VICTIM_DROP   probesCachebpfVerdict = 0
-	probesCachebpfVerdictCACHEBPF_VICTIM_MAPPED probesCachebpfVerdict = 1
-	probesCachebpfVerdictCACHEBPF_VICTIM_SPARED probesCachebpfVerdict = 2
-	probesCachebpfVerdictCACHEBPF_VICTIM_GONE   probesCachebpfVerdict = 3
+	probesCachebpfVerdictCACHEBPF_VICTIM_DROP     probesCachebpfVerdict = 0
+	probesCachebpfVerdictCACHEBPF_VICTIM_MAPPED   probesCachebpfVerdict = 1
+	probesCachebpfVerdictCACHEBPF_VICTIM_SPARED   probesCachebpfVerdict = 2
+	probesCachebpfVerdictCACHEBPF_VICTIM_GONE     probesCachebpfVerdict = 3
+	probesCachebpfVerdictCACHEBPF_VICTIM_OBSERVED probesCachebpfVerdict = 4
 )
 
 type probesCachebpfVictim struct {

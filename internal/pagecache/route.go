@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math/bits"
+	"os"
 	"sync"
 
 	"github.com/cilium/ebpf"
@@ -44,7 +45,10 @@ func (p *Probes) Route(cgroup string, cgroupID uint64, wake func()) (*Route, err
 		return nil, err
 	}
 	p.wakers[slot] = wake
-	return &Route{probes: p, slot: slot, cgroup: cgroup, cgroupID: cgroupID, dropper: dropper{mounts: mounts{cgroup: cgroup}}}, nil
+	return &Route{
+		probes: p, slot: slot, cgroup: cgroup, cgroupID: cgroupID,
+		dropper: dropper{mounts: mounts{cgroup: cgroup}, failed: map[file]bool{}},
+	}, nil
 }
 
 // watch needs mu.
@@ -84,6 +88,7 @@ func (r *Route) Close() error {
 		err = nil
 	}
 	err = errors.Join(err, r.closeBell())
+	go r.dropper.close() // It may have to wait for a disk.
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(p.wakers, r.slot)
@@ -102,12 +107,17 @@ func (r *Route) Check() error {
 	return nil
 }
 
-// Drop checks the channel's victims, and drops those that it may.
-func (r *Route) Drop() error {
+// Drop checks the channel's victims, and drops those that it may. A disk that hangs can block that
+// for good, so atDisk gets to run that step. Meanwhile the route and its channel may be closed, which atDisk reports.
+func (r *Route) Drop(atDisk func(step func()) (closed bool)) error {
 	if err := r.Check(); err != nil {
 		return err
 	}
-	r.dropper.drop(r.channel.victims())
+	r.dropper.plan(r.channel.victims())
+	if atDisk(r.dropper.drop) {
+		return os.ErrClosed
+	}
+	r.dropper.settle(r.channel.victims())
 	return nil
 }
 
@@ -134,3 +144,6 @@ func (r *Route) Foreign() (pages uint64, fileSystem string, err error) {
 	}
 	return evicted.Pages + r.dropper.unopened, fileSystem, nil
 }
+
+// Observed counts the pages that Drop left alone, because their file has a lease or is watched for opens.
+func (r *Route) Observed() uint64 { return r.dropper.observed }

@@ -3,9 +3,7 @@ package pagecache
 import (
 	"errors"
 	"fmt"
-	"io"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strconv"
 	"time"
@@ -17,29 +15,9 @@ import (
 const (
 	// scratchDir has a fixed name, so that what a killed self-test leaves is the next one's.
 	scratchDir = cgroup.Root + "/cachebpf-self-test"
-	// readerName is the name under which this program starts itself, to read in the scratch cgroup.
-	readerName = "cachebpf-self-test"
 	// patience bounds the wait for another process's self-test.
 	patience = 30 * time.Second
 )
-
-// A page is charged to the process that reads it, so a self-test needs one of
-// its own. This makes any program that has the package able to be that process.
-func init() {
-	if len(os.Args) != 1 || os.Args[0] != readerName {
-		return
-	}
-	// It says that it has started, and waits until it has been moved.
-	_ = os.Stdout.Close()
-	_, err := io.ReadFull(os.Stdin, make([]byte, 1))
-	if err == nil {
-		_, err = os.NewFile(3, "specimen").ReadAt(make([]byte, SpecimenPages*pageSize), 0)
-	}
-	if err != nil {
-		os.Exit(1)
-	}
-	os.Exit(0)
-}
 
 // Scratch is an empty cgroup for a self-test. The host has one at a time.
 type Scratch struct {
@@ -48,8 +26,8 @@ type Scratch struct {
 	lock *os.File
 }
 
-// NewScratch makes the scratch cgroup. Its error wraps ErrUntested.
-func NewScratch() (*Scratch, error) {
+// newScratch makes the scratch cgroup. Its error wraps ErrUntested.
+func newScratch() (*Scratch, error) {
 	lock, err := dirlock.Make(scratchDir, false)
 	for deadline := time.Now().Add(patience); errors.Is(err, dirlock.ErrBusy) && time.Now().Before(deadline); {
 		time.Sleep(50 * time.Millisecond)
@@ -63,7 +41,7 @@ func NewScratch() (*Scratch, error) {
 		s.ID, err = cgroup.ID(s.Dir)
 	}
 	if err != nil {
-		s.Close()
+		s.close()
 		return nil, fmt.Errorf("%w: %w", ErrUntested, err)
 	}
 	return s, nil
@@ -75,39 +53,21 @@ func (s *Scratch) Reclaim() error {
 	return errors.Join(os.WriteFile(high, []byte("0"), 0), os.WriteFile(high, []byte("max"), 0))
 }
 
-// Close removes the cgroup. If that fails, the next self-test does it.
-func (s *Scratch) Close() {
+// close removes the cgroup. If that fails, the next self-test does it.
+func (s *Scratch) close() {
 	_ = s.Reclaim() // Cached pages would keep it alive.
 	_ = os.Remove(s.Dir)
 	_ = s.lock.Close()
 }
 
-// Read has a process in the cgroup read the specimen. Its error wraps ErrUntested.
+// Read has the specimen read in the cgroup. Its error wraps ErrUntested.
 func (s *Scratch) Read(specimen *Specimen) error {
-	if err := s.read(specimen); err != nil {
+	err := os.WriteFile(filepath.Join(s.Dir, "cgroup.procs"), []byte(strconv.Itoa(specimen.reader.cmd.Process.Pid)), 0)
+	if err == nil {
+		err = specimen.reader.read()
+	}
+	if err != nil {
 		return fmt.Errorf("%w: read in %s: %w", ErrUntested, s.Dir, err)
 	}
 	return nil
-}
-
-func (s *Scratch) read(specimen *Specimen) error {
-	reader := &exec.Cmd{Path: "/proc/self/exe", Args: []string{readerName}, ExtraFiles: []*os.File{specimen.file}}
-	proceed, inErr := reader.StdinPipe()
-	started, outErr := reader.StdoutPipe()
-	if err := errors.Join(inErr, outErr); err != nil {
-		return err
-	}
-	if err := reader.Start(); err != nil {
-		return err
-	}
-	// It joins the cgroup only once it runs, so that its program is not charged there.
-	_, err := io.ReadAll(started)
-	if err == nil {
-		err = os.WriteFile(filepath.Join(s.Dir, "cgroup.procs"), []byte(strconv.Itoa(reader.Process.Pid)), 0)
-	}
-	if err == nil {
-		_, err = proceed.Write([]byte{0})
-	}
-	_ = proceed.Close()
-	return errors.Join(err, reader.Wait())
 }

@@ -45,14 +45,19 @@ func (p *Probes) SelfTest(fileSystem string) error {
 			return err
 		}
 	}
-	scratch, err := NewScratch()
+	return RunSelfTest(fileSystem, "upgrade cachebpf, or boot a kernel that this one knows", p.test)
+}
+
+// RunSelfTest gives a test a scratch cgroup and a specimen on one of FileSystems. A failure ends with the fix.
+func RunSelfTest(fileSystem, fix string, test func(*Scratch, *Specimen) error) error {
+	scratch, err := newScratch()
 	if err != nil {
 		return err
 	}
-	defer scratch.Close()
-	err = WithSpecimen(fileSystem, func(specimen *Specimen) error { return p.test(scratch, specimen) })
+	defer scratch.close()
+	err = withSpecimen(fileSystem, func(specimen *Specimen) error { return test(scratch, specimen) })
 	if err != nil && !errors.Is(err, ErrUntested) {
-		return fmt.Errorf("the self-test failed on %s: %w; upgrade cachebpf, or boot a kernel that this one knows", fileSystem, err)
+		return fmt.Errorf("the self-test failed on %s: %w; %s", fileSystem, err, fix)
 	}
 	return err
 }
@@ -98,16 +103,18 @@ func testDrop(route *Route, specimen *Specimen) error {
 	if channel.Victims() == 0 {
 		return errors.New("the probes did not see a file's pages enter the cache and get read")
 	}
-	// Folios that still wait in a CPU's batch count as busy, so this is Route.Drop with those included.
+	// This is Route.Drop, with the folios that still wait in a CPU's batch, and those in a watched directory.
 	if err := route.Check(); err != nil {
 		return err
 	}
 	for i, v := range channel.victims() {
-		if v.Verdict == probesCachebpfVerdictCACHEBPF_VICTIM_SPARED {
+		if v.Verdict == probesCachebpfVerdictCACHEBPF_VICTIM_SPARED || v.Verdict == verdictObserved {
 			channel.victims()[i].Verdict = verdictDrop
 		}
 	}
-	route.dropper.drop(channel.victims())
+	route.dropper.plan(channel.victims())
+	route.dropper.drop()
+	route.dropper.settle(channel.victims())
 
 	var dropped []folioName
 	for _, v := range channel.victims() {

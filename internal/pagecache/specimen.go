@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -25,65 +24,104 @@ const (
 
 // Specimen is an open file whose first SpecimenPages are not cached.
 type Specimen struct {
-	file  *os.File
-	inode uint64
+	file   *os.File
+	inode  uint64
+	reader *reader
 }
 
-// Mounted returns those of FileSystems that this process or the host has mounted.
-// The root's comes first: a container's own disk is likelier to hang.
-func Mounted() []string {
-	nearest := map[string]int{}
-	for _, fileSystem := range FileSystems {
-		for _, process := range hostProcesses {
-			for _, mount := range mountsOf(process, mountinfo.FSTypeFilter(fileSystem)) {
-				nearest[fileSystem] = min(cmp.Or(nearest[fileSystem], math.MaxInt), len(mount.Mountpoint))
-			}
+// A place is a file system that a process has mounted.
+type place struct {
+	process string
+	*mountinfo.Info
+}
+
+// places has each of the host's FileSystems once. The root's comes first: a container's own disk is likelier to hang.
+func places() (all []place) {
+	for _, process := range hostProcesses {
+		for _, mount := range mountsOf(process, mountinfo.FSTypeFilter(FileSystems...)) {
+			all = append(all, place{process, mount})
 		}
 	}
-	mounted := slices.DeleteFunc(slices.Clone(FileSystems), func(fileSystem string) bool { return nearest[fileSystem] == 0 })
-	slices.SortStableFunc(mounted, func(a, b string) int { return cmp.Compare(nearest[a], nearest[b]) })
+	slices.SortStableFunc(all, func(a, b place) int { return cmp.Compare(len(a.Mountpoint), len(b.Mountpoint)) })
+	seen := map[uint32]bool{}
+	return slices.DeleteFunc(all, func(p place) bool {
+		defer func() { seen[deviceOf(p.Info)] = true }()
+		return seen[deviceOf(p.Info)]
+	})
+}
+
+// Mounted returns those of FileSystems that this process or the host has mounted, the root's first.
+func Mounted() (mounted []string) {
+	for _, p := range places() {
+		if !slices.Contains(mounted, p.FSType) {
+			mounted = append(mounted, p.FSType)
+		}
+	}
 	return mounted
 }
 
-// places returns directories on a kind of file system, those nearest the root first.
-func places(fileSystem string) (dirs []string) {
-	for _, process := range hostProcesses {
-		mounts := mountsOf(process, mountinfo.FSTypeFilter(fileSystem))
-		slices.SortStableFunc(mounts, func(a, b *mountinfo.Info) int { return cmp.Compare(len(a.Mountpoint), len(b.Mountpoint)) })
-		for _, mount := range mounts[:min(len(mounts), maxPlaces)] {
-			dirs = append(dirs, filepath.Join("/proc", process, "root", mount.Mountpoint)+"/")
-		}
-	}
-	return dirs
-}
-
-// WithSpecimen runs a test on a specimen from a kind of file system. That is a
+// withSpecimen runs a test on a specimen from a kind of file system. That is a
 // nameless file of holes, which takes no space and leaves nothing behind. Where
 // none can be made, or it fails the test, one of the files that are there is read.
-func WithSpecimen(fileSystem string, test func(*Specimen) error) error {
-	var failure error
-	dirs := places(fileSystem)
-	for _, find := range []func(string) *Specimen{newSpecimen, findSpecimen} {
-		for _, dir := range dirs {
-			specimen := find(dir)
-			if specimen == nil {
-				continue
+func withSpecimen(fileSystem string, test func(*Specimen) error) error {
+	var failure, hung error
+	all := slices.DeleteFunc(places(), func(p place) bool { return p.FSType != fileSystem })
+	all = all[:min(len(all), maxPlaces)]
+	for _, how := range []string{makeFile, findFile} {
+		for i, p := range all {
+			specimen, err := p.specimen(how)
+			if err == nil {
+				err = test(specimen)
+				if specimen.close(); err == nil {
+					return nil
+				}
 			}
-			err := test(specimen)
-			// A failed test may leave pages behind, and the next could not use this file.
-			_ = unix.Fadvise(int(specimen.file.Fd()), 0, int64(SpecimenPages*pageSize), unix.FADV_DONTNEED)
-			if _ = specimen.file.Close(); err == nil {
-				return nil
+			if errors.Is(err, errHung) {
+				hung, all[i] = fmt.Errorf("%w on %q: %w", ErrUntested, p.Mountpoint, errHung), place{}
+			} else if specimen != nil {
+				failure = cmp.Or(failure, err)
+				break
 			}
-			failure = cmp.Or(failure, err)
-			break
 		}
+		all = slices.DeleteFunc(all, func(p place) bool { return p == place{} })
 	}
-	return cmp.Or(failure, fmt.Errorf("%w: no file can be made on %s, and none there is uncached", ErrUntested, fileSystem))
+	return cmp.Or(failure, hung, fmt.Errorf("%w: no file can be made on %s, and none there is uncached", ErrUntested, fileSystem))
 }
 
-// newSpecimen returns nil if the directory takes no file.
-func newSpecimen(dir string) *Specimen {
+func (p place) specimen(how string) (*Specimen, error) {
+	dir, err := openPrivately(p.process, deviceOf(p.Info))
+	if err != nil {
+		return nil, err
+	}
+	defer dir.Close()
+	s := &Specimen{}
+	if s.reader, err = startReader(dir, how); err != nil {
+		return nil, err
+	}
+	fd, err := s.reader.answer(diskPatience)
+	if err == nil {
+		s.file, err = os.OpenFile(fmt.Sprintf("/proc/%d/fd/%d", s.reader.cmd.Process.Pid, fd), os.O_RDONLY|unix.O_NOATIME, 0)
+	}
+	var stat unix.Stat_t
+	if err == nil {
+		err = unix.Fstat(int(s.file.Fd()), &stat)
+	}
+	if err != nil {
+		s.close()
+		return nil, err
+	}
+	s.inode = stat.Ino
+	return s, nil
+}
+
+// close has the reader close the file last, which may write to the disk.
+func (s *Specimen) close() {
+	_ = s.file.Close()
+	s.reader.close()
+}
+
+// makeSpecimen returns nil if the directory takes no file.
+func makeSpecimen(dir string) *os.File {
 	file, err := os.OpenFile(dir, os.O_RDWR|unix.O_TMPFILE, 0o600)
 	if err != nil {
 		return nil
@@ -93,7 +131,7 @@ func newSpecimen(dir string) *Specimen {
 }
 
 // findSpecimen looks below dir, on its own file system, and returns nil if no file will do.
-func findSpecimen(dir string) (specimen *Specimen) {
+func findSpecimen(dir string) (specimen *os.File) {
 	root, err := os.Open(dir)
 	if err != nil {
 		return nil
@@ -132,12 +170,12 @@ func findSpecimen(dir string) (specimen *Specimen) {
 }
 
 // asSpecimen closes a file that will not do.
-func asSpecimen(file *os.File) *Specimen {
+func asSpecimen(file *os.File) *os.File {
 	var stat unix.Stat_t
 	if unix.Fstat(int(file.Fd()), &stat) == nil && stat.Mode&unix.S_IFMT == unix.S_IFREG && uint64(stat.Size) >= SpecimenPages*pageSize {
-		s := &Specimen{file, stat.Ino}
+		s := &Specimen{file: file}
 		if cached, err := s.Cached(); err == nil && cached == 0 && unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_RANDOM) == nil {
-			return s
+			return file
 		}
 	}
 	_ = file.Close()

@@ -35,6 +35,10 @@ type Reading struct {
 	// Foreign counts the pages that the engine could not reach because of their file system.
 	Foreign    uint64
 	FileSystem string
+	// Observed counts those that it left alone, because someone would notice if their file were opened.
+	Observed uint64
+	// Hindrance is what is known to hold the engine back, with the fix.
+	Hindrance string
 	// Excused says that eviction is meant to be the kernel's now, as under noop or with no limit.
 	Excused bool
 	// Nested says that a cgroup below has a policy of its own, which gets that one's events.
@@ -91,16 +95,22 @@ func (m *Monitor) judgeEvictions(r Reading) {
 	m.ByPolicy, m.ByKernel = weight*m.ByPolicy+byPolicy, weight*m.ByKernel+byKernel
 	switch share := m.ByPolicy / (m.ByPolicy + m.ByKernel); {
 	case share < ineffectiveShare:
-		m.Overruled = "the kernel makes nearly all evictions, because " + cause(r, float64(gain(since.Foreign, r.Foreign))/max(byKernel, 1))
+		m.Overruled = "the kernel makes nearly all evictions, because " + cause(*since, r, byKernel)
 	case share > effectiveShare:
 		m.Overruled = ""
 	}
 	*since = r
 }
 
-func cause(r Reading, foreignShare float64) string {
+func cause(since, r Reading, byKernel float64) string {
+	foreignShare := float64(gain(since.Foreign, r.Foreign)) / max(byKernel, 1)
 	share := func(part uint64) float64 { return float64(part) / float64(max(r.Cached, 1)) }
 	switch {
+	case r.Hindrance != "":
+		return r.Hindrance
+	case float64(gain(since.Observed, r.Observed)) > causeShare*byKernel:
+		return "the files have leases, or inotify or fanotify watches for opens, which the portable engine would set off; " +
+			"watch only for changes, or use the kernel engine"
 	case foreignShare > 0.5 && r.FileSystem == "bdev":
 		return "the pages are a block device's or a file system's metadata, which the portable engine cannot drop; " +
 			"keep the data in files, or use the kernel engine"

@@ -47,6 +47,8 @@ func TestVerdicts(t *testing.T) {
 		"long after it last decided":  {[]step{evict(1<<20, 0), evict(0, 4000), both(mapped, evict(0, 4000))}, "mapped files"},
 		"mapped":                      {[]step{both(mapped, evict(1, 320))}, "mapped files"},
 		"dirty":                       {[]step{func(r *Reading) { r.Dirty = cache / 4 }, evict(0, 100)}, "dirty pages"},
+		"watched files":               {[]step{func(r *Reading) { r.Observed = 90 * mib }, evict(0, 100)}, "inotify"},
+		"a known hindrance":           {[]step{func(r *Reading) { r.Hindrance = "no CPU; add one" }, evict(0, 100)}, "because no CPU"},
 		"another file system":         {[]step{func(r *Reading) { r.Foreign, r.FileSystem = 90*mib, "nfs4" }, evict(0, 100)}, "(nfs4)"},
 		"a block device":              {[]step{func(r *Reading) { r.Foreign, r.FileSystem = 90*mib, "bdev" }, evict(0, 100)}, "block device"},
 		"no cause in sight":           {[]step{evict(0, 100)}, "busy"},

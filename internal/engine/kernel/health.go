@@ -39,7 +39,7 @@ func ineffective(dir pins.Dir, id, cgroup, policy string, stats engine.Stats) (s
 	}
 	reading := health.Reading{
 		Events: health.EventsOf(stats.Misses, stats.Evictions, stats.FallbackEvictions), Usage: usage,
-		Nested: hasPolicyBelow(cgroup), Hooked: true,
+		Nested: hasPolicyBelow(cgroup), Hooked: true, Hindrance: stats.Reason,
 	}
 	lock, err := dir.Lock()
 	if err != nil {

@@ -3,6 +3,7 @@
 package kernel
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/binary"
 	"errors"
@@ -10,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"time"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
@@ -27,8 +29,7 @@ const (
 	store   = pins.Store("kernel1")
 	linkPin = "link"
 
-	// unlimitedBytes is the cache that tables are made for where there is no limit.
-	unlimitedBytes = 4 << 30
+	adoptionPatience = 10 * time.Second
 )
 
 // kernelTypes saves a process that attaches many policies from parsing BTF for each.
@@ -59,23 +60,41 @@ func (kernel) Probe() error {
 }
 
 func (k kernel) Attach(req engine.Request) error {
+	if err := setBudget(req.MaxMemory); err != nil {
+		return err
+	}
 	objects, err := load(req)
 	if err != nil {
 		return err
 	}
 	defer objects.Close()
 
-	return k.Replace(req.ID, func(dir pins.Dir) error {
-		if err := errors.Join(dir.PinMaps(objects.Maps), pinHealth(dir, req)); err != nil {
-			return err
-		}
+	err = k.Switch(req.ID, func(dir pins.Dir) error {
+		return errors.Join(dir.PinMaps(objects.Maps), pinHealth(dir, req))
+	}, func(dir pins.Dir) error {
 		attached, err := attach(objects, req)
 		if err != nil {
 			return err
 		}
 		defer attached.Close()
-		return attached.Pin(dir.Path(linkPin))
+		if err := attached.Pin(dir.Path(linkPin)); err != nil {
+			return fmt.Errorf("%w: pin the policy: %w", engine.ErrUnsettled, err)
+		}
+		return nil
 	})
+	if err == nil {
+		awaitAdoption(req.Cgroup)
+	}
+	return err
+}
+
+// awaitAdoption gives the kernel some time to show the policy what is cached already.
+func awaitAdoption(cgroup string) {
+	for start := time.Now(); time.Since(start) < adoptionPatience; time.Sleep(time.Millisecond + time.Since(start)/8) {
+		if stat, _ := os.ReadFile(filepath.Join(cgroup, statFile)); !bytes.Contains(stat, []byte("\nadopting 1")) {
+			return
+		}
+	}
 }
 
 func load(req engine.Request) (*ebpf.Collection, error) {
@@ -106,11 +125,11 @@ func specFor(req engine.Request) (*ebpf.CollectionSpec, error) {
 	if err != nil {
 		return nil, err
 	}
-	limit := cgroup.Limit(req.Cgroup)
-	if limit == cgroup.Unlimited {
-		limit = unlimitedBytes
+	linked, err := req.Policy.Link(bpf.Kernel, req.Params)
+	if err != nil {
+		return nil, err
 	}
-	spec, err := req.Policy.Spec(bpf.Kernel, req.Params, engine.TablePages(limit, req.MaxPages))
+	spec, err := linked.Spec(sizeTables(linked, req))
 	if err != nil {
 		return nil, err
 	}

@@ -16,18 +16,10 @@ func SelfTest(fileSystem string) error {
 	if err != nil {
 		return err
 	}
-	scratch, err := pagecache.NewScratch()
-	if err != nil {
-		return err
-	}
-	defer scratch.Close()
-	err = pagecache.WithSpecimen(fileSystem, func(specimen *pagecache.Specimen) error {
-		return test(engine.Request{Cgroup: scratch.Dir, Policy: policy}, scratch, specimen)
-	})
-	if err != nil && !errors.Is(err, pagecache.ErrUntested) {
-		return fmt.Errorf("the self-test failed on %s: %w; rebuild the kernel with this release's patch", fileSystem, err)
-	}
-	return err
+	return pagecache.RunSelfTest(fileSystem, "rebuild the kernel with this release's patch",
+		func(scratch *pagecache.Scratch, specimen *pagecache.Specimen) error {
+			return test(engine.Request{Cgroup: scratch.Dir, Policy: policy}, scratch, specimen)
+		})
 }
 
 func test(req engine.Request, scratch *pagecache.Scratch, specimen *pagecache.Specimen) error {

@@ -41,10 +41,10 @@ func (k kernel) Stats(id, cgroup string) (engine.Stats, error) {
 	}
 	if stats.State == engine.Active {
 		// A switch or a removal may have taken the pins or the cgroup since.
-		if stats.Reason, err = ineffective(dir, id, cgroup, policy, stats); err != nil && !isGone(err) {
+		if reason, err := ineffective(dir, id, cgroup, policy, stats); err != nil && !isGone(err) {
 			return stats, err
-		} else if stats.Reason != "" {
-			stats.State = engine.Ineffective
+		} else if reason != "" {
+			stats.State, stats.Reason = engine.Ineffective, reason
 		}
 	}
 	maps, err := dir.MemoryBytes()
@@ -74,6 +74,9 @@ func parseStat(text string) (_ engine.Stats, policy string, _ error) {
 	stats, known := states[fields["state"]]
 	if !known {
 		stats = engine.Stats{State: engine.Ejected, Reason: "the kernel reports " + fields["state"]}
+	}
+	if stats.State == engine.Active && fields["over_budget"] == "1" {
+		stats.Reason = engine.ReasonBudget
 	}
 	for name, counter := range map[string]*uint64{
 		"hits": &stats.Hits, "misses": &stats.Misses,

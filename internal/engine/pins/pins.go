@@ -62,19 +62,41 @@ func (s Store) Dir(id string) (Dir, error) {
 
 // Replace has fill pin objects in a new directory, which then takes the place
 // of id's in one step. If anything fails, id's pins are as they were.
-func (s Store) Replace(id string, fill func(Dir) error) (err error) {
+func (s Store) Replace(id string, fill func(Dir) error) error {
+	return s.Switch(id, fill, func(Dir) error { return nil })
+}
+
+// Switch is Replace, and then has activate put the new objects to work. That comes
+// last because it is the one step that cannot be taken back.
+func (s Store) Switch(id string, fill, activate func(Dir) error) error {
 	next, dir := s.path(staged, id), s.path(committed, id)
 	if err := errors.Join(os.RemoveAll(next), os.MkdirAll(next, 0o700)); err != nil {
 		return fmt.Errorf("make a directory for pins: %w", err)
 	}
-	defer func() { err = errors.Join(err, os.RemoveAll(next)) }()
+	// If this fails, the next switch or the removal tries again, and reports it.
+	defer os.RemoveAll(next)
 	if err := fill(Dir(next)); err != nil {
 		return err
 	}
 	defer hold(dir)()
-	err = unix.Renameat2(unix.AT_FDCWD, next, unix.AT_FDCWD, dir, unix.RENAME_EXCHANGE)
+	defer hold(next)()
+	if err := exchange(next, dir); err != nil {
+		return err
+	}
+	err := activate(Dir(dir))
+	if err != nil {
+		if undoErr := exchange(dir, next); undoErr != nil {
+			return fmt.Errorf("%w; %w: %w", err, engine.ErrUnsettled, undoErr)
+		}
+	}
+	return err
+}
+
+// exchange is a rename that leaves what was at the target in the source's place.
+func exchange(source, target string) error {
+	err := unix.Renameat2(unix.AT_FDCWD, source, unix.AT_FDCWD, target, unix.RENAME_EXCHANGE)
 	if errors.Is(err, unix.ENOENT) {
-		return os.Rename(next, dir)
+		return os.Rename(source, target)
 	}
 	return os.NewSyscallError("exchange pins", err)
 }

@@ -24,6 +24,8 @@ import (
 const (
 	// requestTimeout ends before a runtime kills the hook, so that cachebpf.on-error has the last word.
 	requestTimeout = 100 * time.Second
+	// startTimeout is the wait for an agent to take a request. systemd may have to start it first.
+	startTimeout = 20 * time.Second
 	// A request is repeated for about as long as systemd takes to restart the agent.
 	attempts   = 10
 	retryDelay = 200 * time.Millisecond
@@ -34,6 +36,9 @@ var errNoAnswer = errors.New("the agent did not answer")
 
 // errSilent marks an agent that holds its socket and takes no request.
 var errSilent = errors.New("the agent does not answer")
+
+// errSlow marks an agent that is still working on a request.
+var errSlow = errors.New("the agent took too long")
 
 type portable struct {
 	pins.Store
@@ -62,12 +67,28 @@ func (portable) Probe() error {
 	return conn.Close()
 }
 
+// Ping returns an error unless the agent has finished starting, and answers.
+func Ping() error {
+	_, err := call(Request{Op: OpSync, ID: "ping"}, startTimeout, requestTimeout)
+	return err
+}
+
 func (portable) Attach(req engine.Request) error {
 	spec := Spec{Cgroup: req.Cgroup, Policy: req.Policy.Name, Params: req.Params, MaxPages: req.MaxPages}
 	if !policies.IsBuiltin(spec.Policy) {
 		spec.Digest = req.Policy.Digest()
 	}
-	return retry(func() error { return command(Request{Op: OpAttach, ID: req.ID, Spec: spec}) })
+	// An agent that took the request and gave no answer may have carried it out.
+	unsettled := false
+	err := retry(func() error {
+		err := command(Request{Op: OpAttach, ID: req.ID, Spec: spec})
+		unsettled = unsettled || errors.Is(err, errNoAnswer) || errors.Is(err, errSlow)
+		return err
+	})
+	if err != nil && unsettled {
+		return fmt.Errorf("%w: %w", engine.ErrUnsettled, err)
+	}
+	return err
 }
 
 func (p portable) Detach(id string) error {
@@ -111,7 +132,7 @@ func dial() (net.Conn, error) {
 }
 
 func command(req Request) error {
-	_, err := call(req, requestTimeout, requestTimeout)
+	_, err := call(req, startTimeout, requestTimeout)
 	return err
 }
 
@@ -139,7 +160,7 @@ func call(req Request, greeting, timeout time.Duration) (response Response, err 
 	}
 	switch {
 	case errors.Is(err, os.ErrDeadlineExceeded):
-		return response, fmt.Errorf("the agent took over %s to %s; see `journalctl -u cachebpf-agent`", timeout, req.Op)
+		return response, fmt.Errorf("%w to %s, over %s; see `journalctl -u cachebpf-agent`", errSlow, req.Op, timeout)
 	case err != nil:
 		return response, fmt.Errorf("%w (%w); see `journalctl -u cachebpf-agent`", errNoAnswer, err)
 	case response.Error != "":

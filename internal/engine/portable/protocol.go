@@ -52,6 +52,9 @@ type Response struct {
 	Error string `json:"error,omitempty"`
 	// These answer OpSync. Ineffective says why the policy does not decide, if it does not.
 	Ineffective string `json:"ineffective,omitempty"`
+	// Hindrance is what holds back a policy that does, and Stalled why the agent cannot work for it now.
+	Hindrance string `json:"hindrance,omitempty"`
+	Stalled   string `json:"stalled,omitempty"`
 	// Admits says that the policy drops pages with no shortage of memory, and so needs no limit.
 	Admits bool `json:"admits,omitempty"`
 }

@@ -2,6 +2,7 @@ package portable
 
 import (
 	"errors"
+	"io/fs"
 	"time"
 
 	"github.com/cachebpf/cachebpf/internal/cgroup"
@@ -24,12 +25,12 @@ func (p portable) Stats(id, _ string) (engine.Stats, error) {
 	if err != nil {
 		return engine.Stats{}, err
 	}
-	record, err := ReadRecord(dir)
-	if err != nil {
-		return engine.Stats{}, err
+	record, stats, err := readPins(dir)
+	if errors.Is(err, fs.ErrNotExist) { // New tables may just have taken their place.
+		record, stats, err = readPins(dir)
 	}
-	stats, err := readCounters(dir)
 	switch {
+	case err != nil:
 	case !record.CgroupExists():
 		stats.State, stats.Reason, stats.TrackedPages = engine.Gone, engine.ReasonGone, 0
 	case record.Ejected != "":
@@ -41,7 +42,7 @@ func (p portable) Stats(id, _ string) (engine.Stats, error) {
 	case !answer.Admits && cgroup.Limit(record.Cgroup) == cgroup.Unlimited:
 		stats.State, stats.Reason = engine.Waiting, "the cgroup has no memory limit; set one, and the policy will act"
 	default:
-		stats.State = engine.Active
+		stats.State, stats.Reason = engine.Active, answer.Hindrance
 	}
 	return stats, err
 }
@@ -63,18 +64,22 @@ func (p portable) sync(id string) (answer Response, suspended string, err error)
 		return answer, silent, nil
 	}
 	// After any other failure, the counters are at worst one queue behind.
-	return answer, "", nil
+	return answer, answer.Stalled, nil
 }
 
-// readCounters reads an attachment's pins, which needs no agent.
-func readCounters(dir pins.Dir) (engine.Stats, error) {
+// readPins needs no agent.
+func readPins(dir pins.Dir) (Record, engine.Stats, error) {
+	record, err := ReadRecord(dir)
+	if err != nil {
+		return record, engine.Stats{}, err
+	}
 	channel, err := OpenChannel(dir)
 	if err != nil {
-		return engine.Stats{}, err
+		return record, engine.Stats{}, err
 	}
 	c := channel.Counters()
 	memory, err := dir.MemoryBytes()
-	return engine.Stats{
+	return record, engine.Stats{
 		Hits: c.Hits, Misses: c.Misses, Evictions: c.Evictions, FallbackEvictions: c.FallbackEvictions,
 		LostEvents: c.LostChanges + c.LostUses, TrackedPages: c.TrackedPages, MemoryBytes: memory,
 	}, errors.Join(err, channel.Close())

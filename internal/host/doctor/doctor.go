@@ -17,6 +17,7 @@ import (
 	"github.com/cachebpf/cachebpf/internal/config"
 	"github.com/cachebpf/cachebpf/internal/config/nriconfig"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/engine/portable"
 	"github.com/cachebpf/cachebpf/internal/host/install"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 	"github.com/cachebpf/cachebpf/internal/text"
@@ -136,6 +137,11 @@ func checkEngine(cfg config.Config) (name string, finding Finding) {
 
 func checkAgent(wiring install.Wiring, engineName string) Finding {
 	const check = "agent"
+	if engineName == engine.Portable {
+		if err := portable.Ping(); err != nil {
+			return fromError(check, Fail, err)
+		}
+	}
 	switch {
 	case wiring.Unused != "":
 		return ok(check, "not managed: "+wiring.Unused)

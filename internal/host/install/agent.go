@@ -42,6 +42,9 @@ StartLimitIntervalSec=0
 ExecStart=%s agent
 Restart=on-failure
 RestartSec=1
+# A self-test on a disk that hangs cannot be killed, and must not hold up a restart.
+KillMode=process
+TimeoutStopSec=5
 # The agent is needed most when memory is short.
 OOMScoreAdjust=-900
 LimitMEMLOCK=infinity

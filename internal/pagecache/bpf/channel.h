@@ -57,6 +57,7 @@ enum cachebpf_verdict {
 	CACHEBPF_VICTIM_MAPPED,
 	CACHEBPF_VICTIM_SPARED, /* it is busy, or code, which gets a second chance from any policy */
 	CACHEBPF_VICTIM_GONE, /* not cached, or not this attachment's to drop */
+	CACHEBPF_VICTIM_OBSERVED, /* someone would notice if its file were opened */
 };
 
 /* The file systems whose files the agent can open by handle */

@@ -7,6 +7,7 @@
 #define PAGECACHE_CHECK_H
 
 #include "file.h"
+#include "observed.h"
 #include "queue.h"
 #include "route.h"
 
@@ -18,15 +19,8 @@ struct lookup {
 	u64 leaf, leaf_index; /* an xarray node, and the index that it starts at */
 	struct identity file;
 	u32 slot;
+	bool observed;
 };
-
-/* Opening a file would break a lease on it. */
-static __always_inline bool leased(struct inode *inode)
-{
-	struct file_lock_context *locks = PEEK(inode->i_flctx);
-
-	return locks && PEEK(locks->flc_lease.next) != &locks->flc_lease;
-}
 
 static __always_inline void look_up_file(struct lookup *lookup, u64 address)
 {
@@ -39,8 +33,7 @@ static __always_inline void look_up_file(struct lookup *lookup, u64 address)
 	lookup->mapping = address;
 	lookup->leaf = 0;
 	identify(&lookup->file, inode, false);
-	if (leased(inode))
-		lookup->file.file_system = CACHEBPF_FS_OTHER;
+	lookup->observed = observed((u64)inode);
 }
 
 static __always_inline bool is_xa_node(u64 entry)
@@ -79,12 +72,16 @@ static __always_inline u64 xa_load(struct lookup *lookup, u64 index)
 
 /*
  * Whether a drop would fail now. It would then wait for every CPU of the host to
- * empty its batches of new folios, while the cgroup fills up.
+ * empty its batches of folios. And it would write a dirty folio ahead of its time.
  */
 static __always_inline bool busy(struct folio *folio)
 {
-	return folio_test(folio, PG_locked) || folio_test(folio, PG_writeback) ||
-	       !folio_test(folio, PG_lru);
+	/* The page cache holds a reference for each page, and a file system's own data one more. */
+	int references = (1 << folio_order(folio)) + folio_test(folio, PG_private);
+
+	return folio_test(folio, PG_locked) | folio_test(folio, PG_dirty) |
+	       folio_test(folio, PG_writeback) | !folio_test(folio, PG_lru) |
+	       (folio->_refcount.counter > references);
 }
 
 __noinline u32 judge(struct lookup *lookup, struct cachebpf_victim *victim)
@@ -114,6 +111,8 @@ __noinline u32 judge(struct lookup *lookup, struct cachebpf_victim *victim)
 	victim->generation = lookup->file.generation;
 	victim->subvolume = lookup->file.subvolume;
 	victim->file_system = lookup->file.file_system;
+	if (lookup->observed)
+		return CACHEBPF_VICTIM_OBSERVED;
 	if (folio_mapped_anywhere(folio, entry))
 		return CACHEBPF_VICTIM_MAPPED;
 	return busy(folio) ? CACHEBPF_VICTIM_SPARED : victim->verdict;

@@ -27,6 +27,7 @@ enum pageflags {
 	PG_writeback,
 	PG_dirty,
 	PG_lru,
+	PG_private,
 	PG_head,
 	PG_swapbacked,
 	PG_uptodate,
@@ -49,6 +50,26 @@ typedef struct {
 
 struct list_head {
 	struct list_head *next, *prev;
+};
+
+struct hlist_node {
+	struct hlist_node *next;
+};
+
+struct hlist_head {
+	struct hlist_node *first;
+};
+
+struct dentry {
+	struct dentry *d_parent;
+	struct inode *d_inode;
+	struct hlist_node d_alias;
+};
+
+struct dentry___6_1 {
+	union {
+		struct hlist_node d_alias;
+	} d_u;
 };
 
 struct file_system_type {
@@ -78,6 +99,8 @@ struct inode {
 	u32 i_generation;
 	struct super_block *i_sb;
 	struct file_lock_context *i_flctx;
+	struct hlist_head i_dentry;
+	u32 i_fsnotify_mask;
 	void *i_private;
 };
 
@@ -105,6 +128,7 @@ struct folio {
 	struct address_space *mapping;
 	unsigned long index;
 	atomic_t _mapcount;
+	atomic_t _refcount;
 	unsigned long memcg_data;
 	unsigned long _flags_1;
 	atomic_t _large_mapcount; /* from 6.10 on */

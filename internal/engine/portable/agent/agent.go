@@ -14,13 +14,21 @@ import (
 	"github.com/cachebpf/cachebpf/internal/engine/portable"
 )
 
+// host is what all attachments share.
+type host struct {
+	probes sharedProbes
+	budget *budget
+	tidy   *time.Timer
+}
+
+// tidySoon returns the garbage of loading to the system, once loading has paused.
+func (h *host) tidySoon() { h.tidy.Reset(time.Second) }
+
 // agent is the set of attachments.
 type agent struct {
-	probes sharedProbes
+	host
 	// restored is closed once the pinned attachments are running again. Requests wait for that.
 	restored chan struct{}
-	// tidy returns the garbage of loading to the system, once loading has paused.
-	tidy *time.Timer
 
 	mu          sync.Mutex
 	attachments map[string]*attachment
@@ -31,7 +39,7 @@ type agent struct {
 func newAgent() *agent {
 	return &agent{
 		restored:    make(chan struct{}),
-		tidy:        time.AfterFunc(time.Second, debug.FreeOSMemory),
+		host:        host{budget: newBudget(), tidy: time.AfterFunc(time.Second, debug.FreeOSMemory)},
 		attachments: map[string]*attachment{},
 		busy:        map[string]chan struct{}{},
 	}
@@ -93,11 +101,18 @@ func (a *agent) markNested() {
 func (a *agent) handle(req portable.Request, response *portable.Response) error {
 	<-a.restored
 	at, release := a.claim(req.ID)
+	if req.Op == portable.OpSync {
+		// Not under the claim: its round may hang at a disk, and a detach must still get through.
+		if release(at); at != nil {
+			*response = at.statusUnlessStalled()
+		}
+		return nil
+	}
 	defer func() { release(at) }()
 
 	switch req.Op {
 	case portable.OpAttach:
-		defer a.tidy.Reset(time.Second)
+		defer a.tidySoon()
 		if err := a.probes.acquireProven(); err != nil {
 			return err
 		}
@@ -105,7 +120,7 @@ func (a *agent) handle(req portable.Request, response *portable.Response) error 
 		if at != nil {
 			return at.switchTo(req.Spec)
 		}
-		fresh := newAttachment(req.ID, req.Cgroup, &a.probes)
+		fresh := newAttachment(req.ID, req.Cgroup, &a.host)
 		if err := fresh.switchTo(req.Spec); err != nil {
 			return errors.Join(err, fresh.close())
 		}
@@ -116,10 +131,6 @@ func (a *agent) handle(req portable.Request, response *portable.Response) error 
 			err, at = at.close(), nil
 		}
 		return errors.Join(err, portable.Store.Remove(req.ID))
-	case portable.OpSync:
-		if at != nil {
-			*response = at.checkup()
-		}
 	}
 	return nil
 }
@@ -144,7 +155,7 @@ func (a *agent) start(ids []string) {
 	for _, id := range ids {
 		all.Go(func() {
 			_, release := a.claim(id)
-			at, err := restoreAttachment(id, &a.probes)
+			at, err := restoreAttachment(id, &a.host)
 			if err != nil && !errors.Is(err, engine.ErrNotAttached) {
 				logrus.WithError(err).WithField("id", id).Error("cannot restore an attachment")
 			}
@@ -152,7 +163,7 @@ func (a *agent) start(ids []string) {
 		})
 	}
 	all.Wait()
-	a.tidy.Reset(time.Second)
+	a.tidySoon()
 }
 
 func (a *agent) close() {

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -22,7 +21,7 @@ import (
 // attachment is the life of one id: its policies, one after another, on one cgroup.
 type attachment struct {
 	id, cgroup string
-	probes     *sharedProbes
+	host       *host
 	wakeups    chan struct{}
 	closed     chan struct{}
 	// outOfSync is set when the policy's idea of what is cached may be wrong.
@@ -30,32 +29,38 @@ type attachment struct {
 	// nested is set while a cgroup below has an attachment of its own, and wasNested until the next examination after that.
 	nested, wasNested atomic.Bool
 
-	// mu is held for each round of work, and guards the rest.
-	mu     sync.Mutex
+	// turns guards the rest.
+	turns
 	record portable.Record
 	// policy and route are nil while no policy runs, as after an ejection.
 	policy *policy
 	route  *route
 	keeper keeper
+	sizing sizing
+	quota  quota
+	alarm  *time.Timer
 	// monitor is nil until the policy's first round.
 	monitor *health.Monitor
+	// logged is the hindrance that the log last spoke of.
+	logged string
 }
 
 // route is an attachment's connection to the probes and to its cgroup.
 type route struct {
 	*pagecache.Route
-	gauge  *gauge
+	*gauge
 	escort escort
 }
 
-func newAttachment(id, cgroup string, probes *sharedProbes) *attachment {
-	a := &attachment{id: id, cgroup: cgroup, probes: probes, wakeups: make(chan struct{}, 1), closed: make(chan struct{})}
+func newAttachment(id, cgroup string, host *host) *attachment {
+	a := &attachment{id: id, cgroup: cgroup, host: host, wakeups: make(chan struct{}, 1), closed: make(chan struct{})}
+	a.turn, a.alarm = make(chan struct{}, 1), time.AfterFunc(checkupInterval, a.wake)
 	go a.serve()
 	return a
 }
 
 // restoreAttachment resumes a pinned attachment. It returns nil if that has no policy to run.
-func restoreAttachment(id string, probes *sharedProbes) (*attachment, error) {
+func restoreAttachment(id string, host *host) (*attachment, error) {
 	dir, err := portable.Store.Dir(id)
 	if err != nil {
 		return nil, err
@@ -64,24 +69,20 @@ func restoreAttachment(id string, probes *sharedProbes) (*attachment, error) {
 	if err != nil || record.Ejected != "" || !record.CgroupExists() {
 		return nil, err
 	}
-	a := newAttachment(id, record.Cgroup, probes)
-	a.mu.Lock()
-	defer a.mu.Unlock()
+	a := newAttachment(id, record.Cgroup, host)
+	a.enter()
+	defer a.leave()
 	if record.Admits == nil {
 		current, err := policies.Lookup(record.Policy)
 		record.Admits = new(err == nil && current.Admits())
 	}
 	a.record = record
-	p, err := openPolicy(dir)
-	if err == nil {
-		err = a.connect(p, record)
+	if a.policy, err = openPolicy(dir, record); err == nil {
+		err = a.connect(a.policy, record)
 	}
-	if err == nil {
-		a.policy = p
-		a.keeper.follow(p)
-		// Not a round here: a disk that hangs would keep the agent from serving all others.
-		a.requestResync()
-	}
+	a.recordMemory()
+	// Not a round here: a disk that hangs would keep the agent from serving all others.
+	a.requestResync()
 	a.finishRound(err)
 	return a, nil
 }
@@ -104,21 +105,30 @@ func (a *attachment) serve() {
 	for {
 		select {
 		case <-checkups.C:
-			a.checkup()
+			a.enter()
+			if a.attend(); a.policy != nil {
+				a.shrinkTables()
+				a.examine()
+			}
+			a.leave()
 		case <-a.closed:
 			return
 		case <-a.wakeups:
-			a.sync()
+			a.enter()
+			a.attend()
+			a.leave()
 		}
 	}
 }
 
-// sync does a round of work now.
-func (a *attachment) sync() {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if a.policy != nil {
-		a.finishRound(a.round())
+// attend does a round of work now, or as soon as the cgroup's CPU quota allows.
+func (a *attachment) attend() {
+	switch {
+	case a.policy == nil:
+	case a.quota.allows(a.cgroup):
+		a.quota.charge(func() { a.finishRound(a.round()) })
+	default:
+		a.alarm.Reset(quotaTick)
 	}
 }
 
@@ -127,23 +137,17 @@ func (a *attachment) switchTo(spec portable.Spec) error {
 	if spec.Cgroup != a.cgroup {
 		return fmt.Errorf("%.80q is attached to %s; detach it first", a.id, a.cgroup)
 	}
-	if err := cgroup.CheckMemory(spec.Cgroup); err != nil {
-		return err
+	next, err := a.buildFirst(spec)
+	defer next.close()
+	if !a.enterUnlessStalled() {
+		return errors.New(reasonStalled)
 	}
-	id, err := cgroup.ID(spec.Cgroup)
+	defer a.leave()
+	defer a.recordMemory()
+	if err == nil {
+		err = a.install(next, nil)
+	}
 	if err != nil {
-		return err
-	}
-	cached, err := cgroup.CachedBytes(spec.Cgroup)
-	if err != nil {
-		return err
-	}
-	record := portable.Record{Spec: spec, CgroupID: id}
-	record.TablePages = tablePages(spec, cgroup.Limit(spec.Cgroup), cached)
-
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if err := a.load(record, false); err != nil {
 		return err
 	}
 	a.monitor = nil
@@ -151,37 +155,58 @@ func (a *attachment) switchTo(spec portable.Spec) error {
 	return nil
 }
 
-// load replaces the policy, and shows the new one what is cached.
-func (a *attachment) load(record portable.Record, resizing bool) error {
-	var next *policy
-	err := portable.Store.Replace(a.id, func(dir pins.Dir) (err error) {
-		if next, err = loadPolicy(&record, dir); err != nil {
-			return err
-		}
-		if resizing {
-			oldDir, err := portable.Store.Dir(a.id)
-			if err == nil {
-				err = next.inherit(a.policy, dir, oldDir)
-			}
-			if err != nil {
-				return errors.Join(err, next.close())
-			}
-		}
-		return a.connect(next, record)
-	})
+func (a *attachment) buildFirst(spec portable.Spec) (*build, error) {
+	if err := cgroup.CheckMemory(spec.Cgroup); err != nil {
+		return nil, err
+	}
+	id, err := cgroup.ID(spec.Cgroup)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	if a.policy != nil {
-		err = a.policy.close()
+	record := portable.Record{Spec: spec, CgroupID: id}
+	d, err := demandOf(record)
+	if err != nil {
+		return nil, err
 	}
-	a.policy, a.record = next, record
-	a.keeper.follow(next)
-	a.outOfSync.Store(true)
-	return err
+	next, err := newBuild(record, nil)
+	if err != nil {
+		return nil, err
+	}
+	return next, next.load(a.grant(next, d), "")
 }
 
-// connect sends the cgroup's events to p, or closes p.
+// install replaces the policy. resized is the present one if only the tables change.
+func (a *attachment) install(b *build, resized *policy) error {
+	var next *policy
+	err := portable.Store.Switch(a.id, func(dir pins.Dir) (err error) {
+		if next, err = b.start(dir); err == nil && resized != nil && b.carried == "" {
+			err = next.inherit(resized, a.id, dir)
+		}
+		return err
+	}, func(pins.Dir) error { return a.connect(next, b.record) })
+	if err != nil {
+		if next != nil {
+			err = errors.Join(err, next.close())
+		}
+		return err
+	}
+	if b.carried != "" {
+		next.seen, next.watchdog = resized.seen, resized.watchdog
+	}
+	if b.carried == "" || a.sizing.filled {
+		a.outOfSync.Store(true)
+	}
+	if a.policy != nil {
+		if err := a.policy.close(); err != nil {
+			a.log().WithError(err).Warn("cannot free the earlier policy")
+		}
+	}
+	a.policy, a.record, a.sizing = next, b.record, sizing{}
+	a.keeper.forgetCensus()
+	return nil
+}
+
+// connect sends the cgroup's events to p.
 func (a *attachment) connect(p *policy, record portable.Record) (err error) {
 	// A container that restarts gets a new cgroup of the same name.
 	if a.route != nil && a.route.CgroupID() != record.CgroupID {
@@ -193,10 +218,7 @@ func (a *attachment) connect(p *policy, record portable.Record) (err error) {
 	if err == nil {
 		err = a.route.Connect(p.Channel)
 	}
-	if err != nil {
-		return errors.Join(err, p.close())
-	}
-	return nil
+	return err
 }
 
 func (a *attachment) newRoute(cgroupID uint64) (_ *route, err error) {
@@ -204,22 +226,22 @@ func (a *attachment) newRoute(cgroupID uint64) (_ *route, err error) {
 	if r.gauge, err = openGauge(a.cgroup); err != nil {
 		return nil, err
 	}
-	probes, err := a.probes.acquire()
+	probes, err := a.host.probes.acquire()
 	if err != nil {
 		return nil, errors.Join(err, r.gauge.close())
 	}
 	if r.Route, err = probes.Route(a.cgroup, cgroupID, a.wake); err != nil {
-		return nil, errors.Join(err, r.gauge.close(), a.probes.release())
+		return nil, errors.Join(err, r.gauge.close(), a.host.probes.release())
 	}
 	return r, nil
 }
 
 // finishRound ejects the policy after an error. The kernel's own takes over.
 func (a *attachment) finishRound(cause error) {
-	if cause == nil {
+	if cause == nil || a.isClosed() {
 		return
 	}
-	log := logrus.WithField("id", a.id).WithField("policy", a.record.Policy)
+	log := a.log()
 	if a.record.CgroupExists() {
 		log.WithError(cause).Warn("policy ejected")
 	}
@@ -244,17 +266,33 @@ func (a *attachment) keepOnlyCounters() error {
 func (a *attachment) stop() error {
 	var err error
 	if r := a.route; r != nil {
-		err = errors.Join(r.Close(), r.gauge.close(), a.probes.release())
+		err = errors.Join(r.Close(), r.gauge.close(), a.host.probes.release())
 	}
 	if a.policy != nil {
 		err = errors.Join(err, a.policy.close())
 	}
-	a.route, a.policy = nil, nil
+	a.route, a.policy, a.sizing = nil, nil, sizing{}
+	a.recordMemory()
 	return err
 }
 
+func (a *attachment) log() *logrus.Entry {
+	return logrus.WithField("id", a.id).WithField("policy", a.record.Policy)
+}
+
+func (a *attachment) isClosed() bool {
+	select {
+	case <-a.closed:
+		return true
+	default:
+		return false
+	}
+}
+
+// close does not wait for a round that is at a disk.
 func (a *attachment) close() error {
 	close(a.closed)
+	a.alarm.Stop()
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	return a.stop()

@@ -22,7 +22,7 @@ type escort struct {
 	until              time.Time
 }
 
-// callEscort needs mu.
+// callEscort needs the turn.
 func (a *attachment) callEscort() {
 	if a.route.escort.until = time.Now().Add(escortTime); !a.route.escort.present {
 		a.route.escort.present = true
@@ -55,13 +55,13 @@ func (a *attachment) runEscort(r *route) {
 
 // escortRound does a round of work. If the escort's time is up, that hands the wake-ups back.
 func (a *attachment) escortRound(r *route) (until time.Time, stays bool) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
+	a.enter()
+	defer a.leave()
 	if a.route != r {
 		return until, false
 	}
 	stays = time.Now().Before(r.escort.until)
 	r.escort.present, r.escort.listening = stays, stays
-	a.finishRound(a.round())
+	a.attend()
 	return r.escort.until, stays
 }

@@ -21,6 +21,8 @@ const (
 	noLimit = math.MaxUint64 >> 16
 	// limitsTTL is how long limits are trusted: most rounds need only the usage.
 	limitsTTL = 100 * time.Millisecond
+	// fewOthersCache is the bytes that others may always cache under a limit without contesting it.
+	fewOthersCache = 2 << 20
 )
 
 // gauge reads how near a cgroup is to the limits on it and above it.
@@ -46,6 +48,8 @@ type level struct {
 type reading struct {
 	limit, room uint64
 	used        uint64
+	// ceiling is the lowest of the limits.
+	ceiling uint64
 	// usedByOthers is what other cgroups use of that limit.
 	usedByOthers uint64
 	// protected is what memory.min and memory.low keep from those others.
@@ -109,7 +113,7 @@ func (g *gauge) read() (reading, error) {
 		g.limitsAt = time.Now()
 	}
 
-	r := reading{limit: noLimit, room: noLimit, protected: g.protected}
+	r := reading{limit: noLimit, room: noLimit, ceiling: noLimit, protected: g.protected}
 	for i := range g.levels {
 		l := &g.levels[i]
 		if i > 0 && l.limit == noLimit {
@@ -119,7 +123,7 @@ func (g *gauge) read() (reading, error) {
 		if err != nil {
 			return reading{}, err
 		}
-		if i == 0 {
+		if r.ceiling = min(r.ceiling, l.limit); i == 0 {
 			r.used = used
 		}
 		if err := r.include(l.limit, used, func() (uint64, error) { return g.othersCache(l) }); err != nil {
@@ -137,7 +141,7 @@ func (r *reading) include(limit, used uint64, othersCache func() (uint64, error)
 	if limit == noLimit || room >= r.room {
 		return nil
 	}
-	if much := limit / 16; others > much && room < limit/3 {
+	if much := max(r.used/16, pages(fewOthersCache)); others > much && room < limit/3 {
 		if cached, err := othersCache(); err != nil || cached > much {
 			r.contested = true
 			return err

@@ -8,11 +8,12 @@ func TestWhichLimitCounts(t *testing.T) {
 		ownLimit, others, othersCache uint64
 		want                          reading
 	}{
-		"its own has less room":          {own, 1000, 1000, reading{limit: own, room: own - used}},
-		"the others' memory is no cache": {own, 4800, 10, reading{limit: shared, room: 80, usedByOthers: 4800}},
-		"the others' is cache":           {own, 4800, 4000, reading{limit: own, room: own - used, contested: true}},
-		"the same, with none of its own": {noLimit, 4800, 4000, reading{limit: noLimit, room: noLimit, contested: true}},
-		"there is room for all":          {noLimit, 1000, 1000, reading{limit: shared, room: 3880, usedByOthers: 1000}},
+		"its own has less room":               {own, 1000, 1000, reading{limit: own, room: own - used}},
+		"the others' memory is no cache":      {own, 4800, 10, reading{limit: shared, room: 80, usedByOthers: 4800}},
+		"the others' is cache":                {own, 4800, 4000, reading{limit: own, room: own - used, contested: true}},
+		"the same, with none of its own":      {noLimit, 4800, 4000, reading{limit: noLimit, room: noLimit, contested: true}},
+		"a small share of the limit is cache": {noLimit, 4800, 600, reading{limit: noLimit, room: noLimit, contested: true}},
+		"there is room for all":               {noLimit, 1000, 1000, reading{limit: shared, room: 3880, usedByOthers: 1000}},
 	} {
 		got := reading{limit: noLimit, room: noLimit, used: used}
 		othersCache := func() (uint64, error) { return c.othersCache, nil }

@@ -4,11 +4,17 @@ package agent
 func pages(bytes uint64) uint64 { return max(1, bytes/pageSize) }
 
 const (
-	minHeadroom = 512 << 10
-	// A cgroup gives up at most a twentieth of its limit, or an eighth up to this.
-	smallHeadroom = 8 << 20
-	minBatch      = 128 << 10
-	maxBatch      = 16 << 20
+	// Random reads leave an eightieth of the cache free, or a twentieth up to this.
+	smallAllowance = 400 << 10
+	// streamingReadAhead is the read-ahead from which a cgroup counts as streaming. Its
+	// headroom may be a twentieth of the cache, or an eighth up to smallStreamingHeadroom.
+	streamingReadAhead     = 128 << 10
+	smallStreamingHeadroom = 8 << 20
+	// The bounds on what is kept free beside one read-ahead, before any margin
+	minSlack, maxSlack = 128 << 10, 512 << 10
+	minBatch, maxBatch = 128 << 10, 16 << 20
+	// The margin settles where the kernel makes one eviction in so many.
+	overrunOneIn = 128
 	// maxCredit bounds how late the agent learns of memory that is not page cache.
 	maxCredit = 64 << 20
 )
@@ -17,36 +23,40 @@ const (
 // woken when less than low is left, and then frees a batch more than that.
 type headroom struct {
 	low, batch uint64
-	// peak is the most that was recently used up between a wake-up and its round, beyond one read-ahead.
-	peak uint64
+	// margin is for what is inserted between a wake-up and its round.
+	margin float64
 }
 
-// FirstHeadroom is the mean of the bytes that stay free under a limit, until the agent has learnt how fast they fill.
-func FirstHeadroom(limitBytes uint64) uint64 {
-	var h headroom
-	h.observe(limitBytes/pageSize, 0, 0, false)
-	return (h.low + h.batch/2) * pageSize
+// SteadyHeadroom is the most bytes of a cache that stay free, on average, while it is read at random.
+func SteadyHeadroom(cacheBytes uint64) uint64 {
+	return max(cacheBytes/80, min(cacheBytes/20, smallAllowance))
 }
 
-// observe adapts the headroom to the room that a round finds. readAhead is what
-// the kernel inserts in one go, and overrun says that it had to reclaim since the last round.
-func (h *headroom) observe(limit, room, readAhead uint64, overrun bool) {
-	most := min(limit/8, max(limit/20, pages(smallHeadroom)))
-	switch {
-	case h.batch == 0:
-		h.peak = pages(smallHeadroom)
-	case overrun:
-		h.peak = max(h.peak, less(h.low, readAhead))
-	default:
-		h.peak = max(less(h.peak, h.peak/128+1), less(h.low, room+readAhead))
+// learn widens the margin by what the kernel had to reclaim, and narrows it while it need not.
+func (h *headroom) learn(inserted, reclaimed uint64) {
+	// One stall of the agent's may let the kernel reclaim any amount, and can at most double the margin.
+	h.margin += min(float64(reclaimed), h.margin+float64(pages(2*minSlack)))
+	h.margin = max(0, h.margin-float64(inserted)/overrunOneIn)
+}
+
+// fit sizes the headroom for a cache, into which the kernel inserts up to readAhead pages in one go.
+func (h *headroom) fit(cache, readAhead uint64) {
+	if h.batch == 0 {
+		h.margin = float64(cache) / 64
 	}
 	// No agent is faster than a read-ahead, so there is room for one whatever the usual bound.
-	least := min(min(pages(minHeadroom), most)+readAhead, limit/4)
-	most = max(most, least, min(readAhead*3/2, limit/4))
-	h.peak = min(h.peak, most)
-	h.low = min(least+2*h.peak, most)
-	// A large read-ahead makes each round free a batch anyway.
-	h.batch = max(less(min(limit/64, pages(maxBatch)), readAhead), pages(minBatch))
+	least := min(readAhead+min(max(readAhead, pages(minSlack)), pages(maxSlack)), cache/4)
+	most := max(min(cache/8, max(cache/20, pages(smallStreamingHeadroom))), least, min(readAhead*3/2, cache/4))
+	h.margin = min(h.margin, float64(most))
+	if readAhead >= pages(streamingReadAhead) {
+		// A large read-ahead makes each round free a batch anyway.
+		h.batch = max(less(min(cache/64, pages(maxBatch)), readAhead), pages(minBatch))
+	} else {
+		allowance := SteadyHeadroom(cache*pageSize) / pageSize
+		h.batch = max(min(allowance*5/8, pages(maxBatch)), 1)
+		most = less(allowance, h.batch/2)
+	}
+	h.low = min(least+uint64(h.margin), most)
 }
 
 // shortfall returns the pages to free, given the room that there is.
@@ -64,5 +74,5 @@ func (h *headroom) credit(room uint64) int64 {
 	}
 	spare := less(room, h.low)
 	// Far from the limit, look again half way there: other memory grows unseen.
-	return int64(min(max(spare/2, min(spare, h.batch), h.batch/2), pages(maxCredit)))
+	return int64(min(max(spare/2, min(spare, h.batch), h.batch/2, 1), pages(maxCredit)))
 }

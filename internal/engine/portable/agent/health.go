@@ -5,16 +5,18 @@ import (
 	"os"
 	"time"
 
-	"github.com/sirupsen/logrus"
-
 	"github.com/cachebpf/cachebpf/internal/engine/health"
 	"github.com/cachebpf/cachebpf/internal/engine/portable"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
 
-// checkupInterval is how often an attachment is examined while nothing wakes it.
-// A policy that gets no events never asks for the agent.
-const checkupInterval = time.Minute
+const (
+	// checkupInterval is how often an attachment is examined while nothing wakes it.
+	// A policy that gets no events never asks for the agent.
+	checkupInterval = time.Minute
+	// resizePatience ends before the client gives up.
+	resizePatience = 4 * time.Second
+)
 
 var pageSize = uint64(os.Getpagesize())
 
@@ -34,14 +36,30 @@ func (a *attachment) readHealth() (r health.Reading, err error) {
 		return r, err
 	}
 	r.Foreign, r.FileSystem = foreign*pageSize, fileSystem
+	r.Observed, r.Hindrance = a.route.Observed()*pageSize, a.hindrance()
 	r.Usage, err = health.ReadUsage(a.cgroup)
 	return r, err
+}
+
+// hindrance is what is known to hold the policy back.
+func (a *attachment) hindrance() string {
+	switch {
+	case a.quota.throttled():
+		return reasonQuota
+	case a.sizing.filled:
+		return a.sizing.refused
+	}
+	return ""
 }
 
 // examine judges whether the policy decides, and logs a change of the verdict.
 // A reading that fails leaves the verdict as it is: that is no fault of the policy's.
 func (a *attachment) examine() {
-	log := logrus.WithField("id", a.id).WithField("policy", a.record.Policy)
+	log := a.log()
+	if hindrance := a.hindrance(); hindrance != "" && hindrance != a.logged {
+		a.logged = hindrance
+		log.Warn("policy is held back: " + hindrance)
+	}
 	reading, err := a.readHealth()
 	switch {
 	case err != nil:
@@ -58,19 +76,45 @@ func (a *attachment) examine() {
 	}
 }
 
-// checkup is sync, and examines the policy whether or not that is due.
-func (a *attachment) checkup() (status portable.Response) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if a.policy != nil {
-		a.finishRound(a.round())
+// statusUnlessStalled is status, and does not wait if that hangs at a disk itself.
+func (a *attachment) statusUnlessStalled() portable.Response {
+	answer := make(chan portable.Response, 1)
+	go func() { answer <- a.status() }()
+	for !a.stalled() {
+		select {
+		case status := <-answer:
+			return status
+		case <-time.After(stallTime / 4):
+		}
 	}
-	if a.policy == nil {
-		return status
+	return portable.Response{Stalled: reasonStalled}
+}
+
+// status brings the policy up to date, with any new tables that it is due, and examines it.
+func (a *attachment) status() portable.Response {
+	status, resizing := a.checkup()
+	if resizing != nil {
+		select {
+		case <-resizing:
+			status, _ = a.checkup()
+		case <-time.After(resizePatience):
+		}
+	}
+	return status
+}
+
+func (a *attachment) checkup() (status portable.Response, resizing chan struct{}) {
+	if !a.enterUnlessStalled() {
+		return portable.Response{Stalled: reasonStalled}, nil
+	}
+	defer a.leave()
+	if a.attend(); a.policy == nil {
+		return status, nil
 	}
 	if a.examine(); a.monitor != nil {
 		status.Ineffective = a.monitor.Reason()
 	}
-	status.Ineffective, status.Admits = cmp.Or(a.probes.knownFailure(), status.Ineffective), *a.record.Admits
-	return status
+	status.Ineffective, status.Admits = cmp.Or(a.host.probes.knownFailure(), status.Ineffective), *a.record.Admits
+	status.Hindrance = a.hindrance()
+	return status, a.sizing.pending
 }

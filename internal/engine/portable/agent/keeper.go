@@ -1,104 +1,109 @@
 package agent
 
-import "time"
-
 const (
 	// largeReadAhead is the size, in bytes, from which two read-aheads in a row would use up the headroom.
 	largeReadAhead = 2 << 20
-	// readAheadMemory is how often the cache turns over while a large read-ahead is forgotten.
-	readAheadMemory = 4
+	// engagedTurnovers is how often the cache turns over before the keeper looks again whether all would fit.
+	engagedTurnovers = 2
 )
 
-// keeper decides how much to evict, and when to look again, so that the cgroup
-// stays short of its limit, where the kernel would evict instead.
+// keeper decides how much to evict so that the cgroup stays short of its limit,
+// where the kernel would evict instead. It does no I/O of its own.
 type keeper struct {
 	headroom headroom
-	// kernelShare is the part of the reclaim that is left to the kernel.
+	// engagedFor is the pages that may still be inserted before the keeper stands by. Files that
+	// only just fit would never stop being read if it kept room free, so it waits for proof that they do not.
+	engagedFor uint64
+	// kernelShare is the part of the reclaim that is left to the kernel, by the last census.
 	kernelShare float64
+	censusIn    uint64
 	// hurried says that the cgroup fills faster than an ordinary wake-up can follow.
 	hurried bool
-	// The policy's counters at the last round, at the last census, and at the last resync
-	misses, fallback, censusMisses, lostEvents uint64
-	// cannotGrowFor is a limit for which the tables could not be enlarged.
-	cannotGrowFor uint64
-	timer         *time.Timer
 }
 
-// follow starts over with a policy's present counters.
-func (k *keeper) follow(p *policy) {
-	c := p.Counters()
-	k.misses, k.fallback, k.lostEvents = c.Misses, c.FallbackEvictions, c.LostChanges
-	k.censusMisses, k.cannotGrowFor = k.misses, 0
+// flow is what a round finds, in pages.
+type flow struct {
+	// These count since the last round.
+	inserted, reclaimed uint64
+	tracked, readAhead  uint64
 }
 
-// lostTooMuch reports whether the events that overflowed the queue are worth a walk of the whole cache.
-func (k *keeper) lostTooMuch(p *policy) bool {
-	c := p.Counters()
-	if c.LostChanges-k.lostEvents <= c.TrackedPages/32 {
-		return false
-	}
-	k.lostEvents = c.LostChanges
-	return true
+// lookout answers the questions that cost too much to ask in each round.
+type lookout interface {
+	UncachedAhead(pages uint64) (uint64, error)
+	census() (census, error)
 }
+
+// forgetCensus is for when the policy has come to track more of the cache, or less.
+func (k *keeper) forgetCensus() { k.kernelShare, k.censusIn = 0, 0 }
 
 // wanted returns the pages to evict now.
-func (k *keeper) wanted(p *policy, r *route, memory reading) (uint64, error) {
-	c := p.Counters()
-	misses, fallback := c.Misses, c.FallbackEvictions
-	inserted, overrun := misses-k.misses, fallback != k.fallback
-	k.misses, k.fallback = misses, fallback
+func (k *keeper) wanted(memory reading, f flow, look lookout) (uint64, error) {
 	if !memory.limited() {
-		k.headroom, k.hurried = headroom{}, false
+		*k = keeper{}
 		return 0, nil
 	}
-	readAhead := p.ReadAhead(min(1, float64(inserted)/float64(max(memory.limit*readAheadMemory, 1))))
 	// Reaching the limit says nothing about the agent's pace when it is meant to happen.
-	if k.kernelShare == 0 {
-		k.headroom.observe(memory.limit, memory.room, readAhead, overrun)
+	if k.engagedFor > 0 && k.kernelShare == 0 && f.inserted > 0 {
+		k.headroom.learn(f.inserted, f.reclaimed)
 	}
-	k.hurried = k.kernelShare == 0 && inserted > 0 && (overrun || readAhead >= pages(largeReadAhead))
+	cache := f.tracked + memory.room
+	k.headroom.fit(cache, f.readAhead)
+	k.hurried = k.kernelShare == 0 && f.inserted > 0 && (f.reclaimed > 0 || f.readAhead >= pages(largeReadAhead))
+	k.engagedFor, k.censusIn = less(k.engagedFor, f.inserted), less(k.censusIn, f.inserted)
+
 	wanted := k.headroom.shortfall(memory.room)
+	if wanted == 0 || f.inserted == 0 {
+		return 0, nil
+	}
+	if k.engagedFor == 0 {
+		if overflows, err := k.overflows(memory, f, look); !overflows {
+			return 0, err
+		}
+		k.engagedFor = engagedTurnovers * cache
+	}
 	// Room for a read-ahead that will not come would stay empty. The next one starts small.
-	if wanted > 0 && readAhead >= pages(largeReadAhead) {
-		uncached, err := r.UncachedAhead(2 * readAhead)
+	if f.readAhead >= pages(largeReadAhead) {
+		uncached, err := look.UncachedAhead(2 * f.readAhead)
 		if err != nil {
 			return 0, err
 		}
-		wanted = less(wanted, min(less(readAhead, uncached), k.headroom.low*2/3))
+		wanted = less(wanted, min(less(f.readAhead, uncached), k.headroom.low*2/3))
 	}
 	// Under a shared limit, a cgroup makes room for its own reads and not for the others' growth.
 	// Its protected pages stay, since the others hold enough for the kernel to make the room.
 	if memory.usedByOthers > k.headroom.low+k.headroom.batch {
-		wanted = min(wanted, 2*inserted, less(memory.used, memory.protected))
+		wanted = min(wanted, 2*f.inserted, less(memory.used, memory.protected))
 	}
-	if wanted > 0 && misses-k.censusMisses >= memory.limit/8 {
-		census, err := r.gauge.census()
+	if k.censusIn == 0 {
+		census, err := look.census()
 		if err != nil {
 			return 0, err
 		}
-		k.censusMisses, k.kernelShare = misses, kernelShare(memory, census, c.TrackedPages)
+		k.censusIn, k.kernelShare = cache/8, kernelShare(memory, census, f.tracked)
 	}
 	if k.kernelShare > 0 {
-		wanted = min(wanted, uint64(float64(inserted)*(1-k.kernelShare)))
+		wanted = min(wanted, uint64(float64(f.inserted)*(1-k.kernelShare)))
 	}
 	return wanted, nil
 }
 
-func (k *keeper) wakeIn(delay time.Duration, wake func()) {
-	if k.timer == nil {
-		k.timer = time.AfterFunc(delay, wake)
+// overflows reports whether the reads have needed more than the limit, or the reader's file is about to.
+func (k *keeper) overflows(memory reading, f flow, look lookout) (bool, error) {
+	if f.reclaimed > 0 {
+		return true, nil
 	}
-	k.timer.Reset(delay)
+	uncached, err := look.UncachedAhead(4 * (k.headroom.low + k.headroom.batch))
+	return uncached > memory.room, err
 }
 
-// kernelShare is the part of the reclaimable memory under the limit that the
-// agent cannot reach, beyond a quarter of the limit. If the agent always made
-// room, the kernel would never reclaim that memory, however cold, and it would
-// crowd out the policy's pages.
+// kernelShare is the part of the reclaimable memory under the limit that the agent cannot
+// reach, beyond a quarter. If the agent always made room, the kernel would never reclaim
+// that memory, however cold, and it would crowd out the policy's pages.
 func kernelShare(memory reading, c census, tracked uint64) float64 {
 	droppable := less(tracked, c.mapped)
 	unreachable := less(c.cached, droppable) + c.slab + memory.usedByOthers
-	excess := less(unreachable, memory.limit/4)
+	excess := less(unreachable, (unreachable+droppable+memory.room)/4)
 	if excess == 0 {
 		return 0
 	}

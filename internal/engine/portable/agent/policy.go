@@ -8,86 +8,41 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/cachebpf/cachebpf/bpf"
+	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
 	"github.com/cachebpf/cachebpf/internal/engine/portable"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
-	"github.com/cachebpf/cachebpf/policies"
 )
-
-// initPassive is the result of driver.Init when the policy leaves eviction to the kernel.
-const initPassive = 1
 
 // policy is a loaded policy. Only one goroutine may use it at a time.
 type policy struct {
 	program *ebpf.Program
 	*pagecache.Channel
 	watchdog watchdog
-}
-
-// loading bounds the loads in progress, and so the memory that a burst of starts takes.
-var loading = make(chan struct{}, 4)
-
-// loadPolicy loads and initialises the record's policy, and pins all of it in dir.
-func loadPolicy(record *portable.Record, dir pins.Dir) (*policy, error) {
-	loading <- struct{}{}
-	defer func() { <-loading }()
-	compiled, err := policies.Lookup(record.Policy)
-	if err != nil {
-		return nil, err
-	}
-	if record.Digest != "" && record.Digest != compiled.Digest() {
-		return nil, fmt.Errorf("the file of policy %s has been replaced since it was chosen; attach it again", record.Policy)
-	}
-	spec, err := compiled.Spec(bpf.Portable, record.Params, record.TablePages)
-	if err != nil {
-		return nil, err
-	}
-	delete(spec.Programs, driver.SimulateProgram)
-	delete(spec.Maps, driver.ReplayMap)
-	if m := spec.Maps[driver.ChannelMap]; m != nil {
-		pagecache.PrepareChannel(m)
-	}
-	objects, err := ebpf.NewCollection(spec)
-	if err != nil {
-		return nil, fmt.Errorf("load policy %s: %w", record.Policy, err)
-	}
-	defer objects.Close()
-	if objects.Programs[driver.RunProgram] == nil {
-		return nil, fmt.Errorf("policy %s has no %s; rebuild it with `cachebpf build`", record.Policy, driver.RunProgram)
-	}
-	if err := errors.Join(dir.PinMaps(objects.Maps), objects.Programs[driver.RunProgram].Pin(dir.Path(driver.RunProgram))); err != nil {
-		return nil, err
-	}
-
-	p, err := openPolicy(dir)
-	if err != nil {
-		return nil, err
-	}
-	p.SetCapacity(record.TablePages)
-	result, err := p.run(driver.Init, 0)
-	if err == nil && result < 0 {
-		err = fmt.Errorf("policy %s refused to start: its policy_init failed", record.Policy)
-	}
-	if err == nil {
-		record.Passive, record.Admits = result == initPassive, new(compiled.Admits())
-		err = record.Pin(dir)
-	}
-	if err != nil {
-		return nil, errors.Join(err, p.close())
-	}
-	return p, nil
+	// bytes is its kernel memory, and mostPages the largest cache that it may have tables for.
+	bytes, mostPages uint64
+	// compiled is nil if an earlier agent loaded it. carriesOn is build.canCarryOn.
+	compiled  *bpf.Policy
+	carriesOn bool
+	// seen has the counters of the last round, but those of lost changes from the last resync.
+	seen pagecache.Counters
 }
 
 // openPolicy opens the policy that is pinned in dir.
-func openPolicy(dir pins.Dir) (_ *policy, err error) {
-	p := &policy{}
-	if p.program, err = ebpf.LoadPinnedProgram(dir.Path(driver.RunProgram), nil); err == nil {
+func openPolicy(dir pins.Dir, record portable.Record) (_ *policy, err error) {
+	p := &policy{mostPages: engine.TablePages(cgroup.Unlimited, record.MaxPages)}
+	if p.bytes, err = dir.MemoryBytes(); err == nil {
+		p.program, err = ebpf.LoadPinnedProgram(dir.Path(driver.RunProgram), nil)
+	}
+	if err == nil {
 		p.Channel, err = portable.OpenChannel(dir)
 	}
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("open the pinned policy: %w", err), p.program.Close())
 	}
+	p.seen = p.Counters()
 	return p, nil
 }
 
@@ -135,9 +90,34 @@ func (p *policy) propose(op driver.Operation, pages uint64) (int, error) {
 	return victims, err
 }
 
-// inherit carries over what must outlast a change of table size: the counters and the marked threads.
-func (p *policy) inherit(old *policy, dir, oldDir pins.Dir) error {
+// flow returns what has happened since it was last called.
+func (p *policy) flow() flow {
+	c := p.Counters()
+	f := flow{inserted: c.Misses - p.seen.Misses, reclaimed: c.FallbackEvictions - p.seen.FallbackEvictions, tracked: c.TrackedPages}
+	p.seen.Misses, p.seen.FallbackEvictions = c.Misses, c.FallbackEvictions
+	// A large read-ahead is forgotten once eight times as much has been read without one.
+	f.readAhead = p.ReadAhead(f.inserted / 8)
+	return f
+}
+
+// lostTooMuch reports whether the events that overflowed the queue are worth a walk of the whole cache.
+func (p *policy) lostTooMuch() bool {
+	c := p.Counters()
+	if c.LostChanges-p.seen.LostChanges <= c.TrackedPages/32 {
+		return false
+	}
+	p.seen.LostChanges = c.LostChanges
+	return true
+}
+
+// inherit carries over what must outlast a restart with other tables: the counters and the marked threads.
+func (p *policy) inherit(old *policy, id string, dir pins.Dir) error {
 	p.Inherit(old.Counters())
+	p.seen = p.Counters()
+	oldDir, err := portable.Store.Dir(id)
+	if err != nil {
+		return err
+	}
 	tids, err := oldDir.MarkedThreads()
 	if err != nil {
 		return err

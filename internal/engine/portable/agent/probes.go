@@ -4,11 +4,15 @@ import (
 	"errors"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/sirupsen/logrus"
 
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
+
+// untestedRetry keeps a self-test that cannot run, as on a disk that hangs, from delaying each start.
+const untestedRetry = 10 * time.Minute
 
 // sharedProbes runs the probes for as long as anything needs them.
 type sharedProbes struct {
@@ -16,10 +20,11 @@ type sharedProbes struct {
 	probes *pagecache.Probes
 	users  int
 
-	// testing is held during a self-test, and guards proven.
-	testing sync.Mutex
-	proven  bool
-	failure atomic.Pointer[string]
+	// testing is held during a self-test, and guards proven and untestedAt.
+	testing    sync.Mutex
+	proven     bool
+	untestedAt time.Time
+	failure    atomic.Pointer[string]
 }
 
 func (s *sharedProbes) acquire() (*pagecache.Probes, error) {
@@ -56,11 +61,12 @@ func (s *sharedProbes) acquireProven() error {
 	}
 	s.testing.Lock()
 	defer s.testing.Unlock()
-	if s.proven {
+	if s.proven || time.Since(s.untestedAt) < untestedRetry {
 		return nil
 	}
 	switch err := pagecache.OnAnyFileSystem(probes.SelfTest); {
 	case errors.Is(err, pagecache.ErrUntested):
+		s.untestedAt = time.Now()
 		logrus.WithError(err).Warn("policies run unproven")
 	case err != nil:
 		s.failure.Store(new(err.Error()))

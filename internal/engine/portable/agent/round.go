@@ -3,12 +3,7 @@ package agent
 import (
 	"time"
 
-	"github.com/sirupsen/logrus"
-
-	"github.com/cachebpf/cachebpf/internal/cgroup"
-	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
-	"github.com/cachebpf/cachebpf/internal/engine/portable"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
 
@@ -19,18 +14,9 @@ const (
 	minProposal = 128 << 10
 	// trimRetry is the wait for pages that a policy does not want to be written back.
 	trimRetry = time.Second
-	// minUnlimitedBytes is the least that tables are made for where there is no limit.
-	minUnlimitedBytes = 64 << 20
+	// unlimitedCapacity is the least that a policy is told its cache can hold where there is no limit, in bytes.
+	unlimitedCapacity = 64 << 20
 )
-
-// tablePages is the cache size to make tables for. Without a limit they only
-// serve the counters, and grow with the cache.
-func tablePages(spec portable.Spec, limitBytes, cachedBytes uint64) uint64 {
-	if limitBytes == cgroup.Unlimited {
-		limitBytes = max(2*cachedBytes, minUnlimitedBytes)
-	}
-	return engine.TablePages(limitBytes, spec.MaxPages)
-}
 
 // round is all the work for one wake-up. An error ejects the policy.
 func (a *attachment) round() error {
@@ -45,16 +31,18 @@ func (a *attachment) round() error {
 	}
 	a.growTables(memory)
 	p := a.policy
-	if a.outOfSync.Swap(false) || a.keeper.lostTooMuch(p) {
+	resyncs := a.outOfSync.Swap(false) || p.lostTooMuch()
+	if resyncs {
 		if err := a.resync(memory); err != nil {
 			return err
 		}
+		a.growTables(memory)
 	}
-	p.SetCapacity(min(less(p.Counters().TrackedPages+memory.room, a.keeper.headroom.low), a.record.TablePages))
+	p.SetCapacity(a.capacity(memory, less(p.Counters().TrackedPages+memory.room, a.keeper.headroom.low)))
 
 	var freed uint64
 	if !a.record.Passive {
-		wanted, err := a.keeper.wanted(p, a.route, memory)
+		wanted, err := a.keeper.wanted(memory, p.flow(), a.route)
 		if err != nil {
 			return err
 		}
@@ -65,13 +53,14 @@ func (a *attachment) round() error {
 			return err
 		}
 	}
-	if p.TrimRequested() {
+	// An earlier agent may have ended in the middle of a trim.
+	if p.TrimRequested() || resyncs && *a.record.Admits {
 		p.ClearTrimRequest()
 		if _, err := a.evict(driver.Trim, p.Counters().TrackedPages); err != nil {
 			return err
 		}
 		if p.TrimRequested() {
-			a.keeper.wakeIn(trimRetry, a.wake)
+			a.alarm.Reset(trimRetry)
 		}
 	}
 
@@ -85,15 +74,30 @@ func (a *attachment) round() error {
 	return nil
 }
 
+// capacity bounds the pages that the policy is told its cache can hold.
+func (a *attachment) capacity(memory reading, expected uint64) uint64 {
+	switch {
+	case !a.policy.carriesOn: // It may use the figure as an index into its tables.
+		return min(expected, a.record.TablePages)
+	case !memory.limited():
+		return max(a.record.TablePages, pages(unlimitedCapacity))
+	}
+	return min(expected, a.policy.mostPages)
+}
+
 // evict drops up to the wanted pages of the policy's victims, and returns how many left the cache.
 func (a *attachment) evict(op driver.Operation, wanted uint64) (uint64, error) {
-	p, freed := a.policy, uint64(0)
-	for fruitless := 0; freed < wanted && fruitless < maxFruitlessTries; {
-		victims, err := p.propose(op, max(wanted-freed, pages(minProposal)))
+	p, freed, tries := a.policy, uint64(0), maxFruitlessTries
+	if op == driver.Trim { // It would only name the same dirty pages again.
+		tries = 1
+	}
+	atDisk := func(step func()) bool { a.atDisk(step); return a.isClosed() }
+	for least := min(pages(minProposal), a.keeper.headroom.batch); freed < wanted && tries > 0; {
+		victims, err := p.propose(op, max(wanted-freed, least))
 		if err != nil || victims == 0 {
 			return freed, err
 		}
-		if err := a.route.Drop(); err != nil {
+		if err := a.route.Drop(atDisk); err != nil {
 			return freed, err
 		}
 
@@ -104,31 +108,10 @@ func (a *attachment) evict(op driver.Operation, wanted uint64) (uint64, error) {
 		if dropped := p.Counters().Evictions - before; dropped > 0 {
 			freed += dropped
 		} else {
-			fruitless++
+			tries, least = tries-1, pages(minProposal)
 		}
 	}
 	return freed, nil
-}
-
-// growTables loads the policy anew when the cache can outgrow its tables. The
-// policy loses its history, so tables are never made smaller.
-func (a *attachment) growTables(memory reading) {
-	limit, tracked := uint64(cgroup.Unlimited), a.policy.Counters().TrackedPages
-	if memory.limited() {
-		limit = memory.limit * pageSize
-	} else if tracked < a.record.TablePages {
-		return
-	}
-	if memory.limit <= a.record.TablePages || memory.limit == a.keeper.cannotGrowFor {
-		return
-	}
-	record := a.record
-	if record.TablePages = tablePages(record.Spec, limit, tracked*pageSize); record.TablePages <= a.record.TablePages {
-		a.keeper.cannotGrowFor = memory.limit
-	} else if err := a.load(record, true); err != nil {
-		a.keeper.cannotGrowFor = memory.limit
-		logrus.WithError(err).WithField("id", a.id).Warn("cannot enlarge the policy's tables; the kernel's policy has the rest of the cache")
-	}
 }
 
 // resync has the policy forget the folios that are gone, and learn of those that it missed.
@@ -149,6 +132,7 @@ func (a *attachment) resync(memory reading) error {
 			break
 		}
 	}
-	p.SetCapacity(min(memory.used+memory.room, a.record.TablePages))
+	p.SetCapacity(a.capacity(memory, memory.used+memory.room))
+	a.keeper.forgetCensus()
 	return r.Adopt(memory.used+pagecache.MaxVictims, p.update)
 }

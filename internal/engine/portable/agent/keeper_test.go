@@ -1,0 +1,143 @@
+package agent
+
+import (
+	"testing"
+
+	"pgregory.net/rapid"
+)
+
+// model is a cgroup with a keeper, which counts pages and does not care which they are.
+type model struct {
+	keeper
+	limit, anonymous, others, cached uint64
+	// The reader takes window pages at a time, and has so many ahead of it. The agent comes late pages after its wake-up.
+	window, ahead, late uint64
+
+	credit               int64
+	since                flow
+	byPolicy, byKernel   uint64
+	roomSum, roomSamples uint64
+}
+
+func (m *model) UncachedAhead(pages uint64) (uint64, error) { return min(pages, m.ahead), nil }
+
+func (m *model) census() (census, error) { return census{cached: m.cached}, nil }
+
+func (m *model) room() uint64 { return less(m.limit, m.anonymous+m.others+m.cached) }
+
+// charge has the kernel reclaim what is over the limit.
+func (m *model) charge() {
+	over := less(m.anonymous+m.others+m.cached, m.limit)
+	m.cached, m.byKernel, m.since.reclaimed, m.credit = m.cached-over, m.byKernel+over, m.since.reclaimed+over, m.credit-int64(over)
+}
+
+func (m *model) round() {
+	m.since.tracked, m.since.readAhead = m.cached, m.window
+	memory := reading{limit: m.limit, room: m.room(), used: m.anonymous + m.cached, usedByOthers: m.others}
+	wanted, _ := m.wanted(memory, m.since, m)
+	m.cached, m.byPolicy, m.since = m.cached-wanted, m.byPolicy+wanted, flow{}
+	m.credit = m.headroom.credit(m.room())
+}
+
+func (m *model) read(pages uint64) {
+	for range pages / m.window {
+		m.cached, m.since.inserted, m.credit, m.ahead = m.cached+m.window, m.since.inserted+m.window, m.credit-int64(m.window), less(m.ahead, m.window)
+		if m.charge(); m.credit+int64(m.late) <= 0 {
+			m.round()
+		}
+		m.roomSum, m.roomSamples = m.roomSum+m.room(), m.roomSamples+1
+	}
+}
+
+// settle reads until the keeper has adapted, and returns the mean room and the kernel's share from then on.
+func (m *model) settle() (room uint64, kernelShare float64) {
+	cache := m.limit - m.anonymous
+	m.read(8 * cache)
+	m.byPolicy, m.byKernel, m.roomSum, m.roomSamples = 0, 0, 0, 0
+	m.read(8 * cache)
+	return m.roomSum / m.roomSamples, float64(m.byKernel) / float64(m.byKernel+m.byPolicy)
+}
+
+func drawModel(t *rapid.T) (m *model, cache uint64) {
+	cache = rapid.Uint64Range(pages(32<<20), pages(128<<20)).Draw(t, "cache")
+	anonymous := rapid.Uint64Range(0, 100*cache).Draw(t, "anonymous")
+	return &model{limit: cache + anonymous, anonymous: anonymous, window: 1}, cache
+}
+
+func TestRandomReadsCostLittleRoom(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		m, cache := drawModel(t)
+		m.late = rapid.Uint64Range(0, pages(minSlack)).Draw(t, "late")
+		if room, kernelShare := m.settle(); room > cache/50 || kernelShare > 0.02 {
+			t.Fatalf("%d pages are free, and the kernel makes %.3f of the evictions", room, kernelShare)
+		}
+	})
+}
+
+func TestHeadroomFollowsTheRateOfFilling(t *testing.T) {
+	m := &model{limit: pages(1 << 30), window: pages(streamingReadAhead), ahead: 1 << 40}
+	low := func(late uint64) uint64 {
+		m.late = late
+		if _, kernelShare := m.settle(); kernelShare > 0.02 {
+			t.Errorf("with an agent that is %d pages late, the kernel makes %.3f of the evictions", late, kernelShare)
+		}
+		return m.headroom.low
+	}
+	quick, slow, quickAgain := low(0), low(pages(16<<20)), low(0)
+	if quick > pages(1<<20) || slow < pages(12<<20) || quickAgain != quick {
+		t.Errorf("the headroom went from %d to %d to %d pages", quick, slow, quickAgain)
+	}
+}
+
+func TestNothingIsEvictedWhileAllFits(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		m, cache := drawModel(t)
+		m.window = rapid.SampledFrom([]uint64{1, pages(128 << 10), pages(8 << 20)}).Draw(t, "window")
+		m.ahead = cache - rapid.Uint64Range(0, 100).Draw(t, "spare")
+		if m.read(m.ahead); m.byPolicy > 0 {
+			t.Fatalf("%d pages were evicted", m.byPolicy)
+		}
+	})
+}
+
+func TestAScanThatWillNotFitNeverReachesTheLimit(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		m, cache := drawModel(t)
+		m.window, m.ahead = rapid.SampledFrom([]uint64{pages(128 << 10), pages(4 << 20)}).Draw(t, "window"), 1<<40
+		if m.read(5 * cache); m.byKernel > 0 {
+			t.Fatalf("the kernel evicted %d pages", m.byKernel)
+		}
+	})
+}
+
+func TestNothingIsEvictedWhileNothingIsRead(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		m, cache := drawModel(t)
+		m.read(2 * cache)
+		m.round()
+		before := m.byPolicy
+		for range 20 {
+			*rapid.SampledFrom([]*uint64{&m.anonymous, &m.others}).Draw(t, "what grows") += cache / 40
+			m.charge()
+			m.round()
+		}
+		if m.byPolicy != before {
+			t.Fatalf("%d pages were evicted", m.byPolicy-before)
+		}
+	})
+}
+
+func TestTheKernelGetsAShareOfWhatTheAgentCannotReach(t *testing.T) {
+	for name, c := range map[string]struct {
+		census   census
+		from, to float64
+	}{
+		"all is tracked":  {census{cached: 1000, slab: 50}, 0, 0},
+		"half is mapped":  {census{cached: 1000, mapped: 500}, 0.3, 0.4},
+		"most is foreign": {census{cached: 10000}, 0.8, 0.9},
+	} {
+		if got := kernelShare(reading{limit: 1 << 20}, c.census, 1000); got < c.from || got > c.to {
+			t.Errorf("%s: got %.2f", name, got)
+		}
+	}
+}

@@ -1,0 +1,91 @@
+package agent
+
+import (
+	"runtime"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/internal/cgroup"
+)
+
+const (
+	// A container that uses all of its quota still leaves the agent this share of it, on top.
+	leastQuotaShare = 0.2
+	// quotaBurst is for how long unused quota is saved up.
+	quotaBurst = 500 * time.Millisecond
+	// The cgroup is read this often with a quota, and without one.
+	quotaTick, noQuotaTick = 100 * time.Millisecond, time.Second
+	// throttledMemory is how long a policy counts as held back after it had to wait.
+	throttledMemory = 10 * time.Second
+
+	reasonQuota = "the container uses up its CPU quota, which also bounds the agent's work for it; raise the quota, or use the kernel engine"
+)
+
+// quota bounds the agent's CPU time for a cgroup by that cgroup's cpu.max. No
+// thread can be moved to another cgroup, so the kernel cannot do this itself.
+type quota struct {
+	// cpus is 0 without a quota.
+	cpus    float64
+	balance time.Duration
+	// used is the cgroup's CPU time at readAt.
+	used                time.Duration
+	readAt, throttledAt time.Time
+}
+
+// earn adds what the cgroup has left of its quota since the last reading.
+func (q *quota) earn(now time.Time, cpus float64, used time.Duration) {
+	given, most := cpus*float64(now.Sub(q.readAt)), cpus*float64(quotaBurst)
+	balance := float64(q.balance) + max(given-float64(max(used-q.used, 0)), given*leastQuotaShare)
+	if q.cpus == 0 || cpus == 0 {
+		balance = most
+	}
+	q.cpus, q.balance, q.used, q.readAt = cpus, time.Duration(min(balance, most)), used, now
+}
+
+func (q *quota) spend(spent time.Duration) {
+	if q.cpus > 0 {
+		q.balance -= spent
+	}
+}
+
+// allows reports whether the agent may work for the cgroup now.
+func (q *quota) allows(dir string) bool {
+	now := time.Now()
+	if age := now.Sub(q.readAt); age >= noQuotaTick || q.cpus > 0 && age >= quotaTick {
+		var used time.Duration
+		cpus, holder := cgroup.CPUQuota(dir)
+		if cpus > 0 {
+			used, _ = cgroup.CPUTime(holder) // The next round finds a cgroup that has gone.
+		}
+		q.earn(now, cpus, used)
+	}
+	if q.balance < 0 {
+		q.throttledAt = now
+	}
+	return q.balance >= 0
+}
+
+func (q *quota) throttled() bool { return time.Since(q.throttledAt) < throttledMemory }
+
+// charge runs work, and counts its CPU time if there is a quota.
+func (q *quota) charge(work func()) {
+	if q.cpus == 0 {
+		work()
+	} else {
+		q.spend(cpuTimeOf(work))
+	}
+}
+
+func cpuTimeOf(work func()) time.Duration {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	now := func() time.Duration {
+		var t unix.Timespec
+		_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &t) // It fails only for an unknown clock.
+		return time.Duration(t.Nano())
+	}
+	start := now()
+	work()
+	return now() - start
+}

@@ -1,0 +1,39 @@
+package agent
+
+import (
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+)
+
+// An agent that always has work gets what the container leaves of the quota, or its least share.
+func TestTheQuotaBoundsTheAgent(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		cpus, busy := rapid.Float64Range(0.01, 0.9).Draw(t, "CPUs"), rapid.Float64Range(0, 1).Draw(t, "share that the container uses")
+		round := time.Duration(rapid.Int64Range(1e5, 1e7).Draw(t, "round"))
+		const total = time.Minute
+		var q quota
+		var spent time.Duration
+		for elapsed := time.Duration(0); elapsed < total; elapsed += quotaTick {
+			q.earn(time.Time{}.Add(elapsed), cpus, time.Duration(cpus*busy*float64(elapsed)))
+			for ; q.balance >= 0; spent += round {
+				q.spend(round)
+			}
+		}
+		want := time.Duration(cpus * max(1-busy, leastQuotaShare) * float64(total))
+		if slack := time.Duration(cpus*float64(quotaBurst)) + 2*round; spent < want-slack || spent > want+slack {
+			t.Fatalf("it spent %s, want %s", spent, want)
+		}
+	})
+}
+
+func TestALiftedQuotaForgivesTheDebt(t *testing.T) {
+	var q quota
+	q.earn(time.Now(), 0.1, 0)
+	q.spend(time.Hour)
+	q.earn(time.Now(), 0, 0)
+	if q.spend(time.Hour); q.balance < 0 {
+		t.Errorf("got %+v", q)
+	}
+}
