@@ -49,14 +49,18 @@ func shuffled(pages int, seed uint64) []uint32 {
 	return order
 }
 
-// squeeze takes anonymous memory, which adds no page to the policy's lists,
-// until so many pages have been evicted.
+// squeeze takes anonymous memory, which adds no page to the policy's lists, until so many pages
+// have been evicted. The portable engine acts only for a reader, so it gets a page of a large file now and then.
 func (b box) squeeze(t *testing.T, pages uint64) {
 	t.Helper()
 	evicted := func(s engine.Stats) uint64 { return s.Evictions + s.FallbackEvictions }
-	b.Allocate(t, int(max(limit-8*guest.MiB-b.Used(t), guest.PageSize)))
-	for target := evicted(b.Active(t)) + pages; evicted(b.Active(t)) < target; {
-		b.Allocate(t, 64*guest.PageSize)
+	b.Allocate(t, int(max(limit-3*guest.MiB-b.Used(t), guest.PageSize)))
+	large := guest.NewFile(t, guest.Dir(t), 4*guest.MiB)
+	for page, target := uint32(0), evicted(b.Active(t))+pages; evicted(b.Active(t)) < target; page++ {
+		b.Allocate(t, 48*guest.PageSize)
+		if guest.Engine() == engine.Portable {
+			b.Read(t, large, []uint32{page})
+		}
 	}
 }
 

@@ -25,13 +25,12 @@ func TestThePolicyDecidesWhatStays(t *testing.T) {
 			t.Run(c.policy, func(t *testing.T) {
 				file, b := guest.NewFile(t, guest.Dir(t), fits), newBox(t, c.policy, c.params...)
 				b.ReadInStep(t, b.Attachment, file, slices.Concat(first, second))
-				b.squeeze(t, fitsPages/3)
-				expectEvictedFirst(t, file, c.victims)
-
 				s := b.Active(t)
 				if s.Hits < fitsPages-1 || s.Hits > fitsPages+64 || s.Misses < fitsPages || s.Misses > fitsPages+64 {
 					t.Errorf("want about %d hits and as many misses, got %+v", fitsPages, s)
 				}
+				b.squeeze(t, fitsPages/3)
+				expectEvictedFirst(t, file, c.victims)
 			})
 		}
 	})

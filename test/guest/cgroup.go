@@ -61,6 +61,24 @@ func (c Cgroup) Set(tb testing.TB, file, value string) {
 	Write(tb, c.file(file), value)
 }
 
+// SetCPUQuota gives the cgroup so many CPUs, or no quota for 0.
+func (c Cgroup) SetCPUQuota(tb testing.TB, cpus float64) {
+	tb.Helper()
+	var enable func(dir string)
+	enable = func(dir string) {
+		if dir != "/sys/fs/cgroup" {
+			enable(filepath.Dir(dir))
+		}
+		Cgroup(dir).Set(tb, "cgroup.subtree_control", "+cpu")
+	}
+	enable(filepath.Dir(string(c)))
+	quota := "max"
+	if cpus > 0 {
+		quota = strconv.Itoa(int(cpus * 100_000))
+	}
+	c.Set(tb, "cpu.max", quota+" 100000")
+}
+
 // Command returns a command that starts inside the cgroup.
 func (c Cgroup) Command(tb testing.TB, name string, args ...string) *exec.Cmd {
 	tb.Helper()
@@ -81,9 +99,19 @@ func (c Cgroup) Run(tb testing.TB, name string, args ...string) string {
 // BytesRead is what the cgroup has read from all disks.
 func (c Cgroup) BytesRead(tb testing.TB) int64 {
 	tb.Helper()
-	var total int64
+	return c.sumIO(tb, "rbytes=")
+}
+
+// BytesWritten is what it has written to them.
+func (c Cgroup) BytesWritten(tb testing.TB) int64 {
+	tb.Helper()
+	return c.sumIO(tb, "wbytes=")
+}
+
+func (c Cgroup) sumIO(tb testing.TB, key string) (total int64) {
+	tb.Helper()
 	for field := range strings.FieldsSeq(Read(tb, c.file("io.stat"))) {
-		if value, ok := strings.CutPrefix(field, "rbytes="); ok {
+		if value, ok := strings.CutPrefix(field, key); ok {
 			total += number(tb, value)
 		}
 	}

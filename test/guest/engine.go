@@ -45,19 +45,23 @@ func WithEachEngine(t *testing.T, test func(*testing.T)) {
 		return
 	}
 	t.Run(engine.Portable, func(t *testing.T) {
-		must(t, os.MkdirAll(filepath.Dir(config.Path), 0o755))
-		Write(t, config.Path, "engine = 'portable'")
 		configured = engine.Portable
-		t.Cleanup(func() {
-			configured = ""
-			must(t, os.RemoveAll(config.Path))
-		})
+		t.Cleanup(func() { configured = "" })
+		Configure(t, "")
 		if portable.New().Probe() != nil { // A full guest has systemd's.
 			StartAgent(t)
 			t.Cleanup(func() { StopAgent(t, syscall.SIGTERM) })
 		}
 		test(t)
 	})
+}
+
+// Configure writes the config file, which keeps the engine that WithEachEngine has chosen, until the test ends.
+func Configure(tb testing.TB, settings string) {
+	tb.Helper()
+	must(tb, os.MkdirAll(filepath.Dir(config.Path), 0o755))
+	Write(tb, config.Path, "engine = '"+cmp.Or(configured, string(config.Auto))+"'\n"+settings)
+	tb.Cleanup(func() { must(tb, os.RemoveAll(config.Path)) })
 }
 
 // MainWithEngine is Main for a bare guest. It readies this kernel's engine, and

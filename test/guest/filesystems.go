@@ -59,3 +59,10 @@ func Overlay(tb testing.TB, lower string) string {
 	options := fmt.Sprintf("lowerdir=%s,upperdir=%s,workdir=%s", filepath.Dir(lower), Dir(tb), Dir(tb))
 	return filepath.Join(Mount(tb, "-t", "overlay", "-o", options, "overlay"), filepath.Base(lower))
 }
+
+// Freeze makes all writes to a file system hang, until thaw.
+func Freeze(tb testing.TB, mountPoint string) (thaw func()) {
+	tb.Helper()
+	Run(tb, "fsfreeze", "--freeze", mountPoint)
+	return func() { Run(tb, "fsfreeze", "--unfreeze", mountPoint) }
+}

@@ -89,6 +89,14 @@ func Write(tb testing.TB, path, text string) {
 	must(tb, os.WriteFile(path, []byte(text), 0o644))
 }
 
+// Sysctl changes a setting, such as vm/swappiness, until the test ends.
+func Sysctl(tb testing.TB, name, value string) {
+	tb.Helper()
+	before := Read(tb, "/proc/sys/"+name)
+	tb.Cleanup(func() { Write(tb, "/proc/sys/"+name, before) })
+	Write(tb, "/proc/sys/"+name, value)
+}
+
 func must(tb testing.TB, err error) {
 	tb.Helper()
 	if err != nil {

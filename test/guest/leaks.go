@@ -17,8 +17,7 @@ import (
 func DyingCgroups(tb testing.TB) int64 {
 	tb.Helper()
 	// A freeze empties the journal, which holds on to cached metadata.
-	Run(tb, "fsfreeze", "--freeze", job.Data)
-	Run(tb, "fsfreeze", "--unfreeze", job.Data)
+	Freeze(tb, job.Data)()
 	DropCaches(tb)
 	return Cgroup("/sys/fs/cgroup").Stat(tb, "cgroup.stat", "nr_dying_descendants")
 }

@@ -26,6 +26,7 @@ const (
 	opRead
 	opScan
 	opWrite
+	opOverwrite
 	opTouch
 	opTouchAround
 	opMapSparsely
@@ -132,6 +133,12 @@ func (w *Worker) Scan(tb testing.TB, path string, readSize int) {
 func (w *Worker) Append(tb testing.TB, path string, size int) {
 	tb.Helper()
 	w.do(tb, workerRequest{Op: opWrite, Path: path, Size: size})
+}
+
+// Overwrite writes single pages through the cache.
+func (w *Worker) Overwrite(tb testing.TB, path string, pages []uint32) {
+	tb.Helper()
+	w.do(tb, workerRequest{Op: opOverwrite, Path: path, Pages: pages})
 }
 
 // Touch reads pages through a mapping, with no read-ahead. The mapping stays until Unmap.

@@ -60,6 +60,8 @@ func (w *workerProcess) handle(req workerRequest) error {
 		return withFile(req.Path, os.O_RDONLY, func(f *os.File) error { return w.scan(f, req.Size) })
 	case opWrite:
 		return withFile(req.Path, os.O_WRONLY|os.O_CREATE, func(f *os.File) error { return w.append(f, req.Size) })
+	case opOverwrite:
+		return withFile(req.Path, os.O_WRONLY, func(f *os.File) error { return w.overwrite(f, req.Pages) })
 	case opTouch, opTouchAround:
 		return w.touch(req, unix.PROT_READ)
 	case opMapSparsely:
@@ -120,6 +122,15 @@ func (w *workerProcess) append(f *os.File, size int) error {
 		_, err = f.Write(w.buffer[:min(int64(len(w.buffer)), end-offset)])
 	}
 	return err
+}
+
+func (w *workerProcess) overwrite(f *os.File, pages []uint32) error {
+	for _, page := range pages {
+		if _, err := f.WriteAt(w.buffer[:PageSize], int64(page)*PageSize); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (w *workerProcess) touch(req workerRequest, protection int) error {

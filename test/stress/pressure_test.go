@@ -84,7 +84,7 @@ func failAllocations(t *testing.T, percent int) {
 	}
 }
 
-// The portable engine allocates nothing after the attach.
+// The portable engine allocates nothing as a page is read.
 func TestFailedAllocationsLoseOnlyTracking(t *testing.T) {
 	if guest.Kernel() != job.Debug {
 		t.Skip("only the debug kernel can make allocations fail")

@@ -171,6 +171,7 @@ func (r *race) actions() map[string]func(*lane) {
 		},
 		"switch LRU": func(*lane) { guest.Write(r.t, "/sys/kernel/mm/lru_gen/enabled", []string{"y", "n"}[r.random.IntN(2)]) },
 	}
+	maps.Copy(actions, r.setUps())
 	if guest.Engine() == engine.Portable {
 		actions["kill agent"] = func(*lane) { guest.StopAgent(r.t, syscall.SIGKILL); guest.StartAgent(r.t) }
 	}

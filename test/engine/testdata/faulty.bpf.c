@@ -15,9 +15,15 @@ enum {
 	ENDLESS_LISTS,
 	ENDLESS_LOOP,
 	SLOW,
+	NONE,
 };
 
-CACHEBPF_PARAM(fault, 0, 0, 9, "The fault.");
+CACHEBPF_PARAM(fault, 0, 0, 10, "The fault.");
+CACHEBPF_PARAM(foreign, 0, 0, 1LL << 62, "A handle of another policy's.");
+CACHEBPF_PARAM(slow_ms, 0, 0, 1000, "How long a slow call takes.");
+
+/* The test reads this, and gives it to another policy. */
+cachebpf_folio last_added SEC(".data.shown");
 
 static u64 (*const now_ns)(void) = (void *)5;
 
@@ -28,11 +34,15 @@ static u64 added, count, until;
 static int create(void)
 {
 	queue = cachebpf_list_create();
+	/* The lists that FOREIGN_LIST reaches for */
+	for (int i = 0; fault == NONE && i < 2; i++)
+		queue = cachebpf_list_create();
 	return 0;
 }
 
 static void add(cachebpf_folio folio)
 {
+	last_added = folio;
 	/* The test locks the first pages into memory. */
 	added += cachebpf_folio_pages(folio);
 	if (fault != BUSY || added <= 64)
@@ -79,17 +89,16 @@ static void evict(u64 pages_wanted)
 		cachebpf_evict(last_removed ?: head);
 		break;
 	case FOREIGN:
-		/* Handles start at 1, and the neighbour has more folios than fit here. */
-		cachebpf_evict(5000 + count++ % 1000);
+		cachebpf_evict(foreign);
 		break;
 	case REPEATED:
 		bpf_loop(32, repeat, &head, 0);
 		break;
 	case BUSY:
+	case NONE:
 		cachebpf_evict(head);
 		break;
 	case FOREIGN_LIST:
-		/* The neighbour's lfu has lists up to 9. */
 		cachebpf_evict(cachebpf_list_head(queue + 2));
 		break;
 	case ENDLESS_LISTS:
@@ -101,7 +110,7 @@ static void evict(u64 pages_wanted)
 		break;
 	case SLOW:
 		/* Not bpf_loop(), whose budget would end this before the clock does */
-		until = now_ns() + 150000000;
+		until = now_ns() + slow_ms * 1000000;
 		__bpf_loop(1 << 23, spin, NULL, 0);
 		cachebpf_evict(head);
 	}

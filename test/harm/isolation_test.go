@@ -1,0 +1,112 @@
+//go:build vm
+
+package harm
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/test/guest"
+	"github.com/cachebpf/cachebpf/test/lab/job"
+)
+
+func TestAFrozenDiskHoldsUpNobodyElse(t *testing.T) {
+	dir, other := guest.Dir(t), guest.NewFile(t, guest.XFS(t), tooBig)
+	file, b := guest.NewFile(t, dir, tooBig), newBox(t, guest.NewCgroup(t, limit), "fifo")
+	b.Overwrite(t, file, guest.Pages(0, 2048))
+	b.Scan(t, file, guest.ReadSize)
+	defer guest.Freeze(t, job.Data)()
+
+	if guest.Engine() == engine.Portable {
+		guest.StopAgent(t, syscall.SIGTERM)
+		guest.StartAgent(t)
+	}
+	newBox(t, guest.NewCgroup(t, limit), "mru").expectEvictions(t, other)
+	guest.Run(t, "cachebpf", "status")
+	b.Detach(t)
+}
+
+// holdOpens keeps the agent waiting in each open of a file on dir's file system, until release.
+func holdOpens(t *testing.T, dir string) (release func()) {
+	fd, err := unix.FanotifyInit(unix.FAN_CLASS_CONTENT|unix.FAN_CLOEXEC|unix.FAN_NONBLOCK, unix.O_RDONLY|unix.O_CLOEXEC)
+	must(t, err)
+	must(t, unix.FanotifyMark(fd, unix.FAN_MARK_ADD|unix.FAN_MARK_FILESYSTEM, unix.FAN_OPEN_PERM, unix.AT_FDCWD, dir))
+	group, agent := os.NewFile(uintptr(fd), "fanotify"), guest.AgentPID()
+	go func() {
+		for event := new(unix.FanotifyEventMetadata); binary.Read(group, binary.NativeEndian, event) == nil; _ = unix.Close(int(event.Fd)) {
+			if int(event.Pid) != agent {
+				_ = binary.Write(group, binary.NativeEndian, unix.FanotifyResponse{Fd: event.Fd, Response: unix.FAN_ALLOW})
+			}
+		}
+	}()
+	return func() { _ = group.Close() }
+}
+
+func TestADropThatHangsHoldsUpNobodyElse(t *testing.T) {
+	guest.OnlyOn(t, engine.Portable)
+	dir, other := guest.XFS(t), guest.NewFile(t, guest.Dir(t), tooBig)
+	file, b := guest.NewFile(t, dir, tooBig), newBox(t, guest.NewCgroup(t, limit), "fifo")
+	neighbour := newBox(t, guest.NewCgroup(t, limit), "mru")
+	release := holdOpens(t, dir)
+	defer release()
+	guest.Eventually(t, func() error {
+		b.Scan(t, file, guest.ReadSize)
+		if s := b.Stats(t); s.State != engine.Suspended || !strings.Contains(s.Reason, "file system") {
+			return fmt.Errorf("got %+v", s)
+		}
+		return nil
+	})
+	neighbour.expectEvictions(t, other)
+	newBox(t, guest.NewCgroup(t, limit), "lru").Active(t)
+	b.Detach(t)
+	b.Attachment = b.Attach(t, "mru")
+	release()
+	b.expectEvictions(t, file)
+}
+
+func agentTime(t *testing.T) (total time.Duration) {
+	stat, err := os.ReadFile(filepath.Join("/proc", fmt.Sprint(guest.AgentPID()), "stat"))
+	must(t, err)
+	const userTicks = 11 // after the name; the system's follow
+	for _, field := range bytes.Fields(stat[bytes.LastIndexByte(stat, ')')+1:])[userTicks : userTicks+2] {
+		ticks, err := time.ParseDuration(string(field) + "0ms")
+		must(t, err)
+		total += ticks
+	}
+	return total
+}
+
+func TestTheCPUQuotaBoundsTheAgent(t *testing.T) {
+	guest.OnlyOn(t, engine.Portable)
+	const size = 8 * mib
+	file, b := guest.NewFile(t, guest.Dir(t), size), newBox(t, guest.NewCgroup(t, limit), "tinylfu")
+	b.Scan(t, file, guest.ReadSize)
+	b.SetCPUQuota(t, 0.25)
+	used := func() time.Duration {
+		used, err := cgroup.CPUTime(string(b.Cgroup))
+		must(t, err)
+		return used
+	}
+	b.Active(t)
+	time.Sleep(2 * time.Second) // The agent tidies up after a load.
+	ownBefore, agentBefore := used(), agentTime(t)
+	for used()-ownBefore < 2*time.Second {
+		b.ReadAgain(t, file, guest.Pages(0, size/guest.PageSize), 20)
+	}
+	own, agent := used()-ownBefore, agentTime(t)-agentBefore
+	t.Logf("the container used %s, and the agent %s; %+v", own, agent, b.InForce(t))
+	if agent > own/2 {
+		t.Error("want the agent to use at most half as much")
+	}
+}
