@@ -100,12 +100,12 @@ func TestTheCPUQuotaBoundsTheAgent(t *testing.T) {
 	}
 	b.Active(t)
 	time.Sleep(2 * time.Second) // The agent tidies up after a load.
-	ownBefore, agentBefore := used(), agentTime(t)
+	ownBefore, agentBefore, start := used(), agentTime(t), time.Now()
 	for used()-ownBefore < 2*time.Second {
 		b.ReadAgain(t, file, guest.Pages(0, size/guest.PageSize), 20)
 	}
 	own, agent := used()-ownBefore, agentTime(t)-agentBefore
-	t.Logf("the container used %s, and the agent %s; %+v", own, agent, b.InForce(t))
+	t.Logf("in %s the container used %s, and the agent %s; %+v", time.Since(start), own, agent, b.InForce(t))
 	if agent > own/2 {
 		t.Error("want the agent to use at most half as much")
 	}

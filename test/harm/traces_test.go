@@ -50,14 +50,14 @@ func TestAWatchSeesNoOpenOfTheAgents(t *testing.T) {
 	for _, watched := range []string{"file", "directory"} {
 		t.Run(watched, func(t *testing.T) {
 			dir, b := guest.Dir(t), newBox(t, guest.NewCgroup(t, limit), "fifo")
-			file := guest.NewFile(t, dir, tooBig)
+			file := guest.NewFile(t, dir, 2*tooBig)
 			watch, err := unix.InotifyInit1(unix.IN_NONBLOCK | unix.IN_CLOEXEC)
 			must(t, err)
 			defer unix.Close(watch)
 			// Closes too, or the kernel would merge the opens into one event.
 			_, err = unix.InotifyAddWatch(watch, map[string]string{"file": file, "directory": dir}[watched], unix.IN_OPEN|unix.IN_CLOSE)
 			must(t, err)
-			b.ReadAgain(t, file, guest.Pages(0, tooBig/guest.PageSize), 2)
+			b.Scan(t, file, guest.ReadSize)
 			s := b.InForce(t)
 
 			events, eventSize := make([]byte, 1<<16), unix.SizeofInotifyEvent

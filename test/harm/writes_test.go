@@ -19,6 +19,7 @@ const logSize = 4 * mib
 func writeBesideReads(t *testing.T, policy string, pages []uint32) int64 {
 	dir, cgroup := guest.Dir(t), guest.NewCgroup(t, limit)
 	log, other := guest.NewFile(t, dir, logSize), guest.NewFile(t, dir, tooBig)
+	guest.DropCaches(t) // An inode's writes count for the cgroup that first dirtied it, for as long as it is cached.
 	if policy != "" {
 		a := cgroup.Attach(t, policy)
 		defer func() {

@@ -123,13 +123,16 @@ func (a *attachment) serve() {
 
 // attend does a round of work now, or as soon as the cgroup's CPU quota allows.
 func (a *attachment) attend() {
-	switch {
-	case a.policy == nil:
-	case a.quota.allows(a.cgroup):
-		a.quota.charge(func() { a.finishRound(a.round()) })
-	default:
-		a.alarm.Reset(quotaTick)
+	if a.policy == nil {
+		return
 	}
+	a.quota.charge(func() {
+		if a.quota.allows(a.cgroup) {
+			a.finishRound(a.round())
+		} else {
+			a.alarm.Reset(a.quota.pause())
+		}
+	})
 }
 
 // switchTo puts a policy in force. If that fails, the one before it stays.

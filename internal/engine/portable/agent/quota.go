@@ -28,6 +28,9 @@ type quota struct {
 	// cpus is 0 without a quota.
 	cpus    float64
 	balance time.Duration
+	// overrun is what the cgroup has used beyond its quota. Readings do not line up with the
+	// kernel's periods, so that is no gain of the cgroup's, and the next reading has less.
+	overrun time.Duration
 	// used is the cgroup's CPU time at readAt.
 	used                time.Duration
 	readAt, throttledAt time.Time
@@ -36,10 +39,12 @@ type quota struct {
 // earn adds what the cgroup has left of its quota since the last reading.
 func (q *quota) earn(now time.Time, cpus float64, used time.Duration) {
 	given, most := cpus*float64(now.Sub(q.readAt)), cpus*float64(quotaBurst)
-	balance := float64(q.balance) + max(given-float64(max(used-q.used, 0)), given*leastQuotaShare)
+	left := given - float64(max(used-q.used, 0)+q.overrun)
+	balance := float64(q.balance) + max(left, given*leastQuotaShare)
 	if q.cpus == 0 || cpus == 0 {
-		balance = most
+		balance, left = most, 0
 	}
+	q.overrun = time.Duration(min(max(-left, 0), most))
 	q.cpus, q.balance, q.used, q.readAt = cpus, time.Duration(min(balance, most)), used, now
 }
 
@@ -64,6 +69,11 @@ func (q *quota) allows(dir string) bool {
 		q.throttledAt = now
 	}
 	return q.balance >= 0
+}
+
+// pause is the least time in which a debt can be paid, but no longer than a lifted quota may go unseen.
+func (q *quota) pause() time.Duration {
+	return min(max(time.Duration(-float64(q.balance)/q.cpus), quotaTick), noQuotaTick)
 }
 
 func (q *quota) throttled() bool { return time.Since(q.throttledAt) < throttledMemory }

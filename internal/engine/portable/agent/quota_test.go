@@ -28,6 +28,20 @@ func TestTheQuotaBoundsTheAgent(t *testing.T) {
 	})
 }
 
+func TestUseInBurstsLeavesNoMore(t *testing.T) {
+	const cpus, ticks = 0.25, 600
+	var q quota
+	var spent time.Duration
+	for tick := range time.Duration(ticks) {
+		q.earn(time.Time{}.Add(tick*quotaTick), cpus, (tick+1)/2*2*quotaTick/4)
+		spent += q.balance
+		q.spend(q.balance)
+	}
+	if want := time.Duration(cpus * (leastQuotaShare*ticks*float64(quotaTick) + float64(quotaBurst))); spent > want {
+		t.Errorf("it spent %s, want %s", spent, want)
+	}
+}
+
 func TestALiftedQuotaForgivesTheDebt(t *testing.T) {
 	var q quota
 	q.earn(time.Now(), 0.1, 0)
