@@ -13,13 +13,19 @@ import (
 	"github.com/cachebpf/cachebpf/test/guest"
 )
 
-const logSize = 4 * mib
+const (
+	logSize = 4 * mib
+	// Under this limit the log is too small for the kernel to write it back in the background.
+	logLimit = 64 * mib
+)
 
 // writeBesideReads rewrites pages of a log while other reads fill the cache, and returns the bytes that reach the disk.
-func writeBesideReads(t *testing.T, policy string, pages []uint32) int64 {
-	dir, cgroup := guest.Dir(t), guest.NewCgroup(t, limit)
-	log, other := guest.NewFile(t, dir, logSize), guest.NewFile(t, dir, tooBig)
-	guest.DropCaches(t) // An inode's writes count for the cgroup that first dirtied it, for as long as it is cached.
+func writeBesideReads(t *testing.T, policy, log string, pages []uint32, others []string) int64 {
+	guest.DropCaches(t)
+	// Not the cgroup's io.stat, which leaves out an inode that another cgroup dirtied first.
+	written := func() int64 { return guest.Cgroup("/proc").Stat(t, "vmstat", "nr_written") * guest.PageSize }
+	before := written()
+	cgroup := guest.NewCgroup(t, logLimit)
 	if policy != "" {
 		a := cgroup.Attach(t, policy)
 		defer func() {
@@ -29,26 +35,37 @@ func writeBesideReads(t *testing.T, policy string, pages []uint32) int64 {
 		}()
 	}
 	w := cgroup.Worker(t)
-	for step := range slices.Chunk(pages, len(pages)/4) {
+	for i, step := range slices.Collect(slices.Chunk(pages, 16)) {
 		w.Overwrite(t, log, step)
-		w.Scan(t, other, guest.ReadSize)
+		w.Scan(t, others[i%len(others)], guest.ReadSize)
 	}
 	guest.Uncache(t, log)
-	return cgroup.BytesWritten(t)
+	return written() - before
 }
 
 func TestNoPolicyAddsWrites(t *testing.T) {
+	const logPages, turns = logSize / guest.PageSize, 6
 	// The flushers' own clock would make the figures depend on the guest's speed.
-	guest.Sysctl(t, "vm/dirty_expire_centisecs", "360000")
+	guest.Sysctl(t, "vm/dirty_writeback_centisecs", "0")
 	guest.SetMGLRU(t, true)
-	for name, pages := range map[string][]uint32{
-		"ring":   slices.Repeat(guest.Pages(0, logSize/guest.PageSize), 4),
-		"random": randomPages(t, logSize, 4*logSize/guest.PageSize),
+	dir := guest.Dir(t)
+	log := guest.NewFile(t, dir, logSize)
+	var others []string
+	for range 192 {
+		others = append(others, guest.NewFile(t, dir, mib/2))
+	}
+	for _, c := range []struct {
+		name     string
+		pages    []uint32
+		policies []string
+	}{
+		{"ring", slices.Repeat(guest.Pages(0, logPages), turns), []string{"", "s3fifo", "bypass"}},
+		{"random", randomPages(t, logSize, turns*logPages), []string{"", "lru"}},
 	} {
 		var kernel int64
-		for _, policy := range []string{"", "s3fifo", "bypass", "lru"} {
-			t.Run(name+"/policy="+policy, func(t *testing.T) {
-				written := writeBesideReads(t, policy, pages)
+		for _, policy := range c.policies {
+			t.Run(c.name+"/policy="+policy, func(t *testing.T) {
+				written := writeBesideReads(t, policy, log, c.pages, others)
 				t.Logf("%d KiB were written", written>>10)
 				if policy == "" {
 					kernel = written

@@ -61,7 +61,7 @@ type reading struct {
 func (r reading) limited() bool { return r.limit != noLimit }
 
 // census is what the cgroup's reclaimable memory consists of, in pages.
-type census struct{ cached, mapped, slab uint64 }
+type census struct{ cached, mapped, dirty, slab uint64 }
 
 func openGauge(dir string) (*gauge, error) {
 	g := &gauge{dir: dir}
@@ -169,6 +169,7 @@ func (g *gauge) census() (census, error) {
 	return census{
 		cached: cached / pageSize,
 		mapped: stat["file_mapped"] / pageSize,
+		dirty:  stat["file_dirty"] / pageSize,
 		slab:   stat["slab_reclaimable"] / pageSize,
 	}, err
 }

@@ -14,7 +14,7 @@ const (
 	minSlack, maxSlack = 128 << 10, 512 << 10
 	minBatch, maxBatch = 128 << 10, 16 << 20
 	// The margin settles where the kernel makes one eviction in so many.
-	overrunOneIn = 128
+	overrunOneIn, waryOverrunOneIn = 128, 4096
 	// maxCredit bounds how late the agent learns of memory that is not page cache.
 	maxCredit = 64 << 20
 )
@@ -25,6 +25,8 @@ type headroom struct {
 	low, batch uint64
 	// margin is for what is inserted between a wake-up and its round.
 	margin float64
+	// wary says that a reclaim by the kernel would cost writes.
+	wary bool
 }
 
 // SteadyHeadroom is the most bytes of a cache that stay free, on average, while it is read at random.
@@ -36,7 +38,11 @@ func SteadyHeadroom(cacheBytes uint64) uint64 {
 func (h *headroom) learn(inserted, reclaimed uint64) {
 	// One stall of the agent's may let the kernel reclaim any amount, and can at most double the margin.
 	h.margin += min(float64(reclaimed), h.margin+float64(pages(2*minSlack)))
-	h.margin = max(0, h.margin-float64(inserted)/overrunOneIn)
+	oneIn := float64(overrunOneIn)
+	if h.wary {
+		oneIn = waryOverrunOneIn
+	}
+	h.margin = max(0, h.margin-float64(inserted)/oneIn)
 }
 
 // fit sizes the headroom for a cache, into which the kernel inserts up to readAhead pages in one go.

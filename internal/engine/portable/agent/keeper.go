@@ -1,10 +1,16 @@
 package agent
 
+import "time"
+
 const (
 	// largeReadAhead is the size, in bytes, from which two read-aheads in a row would use up the headroom.
 	largeReadAhead = 2 << 20
 	// engagedTurnovers is how often the cache turns over before the keeper looks again whether all would fit.
 	engagedTurnovers = 2
+	// The agent drops clean pages only, so dirty ones gather at the end of the kernel's lists. A reclaim that finds
+	// manyDirty bytes of them there has them all written early. Such a cgroup gets that look only once in dirtyEngagedTime.
+	manyDirty        = 128 << 10
+	dirtyEngagedTime = 5 * time.Minute
 )
 
 // keeper decides how much to evict so that the cgroup stays short of its limit,
@@ -14,6 +20,7 @@ type keeper struct {
 	// engagedFor is the pages that may still be inserted before the keeper stands by. Files that
 	// only just fit would never stop being read if it kept room free, so it waits for proof that they do not.
 	engagedFor uint64
+	engagedAt  time.Time
 	// kernelShare is the part of the reclaim that is left to the kernel, by the last census.
 	kernelShare float64
 	censusIn    uint64
@@ -23,6 +30,7 @@ type keeper struct {
 
 // flow is what a round finds, in pages.
 type flow struct {
+	at time.Time
 	// These count since the last round.
 	inserted, reclaimed uint64
 	tracked, readAhead  uint64
@@ -57,8 +65,11 @@ func (k *keeper) wanted(memory reading, f flow, look lookout) (uint64, error) {
 		return 0, nil
 	}
 	if k.engagedFor == 0 {
-		if overflows, err := k.overflows(memory, f, look); !overflows {
-			return 0, err
+		if !k.headroom.wary || f.at.Sub(k.engagedAt) > dirtyEngagedTime {
+			if overflows, err := k.overflows(memory, f, look); !overflows {
+				return 0, err
+			}
+			k.engagedAt = f.at
 		}
 		k.engagedFor = engagedTurnovers * cache
 	}
@@ -81,6 +92,7 @@ func (k *keeper) wanted(memory reading, f flow, look lookout) (uint64, error) {
 			return 0, err
 		}
 		k.censusIn, k.kernelShare = cache/8, kernelShare(memory, census, f.tracked)
+		k.headroom.wary = census.dirty >= pages(manyDirty)
 	}
 	if k.kernelShare > 0 {
 		wanted = min(wanted, uint64(float64(f.inserted)*(1-k.kernelShare)))

@@ -2,6 +2,7 @@ package agent
 
 import (
 	"testing"
+	"time"
 
 	"pgregory.net/rapid"
 )
@@ -9,7 +10,8 @@ import (
 // model is a cgroup with a keeper, which counts pages and does not care which they are.
 type model struct {
 	keeper
-	limit, anonymous, others, cached uint64
+	limit, anonymous, others, cached, dirty uint64
+	now                                     time.Time
 	// The reader takes window pages at a time, and has so many ahead of it. The agent comes late pages after its wake-up.
 	window, ahead, late uint64
 
@@ -21,7 +23,7 @@ type model struct {
 
 func (m *model) UncachedAhead(pages uint64) (uint64, error) { return min(pages, m.ahead), nil }
 
-func (m *model) census() (census, error) { return census{cached: m.cached}, nil }
+func (m *model) census() (census, error) { return census{cached: m.cached, dirty: m.dirty}, nil }
 
 func (m *model) room() uint64 { return less(m.limit, m.anonymous+m.others+m.cached) }
 
@@ -32,7 +34,7 @@ func (m *model) charge() {
 }
 
 func (m *model) round() {
-	m.since.tracked, m.since.readAhead = m.cached, m.window
+	m.since.at, m.since.tracked, m.since.readAhead = m.now, m.cached, m.window
 	memory := reading{limit: m.limit, room: m.room(), used: m.anonymous + m.cached, usedByOthers: m.others}
 	wanted, _ := m.wanted(memory, m.since, m)
 	m.cached, m.byPolicy, m.since = m.cached-wanted, m.byPolicy+wanted, flow{}
@@ -106,6 +108,20 @@ func TestAScanThatWillNotFitNeverReachesTheLimit(t *testing.T) {
 		m.window, m.ahead = rapid.SampledFrom([]uint64{pages(128 << 10), pages(4 << 20)}).Draw(t, "window"), 1<<40
 		if m.read(5 * cache); m.byKernel > 0 {
 			t.Fatalf("the kernel evicted %d pages", m.byKernel)
+		}
+	})
+}
+
+func TestAWriterSeldomReachesItsLimit(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		m, cache := drawModel(t)
+		m.dirty = rapid.Uint64Range(pages(manyDirty), cache/10).Draw(t, "dirty")
+		if _, kernelShare := m.settle(); kernelShare > 0 {
+			t.Fatalf("the kernel evicted %d pages", m.byKernel)
+		}
+		m.now = m.now.Add(2 * dirtyEngagedTime)
+		if m.read(3 * cache); m.byKernel == 0 {
+			t.Fatal("the keeper never looked again whether all would fit")
 		}
 	})
 }

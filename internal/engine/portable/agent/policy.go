@@ -93,7 +93,7 @@ func (p *policy) propose(op driver.Operation, pages uint64) (int, error) {
 // flow returns what has happened since it was last called.
 func (p *policy) flow() flow {
 	c := p.Counters()
-	f := flow{inserted: c.Misses - p.seen.Misses, reclaimed: c.FallbackEvictions - p.seen.FallbackEvictions, tracked: c.TrackedPages}
+	f := flow{at: time.Now(), inserted: c.Misses - p.seen.Misses, reclaimed: c.FallbackEvictions - p.seen.FallbackEvictions, tracked: c.TrackedPages}
 	p.seen.Misses, p.seen.FallbackEvictions = c.Misses, c.FallbackEvictions
 	// A large read-ahead is forgotten once eight times as much has been read without one.
 	f.readAhead = p.ReadAhead(f.inserted / 8)
