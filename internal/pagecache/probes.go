@@ -29,6 +29,9 @@ var ErrPrivilege = errors.New("watching the page cache needs root; use sudo")
 // errNoFunctionEntry marks a failure that a kprobe may get around.
 var errNoFunctionEntry = errors.New("BPF cannot attach to a kernel function's entry")
 
+// atFunctionEntry are the programs that can fail so.
+var atFunctionEntry = []string{probesProgCachebpfRead, probesProgCachebpfRewrite}
+
 // lacksHelper matches the verifier's words, old and new, for a helper that lockdown takes away.
 var lacksHelper = regexp.MustCompile(`(unknown func|cannot use helper) bpf_probe_read`)
 
@@ -103,13 +106,18 @@ func load(types *btf.Cache, tapBytes int, kprobe bool) (*Probes, error) {
 	} else {
 		delete(spec.Programs, probesProgCachebpfKprobe)
 	}
+	// Without this probe, only the first write after each writeback is a use.
+	var function *btf.Func
+	if kprobe || kernel.TypeByName(spec.Programs[probesProgCachebpfRewrite].AttachTo, &function) != nil {
+		delete(spec.Programs, probesProgCachebpfRewrite)
+	}
 
 	p := &Probes{Kprobe: kprobe, wakers: map[probesSlot]func(){}}
 	// Naming the kernel's types spares the loader those of every module.
 	options := ebpf.CollectionOptions{Cache: types, Programs: ebpf.ProgramOptions{KernelTypes: kernel}}
 	if p.objects, err = ebpf.NewCollectionWithOptions(spec, options); err != nil {
 		// The library says which program failed only in words.
-		if strings.Contains(err.Error(), "program "+probesProgCachebpfRead+":") {
+		if slices.ContainsFunc(atFunctionEntry, func(name string) bool { return strings.Contains(err.Error(), "program "+name+":") }) {
 			err = errors.Join(errNoFunctionEntry, err)
 		}
 		return nil, err
@@ -126,9 +134,9 @@ func load(types *btf.Cache, tapBytes int, kprobe bool) (*Probes, error) {
 }
 
 func (p *Probes) attach(spec *ebpf.CollectionSpec) error {
-	for _, name := range []string{
-		probesProgCachebpfRead, probesProgCachebpfKprobe, probesProgCachebpfWrite, probesProgCachebpfDelete, probesProgCachebpfInsert,
-	} {
+	for _, name := range slices.Concat(atFunctionEntry, []string{
+		probesProgCachebpfKprobe, probesProgCachebpfWrite, probesProgCachebpfDelete, probesProgCachebpfInsert,
+	}) {
 		var probe link.Link
 		var err error
 		switch program := p.objects.Programs[name]; {
@@ -139,7 +147,7 @@ func (p *Probes) attach(spec *ebpf.CollectionSpec) error {
 		default:
 			probe, err = link.AttachTracing(link.TracingOptions{Program: program})
 		}
-		if err != nil && name == probesProgCachebpfRead {
+		if err != nil && slices.Contains(atFunctionEntry, name) {
 			return errors.Join(errNoFunctionEntry, err)
 		} else if err != nil {
 			return fmt.Errorf("attach %s: %w", name, err)

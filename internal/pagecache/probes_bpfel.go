@@ -183,6 +183,7 @@ const (
 	probesProgCachebpfInsert  = "cachebpf_insert"
 	probesProgCachebpfKprobe  = "cachebpf_kprobe"
 	probesProgCachebpfRead    = "cachebpf_read"
+	probesProgCachebpfRewrite = "cachebpf_rewrite"
 	probesProgCachebpfWrite   = "cachebpf_write"
 	probesVarAskedForBtrfs    = "asked_for_btrfs"
 	probesVarChannelType      = "channel_type"
@@ -243,6 +244,7 @@ type probesProgramSpecs struct {
 	CachebpfInsert  *ebpf.ProgramSpec `ebpf:"cachebpf_insert"`
 	CachebpfKprobe  *ebpf.ProgramSpec `ebpf:"cachebpf_kprobe"`
 	CachebpfRead    *ebpf.ProgramSpec `ebpf:"cachebpf_read"`
+	CachebpfRewrite *ebpf.ProgramSpec `ebpf:"cachebpf_rewrite"`
 	CachebpfWrite   *ebpf.ProgramSpec `ebpf:"cachebpf_write"`
 }
 
@@ -335,6 +337,7 @@ type probesPrograms struct {
 	CachebpfInsert  *ebpf.Program `ebpf:"cachebpf_insert"`
 	CachebpfKprobe  *ebpf.Program `ebpf:"cachebpf_kprobe"`
 	CachebpfRead    *ebpf.Program `ebpf:"cachebpf_read"`
+	CachebpfRewrite *ebpf.Program `ebpf:"cachebpf_rewrite"`
 	CachebpfWrite   *ebpf.Program `ebpf:"cachebpf_write"`
 }
 
@@ -348,6 +351,7 @@ func (p *probesPrograms) Close() error {
 		p.CachebpfInsert,
 		p.CachebpfKprobe,
 		p.CachebpfRead,
+		p.CachebpfRewrite,
 		p.CachebpfWrite,
 	)
 }

@@ -21,8 +21,8 @@ import (
 
 // usage is what a container has used so far.
 type usage struct {
-	readBytes int64
-	cpu       time.Duration
+	readBytes, writtenBytes int64
+	cpu                     time.Duration
 }
 
 // sum adds the numbers that follow a label in a file.
@@ -55,9 +55,10 @@ func helpersCPU() (total time.Duration, err error) {
 
 func (c *container) usage() (usage, error) {
 	read, readErr := sum(c.cgroup+"/io.stat", "rbytes")
+	written, writtenErr := sum(c.cgroup+"/io.stat", "wbytes")
 	micros, cpuErr := sum(c.cgroup+"/cpu.stat", "usage_usec")
 	helpers, err := helpersCPU()
-	return usage{read, time.Duration(micros)*time.Microsecond + helpers}, errors.Join(readErr, cpuErr, err)
+	return usage{read, written, time.Duration(micros)*time.Microsecond + helpers}, errors.Join(readErr, writtenErr, cpuErr, err)
 }
 
 // describe adds the state at the end of a run to its result.

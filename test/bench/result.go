@@ -50,7 +50,8 @@ type Result struct {
 	// Failure is why the run has no figures, such as a kill for lack of memory.
 	Failure string `json:"failure,omitempty"`
 	op.Phase
-	ReadBytes int64 `json:"read_bytes"`
+	ReadBytes    int64 `json:"read_bytes"`
+	WrittenBytes int64 `json:"written_bytes,omitempty"`
 	// CPUSeconds is the container's, and that of the agent or the recorder.
 	CPUSeconds float64 `json:"cpu_seconds"`
 

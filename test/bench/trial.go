@@ -109,6 +109,7 @@ func (t *trial) measure(results []Result) error {
 		after, err = t.containers[i].usage()
 		r := &results[i]
 		r.Phase, r.ReadBytes, r.CPUSeconds = phases[i], after.readBytes-before[i].readBytes, (after.cpu - before[i].cpu).Seconds()
+		r.WrittenBytes = after.writtenBytes - before[i].writtenBytes
 		err = errors.Join(err, t.describe(t.containers[i], r))
 	}
 	return err

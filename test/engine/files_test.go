@@ -96,6 +96,18 @@ func TestLargeFoliosSplit(t *testing.T) {
 	b.expectAllTracked(t, file)
 }
 
+func TestEachRewriteIsAUse(t *testing.T) {
+	const pages, rewrites = 64, 3
+	file, b := guest.NewFile(t, guest.Dir(t), pages*guest.PageSize), newBox(t, "lru")
+	b.Overwrite(t, file, guest.Pages(0, pages))
+	before := b.InForce(t).Hits
+	b.Overwrite(t, file, slices.Repeat(guest.Pages(0, pages), rewrites))
+	// The file system's own pages make up the rest.
+	if hits := b.InForce(t).Hits - before; hits < pages*rewrites || hits >= 2*pages*rewrites {
+		t.Errorf("%d writes gave %d hits", pages*rewrites, hits)
+	}
+}
+
 func TestBufferedWrites(t *testing.T) {
 	guest.WithEachLRU(t, func(t *testing.T) {
 		file, b := filepath.Join(guest.Dir(t), "written"), newBox(t, "fifo")

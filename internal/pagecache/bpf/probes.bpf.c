@@ -224,8 +224,8 @@ static __always_inline int trace(struct folio *folio, bool direct, enum cachebpf
 	seen.order = folio_order(folio);
 	identify(&seen.file, seen.inode, direct);
 	if (repeats(&seen, task)) {
-		/* A write or an unmap still has news about the folio. */
-		if (!(flags & CACHEBPF_USE_WRITE) && !folio_mapped(folio))
+		/* Dirtying or an unmap still has news about the folio. */
+		if (!(flags & CACHEBPF_FOLIO_DIRTY) && !folio_mapped(folio))
 			return 0;
 		seen.flags |= CACHEBPF_USE_REPEATED;
 	}
@@ -250,6 +250,14 @@ SEC("tp_btf/mm_filemap_delete_from_page_cache") int BPF_PROG(cachebpf_delete, st
 SEC("tp_btf/writeback_dirty_folio") int BPF_PROG(cachebpf_write, struct folio *folio)
 {
 	return trace(folio, true, CACHEBPF_EVENT_ACCESS, CACHEBPF_USE_WRITE | CACHEBPF_FOLIO_DIRTY);
+}
+
+/* Most file systems call this before they write to a folio that is cached. */
+SEC("fentry/folio_wait_stable") int BPF_PROG(cachebpf_rewrite, struct folio *folio)
+{
+	if (!folio_test(folio, PG_dirty))
+		return 0;
+	return trace(folio, true, CACHEBPF_EVENT_ACCESS, CACHEBPF_USE_WRITE);
 }
 
 SEC("fentry/folio_mark_accessed") int BPF_PROG(cachebpf_read, struct folio *folio)
