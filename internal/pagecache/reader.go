@@ -108,9 +108,12 @@ func (r *reader) read() error {
 
 // close leaves a reader that hangs to end when it can.
 func (r *reader) close() {
-	ended := make(chan error, 1)
+	ended := make(chan struct{})
 	_ = r.commands.Close()
-	go func() { ended <- errors.Join(r.cmd.Wait(), r.answers.Close()) }()
+	go func() {
+		defer close(ended)
+		_, _ = r.cmd.Wait(), r.answers.Close() // A failure has shown in its answers.
+	}()
 	if !r.hung {
 		select {
 		case <-ended:

@@ -308,7 +308,7 @@ static inline u32 cachebpf_linear_hash(u32 hash, u32 nr_buckets)
 {
 	u32 mask = U32_MAX >> __builtin_clz(nr_buckets);
 
-	return (hash & mask) < nr_buckets ? hash & mask : hash & mask >> 1;
+	return (hash & mask) < nr_buckets ? hash & mask : hash & (mask >> 1);
 }
 
 static inline u32 *cachebpf_bucket(struct cachebpf_registry *registry, struct folio *folio,

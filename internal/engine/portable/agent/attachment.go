@@ -48,9 +48,11 @@ type attachment struct {
 // route is an attachment's connection to the probes and to its cgroup.
 type route struct {
 	*pagecache.Route
-	*gauge
+	gauge  *gauge
 	escort escort
 }
+
+func (r *route) census() (census, error) { return r.gauge.census() }
 
 func newAttachment(id, cgroup string, host *host) *attachment {
 	a := &attachment{id: id, cgroup: cgroup, host: host, wakeups: make(chan struct{}, 1), closed: make(chan struct{})}

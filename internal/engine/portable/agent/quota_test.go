@@ -32,8 +32,8 @@ func TestUseInBurstsLeavesNoMore(t *testing.T) {
 	const cpus, ticks = 0.25, 600
 	var q quota
 	var spent time.Duration
-	for tick := range time.Duration(ticks) {
-		q.earn(time.Time{}.Add(tick*quotaTick), cpus, (tick+1)/2*2*quotaTick/4)
+	for tick := range ticks {
+		q.earn(time.Time{}.Add(time.Duration(tick)*quotaTick), cpus, time.Duration((tick+1)/2*2)*quotaTick/4)
 		spent += q.balance
 		q.spend(q.balance)
 	}
