@@ -7,7 +7,7 @@
 
 enum cachebpf_operation {
 	CACHEBPF_RUN_INIT,
-	CACHEBPF_RUN_UPDATE, /* consume the queue, and take back victims that stayed */
+	CACHEBPF_RUN_UPDATE, /* consume the queue, take back victims that stayed; returns the folios */
 	CACHEBPF_RUN_EVICT, /* name `pages` pages of victims */
 	CACHEBPF_RUN_TRIM,
 	CACHEBPF_RUN_AUDIT, /* list the nodes from index `pages` on; returns the next index or 0 */
@@ -227,7 +227,7 @@ SEC("syscall") int cachebpf_run(struct cachebpf_request *request)
 	channel->tracked_pages = __cachebpf_registry.pages;
 	channel->invalid_calls = __cachebpf_registry.invalid_calls;
 	channel->out_of_steps = __cachebpf_registry.out_of_steps;
-	return 0;
+	return __cachebpf_registry.nr_folios;
 }
 
 #include "simulator.h"

@@ -71,6 +71,7 @@ struct {
 	u64 pages;
 	u64 invalid_calls;
 	u32 nr_lists;
+	u32 nr_folios;
 	u32 nr_nodes; /* ever used */
 	u32 free;
 	u32 list_steps, loop_steps;
@@ -216,6 +217,7 @@ __noinline cachebpf_folio __cachebpf_track(u64 mapping, u32 index, u64 file, u32
 	node->chain = bucket->bucket;
 	bucket->bucket = at;
 	__cachebpf_registry.pages += 1ULL << node->order;
+	__cachebpf_registry.nr_folios++;
 	return (u64)node->generation << 32 | at;
 }
 
@@ -229,6 +231,7 @@ __noinline int __cachebpf_release(cachebpf_folio folio)
 		return 0;
 	__cachebpf_unlink(node, at);
 	__cachebpf_registry.pages -= 1ULL << node->order;
+	__cachebpf_registry.nr_folios--;
 	node->flags = 0;
 	node->generation++;
 	node->next = __cachebpf_registry.free;

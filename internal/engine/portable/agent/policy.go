@@ -26,6 +26,8 @@ type policy struct {
 	// compiled is nil if an earlier agent loaded it. carriesOn is build.canCarryOn.
 	compiled  *bpf.Policy
 	carriesOn bool
+	// folios is how many it tracked at the last update. The drivers of earlier releases do not say.
+	folios uint64
 	// seen has the counters of the last round, but those of lost changes from the last resync.
 	seen pagecache.Counters
 }
@@ -63,17 +65,28 @@ func (p *policy) run(op driver.Operation, pages uint32) (int32, error) {
 func (p *policy) update() error {
 	for queued, before := p.Progress(); ; {
 		start := time.Now()
-		if _, err := p.run(driver.Update, 0); err != nil {
+		folios, err := p.run(driver.Update, 0)
+		if err != nil {
 			return err
 		}
+		p.folios = uint64(folios)
 		_, consumed := p.Progress()
-		err := p.watchdog.judgeRun(p.Channel, driver.Update, time.Since(start), consumed-before)
+		err = p.watchdog.judgeRun(p.Channel, driver.Update, time.Since(start), consumed-before)
 		// Nothing is consumed while a probe is half way through writing the next event.
 		if err != nil || consumed == before || consumed >= queued {
 			return err
 		}
 		before = consumed
 	}
+}
+
+// entries is how much of its tables the policy needs. A large folio takes one entry, but a
+// policy's own table may be indexed by pages.
+func (p *policy) entries() uint64 {
+	if p.carriesOn {
+		return p.folios
+	}
+	return p.Counters().TrackedPages
 }
 
 // propose has the policy name victims, for driver.Evict or driver.Trim, and counts them.

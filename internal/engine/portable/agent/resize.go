@@ -37,9 +37,9 @@ func demandOf(record portable.Record) (demand, error) {
 
 // growTables starts on larger tables in good time before the cache fills these.
 func (a *attachment) growTables(memory reading) {
-	size, tracked := a.record.TablePages, a.policy.Counters().TrackedPages
-	a.sizing.filled = a.sizing.filled || tracked >= size
-	if tracked < size*2/3 || size >= memory.ceiling {
+	size, used := a.record.TablePages, a.policy.entries()
+	a.sizing.filled = a.sizing.filled || used >= size
+	if used < size*2/3 || size >= memory.ceiling {
 		a.sizing.refused = ""
 	} else if size < a.policy.mostPages {
 		a.startResize()
