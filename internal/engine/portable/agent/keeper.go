@@ -61,6 +61,10 @@ func (k *keeper) wanted(memory reading, f flow, look lookout) (uint64, error) {
 	k.engagedFor, k.censusIn = less(k.engagedFor, f.inserted), less(k.censusIn, f.inserted)
 
 	wanted := k.headroom.shortfall(memory.room)
+	// The first drop is slow, since it has to find the mount. So a fast reader gets one ahead of the need.
+	if wanted == 0 && k.engagedFor == 0 && f.readAhead >= pages(largeReadAhead) && memory.room < 4*k.headroom.low {
+		wanted = 1
+	}
 	if wanted == 0 || f.inserted == 0 {
 		return 0, nil
 	}

@@ -112,6 +112,16 @@ func TestAScanThatWillNotFitNeverReachesTheLimit(t *testing.T) {
 	})
 }
 
+func TestAFastReadersFirstDropComesEarly(t *testing.T) {
+	m := &model{limit: pages(224 << 20), window: pages(8 << 20), ahead: 1 << 40}
+	for m.byPolicy == 0 {
+		m.read(m.window)
+	}
+	if m.byPolicy > m.headroom.batch || m.room() < 2*m.window {
+		t.Errorf("%d pages were evicted, with room for %d", m.byPolicy, m.room())
+	}
+}
+
 func TestAWriterSeldomReachesItsLimit(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		m, cache := drawModel(t)
