@@ -6,8 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"regexp"
 	"strings"
+	"time"
 
 	"github.com/cachebpf/cachebpf/test/lab/job"
 )
@@ -36,7 +38,17 @@ func copyOutput(out io.Writer, port io.Reader) error {
 
 // errEmulator is a race in QEMU: while the kernel patches its own code, another
 // vCPU can run a stale translation of the breakpoint that was there for a moment.
-var errEmulator = errors.New("QEMU ran a stale breakpoint")
+// The kernel then dies or, as it boots, spins for good.
+var errEmulator = errors.New("QEMU ran stale code")
+
+// watchBoot calls giveUp unless the console shows in time that the kernel has booted.
+func watchBoot(consolePath string, patience time.Duration, giveUp func()) *time.Timer {
+	return time.AfterFunc(patience, func() {
+		if console, _ := os.ReadFile(consolePath); !bytes.Contains(console, []byte(job.BootMarker)) {
+			giveUp()
+		}
+	})
+}
 
 var strayBreakpoint = regexp.MustCompile(`\bint3: 0000 \[#1\]`)
 

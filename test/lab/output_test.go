@@ -2,9 +2,14 @@ package lab
 
 import (
 	"fmt"
+	"os"
+	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/iotest"
+	"testing/synctest"
+	"time"
 
 	"github.com/cachebpf/cachebpf/test/lab/job"
 )
@@ -22,6 +27,22 @@ func TestCopyOutput(t *testing.T) {
 		if out.String() != tc.out || fmt.Sprint(err) != tc.err {
 			t.Errorf("%q: got %q, %v; want %q, %s", tc.port, &out, err, tc.out, tc.err)
 		}
+	}
+}
+
+func TestOnlyABootThatHangsIsGivenUp(t *testing.T) {
+	for console, want := range map[string]bool{"[1.3] acpi": true, "[1.3] acpi\nlabinit: " + job.BootMarker + "\n": false} {
+		path := filepath.Join(t.TempDir(), "console.log")
+		if err := os.WriteFile(path, []byte(console), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		synctest.Test(t, func(t *testing.T) {
+			var gaveUp atomic.Bool
+			watchBoot(path, time.Minute, func() { gaveUp.Store(true) })
+			if time.Sleep(time.Hour); gaveUp.Load() != want {
+				t.Errorf("%q: want to give up: %v", console, want)
+			}
+		})
 	}
 }
 

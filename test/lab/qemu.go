@@ -10,7 +10,9 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/cachebpf/cachebpf/test/lab/job"
 )
@@ -60,12 +62,17 @@ func (m *machine) run(ctx context.Context, out io.Writer) error {
 	if err != nil {
 		return err
 	}
+	consolePath := filepath.Join(m.dir, "console.log")
+	var stuck atomic.Bool
+	if !m.ICount && !kvmWorks() {
+		defer watchBoot(consolePath, m.bootPatience(), func() { stuck.Store(true); stop() }).Stop()
+	}
 	jobErr := copyOutput(out, port)
 	interrupted := ctx.Err()
 	stop()
 	_ = qemu.Wait() // it ends by our signal
 
-	console, _ := os.ReadFile(filepath.Join(m.dir, "console.log"))
+	console, _ := os.ReadFile(consolePath)
 	if emulatorFault(console) && !kvmWorks() {
 		return fmt.Errorf("%w:\n%s", errEmulator, kernelFault(console))
 	}
@@ -73,6 +80,8 @@ func (m *machine) run(ctx context.Context, out io.Writer) error {
 		return fmt.Errorf("the kernel reported a fault:\n%s", fault)
 	}
 	switch {
+	case stuck.Load():
+		return fmt.Errorf("%w: the kernel did not boot in %s; its console ends:\n%s", errEmulator, m.bootPatience(), lastLines(console, 40))
 	case !errors.Is(jobErr, errNoExit):
 		return jobErr
 	case errors.Is(interrupted, context.Canceled):
@@ -82,6 +91,14 @@ func (m *machine) run(ctx context.Context, out io.Writer) error {
 	default:
 		return fmt.Errorf("%w; its console ends:\n%s\n%s", jobErr, lastLines(console, 40), stderr.String())
 	}
+}
+
+// bootPatience is many times what the kernel needs on a busy host.
+func (m *machine) bootPatience() time.Duration {
+	if m.Kernel == job.Debug {
+		return 10 * time.Minute
+	}
+	return 2 * time.Minute
 }
 
 func (m *machine) interactive() bool { return len(m.Command) == 0 }

@@ -39,6 +39,9 @@ const (
 	SeedVariable       = "LAB_SEED"
 )
 
+// BootMarker shows on the console once the kernel has started labinit.
+const BootMarker = "the kernel has booted"
+
 // ExitMarker ends a job's output. The exit status and a newline follow it.
 const ExitMarker = "\x00lab-exit "
 

@@ -29,6 +29,7 @@ func main() {
 		log.Fatal(err)
 	}
 	if os.Getpid() == 1 {
+		log.Print(job.BootMarker)
 		log.Fatal(boot(j.Kind))
 	}
 
