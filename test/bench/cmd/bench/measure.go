@@ -17,6 +17,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/cachebpf/cachebpf/policies"
 	"github.com/cachebpf/cachebpf/test/bench/report"
 	"github.com/cachebpf/cachebpf/test/bench/workloads"
 	"github.com/cachebpf/cachebpf/test/lab"
@@ -31,9 +32,9 @@ const (
 
 type measurement struct {
 	workloads.Options
-	filter, host, tree, out string
-	kernel                  job.Kernel
-	repeats                 int
+	filter, policy, host, tree, out string
+	kernel                          job.Kernel
+	repeats                         int
 	// programs holds bench, workload and cachebpf.
 	programs string
 }
@@ -46,6 +47,7 @@ func measureCommand() *cobra.Command {
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&m.filter, "filter", "", "only the workloads that match this regular expression")
+	flags.StringVar(&m.policy, "policy", "", "only this policy, beside the baselines")
 	flags.IntVar(&m.repeats, "repeat", 3, "how often to run each setting; 0 only writes the report again")
 	flags.IntVar(&m.Scale, "scale", 1, "multiplies the data, the limits and the operations")
 	flags.StringVar(&m.Traces, "traces", os.Getenv("CACHEBPF_TRACES"), "a folder of block traces")
@@ -77,7 +79,14 @@ func (m *measurement) choose() ([]workloads.Workload, error) {
 	if len(chosen) == 0 {
 		return nil, fmt.Errorf("no workload matches %q: choose from %s", m.filter, names)
 	}
-	return chosen, nil
+	if m.policy == "" {
+		return chosen, nil
+	}
+	for i := range chosen {
+		chosen[i].Policies, chosen[i].Survey = [][]string{{m.policy}}, false
+	}
+	_, err = policies.Lookup(m.policy)
+	return chosen, err
 }
 
 func (m *measurement) run(ctx context.Context) error {
@@ -92,7 +101,7 @@ func (m *measurement) run(ctx context.Context) error {
 	m.programs = filepath.Dir(self)
 	slots, fallback := make(chan struct{}, 1), "bin/bench-results"
 	if m.host == "" {
-		if slots = make(chan struct{}, lab.Slots()); m.kernel == job.Patched {
+		if slots = make(chan struct{}, lab.Slots()); m.kernel == job.Patched && m.policy == "" {
 			fallback = labResults
 		}
 	}
