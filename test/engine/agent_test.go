@@ -44,6 +44,19 @@ func TestAttachmentsOutliveTheAgent(t *testing.T) {
 	}
 }
 
+func TestLargeFoliosNeedNoLargerTables(t *testing.T) {
+	guest.OnlyOn(t, engine.Portable)
+	file, b := guest.NewFile(t, guest.XFS(t), tooBig), newBox(t, "mru")
+	idle := b.Active(t).MemoryBytes
+	b.Scan(t, file, readSize)
+	guest.StopAgent(t, syscall.SIGTERM)
+	guest.StartAgent(t)
+	b.expectMRUDecides(t, file)
+	if s := b.Active(t); s.MemoryBytes != idle {
+		t.Errorf("it began with %d bytes: %+v", idle, s)
+	}
+}
+
 func TestDetachNeedsNoAgent(t *testing.T) {
 	guest.OnlyOn(t, engine.Portable)
 	defer guest.StartAgent(t)

@@ -22,6 +22,8 @@ type Record struct {
 	Spec
 	CgroupID   uint64 `json:"cgroup_id"`
 	TablePages uint64 `json:"table_pages"`
+	// CarriesOn says that the policy indexes no table by pages, so that its cache may be larger than TablePages.
+	CarriesOn bool `json:"carries_on,omitempty"`
 	// Passive policies leave eviction to the kernel.
 	Passive bool `json:"passive,omitempty"`
 	// Admits is as in Response. Records of the first release lack it.

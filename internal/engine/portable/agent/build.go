@@ -98,7 +98,7 @@ func (b *build) start(dir pins.Dir) (*policy, error) {
 	if err != nil {
 		return nil, err
 	}
-	p.compiled, p.carriesOn = b.compiled, b.canCarryOn()
+	p.compiled, b.record.CarriesOn = b.compiled, b.canCarryOn()
 	if b.carried != "" {
 		err = b.takeOverNodes(p)
 	} else {

@@ -23,9 +23,8 @@ type policy struct {
 	watchdog watchdog
 	// bytes is its kernel memory, and mostPages the largest cache that it may have tables for.
 	bytes, mostPages uint64
-	// compiled is nil if an earlier agent loaded it. carriesOn is build.canCarryOn.
-	compiled  *bpf.Policy
-	carriesOn bool
+	// compiled is nil if an earlier agent loaded it.
+	compiled *bpf.Policy
 	// folios is how many it tracked at the last update. The drivers of earlier releases do not say.
 	folios uint64
 	// seen has the counters of the last round, but those of lost changes from the last resync.
@@ -78,15 +77,6 @@ func (p *policy) update() error {
 		}
 		before = consumed
 	}
-}
-
-// entries is how much of its tables the policy needs. A large folio takes one entry, but a
-// policy's own table may be indexed by pages.
-func (p *policy) entries() uint64 {
-	if p.carriesOn {
-		return p.folios
-	}
-	return p.Counters().TrackedPages
 }
 
 // propose has the policy name victims, for driver.Evict or driver.Trim, and counts them.

@@ -37,7 +37,10 @@ func demandOf(record portable.Record) (demand, error) {
 
 // growTables starts on larger tables in good time before the cache fills these.
 func (a *attachment) growTables(memory reading) {
-	size, used := a.record.TablePages, a.policy.entries()
+	size, used := a.record.TablePages, a.policy.Counters().TrackedPages
+	if a.record.CarriesOn { // A large folio takes one entry.
+		used = a.policy.folios
+	}
 	a.sizing.filled = a.sizing.filled || used >= size
 	if used < size*2/3 || size >= memory.ceiling {
 		a.sizing.refused = ""

@@ -77,7 +77,7 @@ func (a *attachment) round() error {
 // capacity bounds the pages that the policy is told its cache can hold.
 func (a *attachment) capacity(memory reading, expected uint64) uint64 {
 	switch {
-	case !a.policy.carriesOn: // It may use the figure as an index into its tables.
+	case !a.record.CarriesOn: // It may use the figure as an index into its tables.
 		return min(expected, a.record.TablePages)
 	case !memory.limited():
 		return max(a.record.TablePages, pages(unlimitedCapacity))
