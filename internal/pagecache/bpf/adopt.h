@@ -102,6 +102,9 @@ __noinline bool adopt_next(struct adoption_walk *walk)
 	event->index = folio->index;
 	event->kind = CACHEBPF_EVENT_ADOPT;
 	event->order = folio_order(folio);
+	event->thread_id = 0;
+	event->thread_name[0] = 0;
+	event->thread_name[1] = 0;
 	event->flags =
 		folio_hints(folio) | folio_mapped_anywhere(folio, address) * CACHEBPF_FOLIO_MAPPED;
 	publish(event, sequence);

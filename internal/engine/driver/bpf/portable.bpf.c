@@ -119,6 +119,9 @@ static __always_inline void __cachebpf_handle_event(struct cachebpf_channel *cha
 			return;
 		if (!(event->flags & CACHEBPF_FOLIO_UNUSED))
 			flags |= __CACHEBPF_NODE_USED;
+		/* What came while the table was full has not been through admission. */
+		if (__cachebpf_registry.missed_insertion)
+			why = __CACHEBPF_ADD_IN_USE;
 		break;
 	case CACHEBPF_EVENT_DELETE:
 	case CACHEBPF_EVENT_RECLAIM:
@@ -131,6 +134,8 @@ static __always_inline void __cachebpf_handle_event(struct cachebpf_channel *cha
 		return;
 	}
 	folio = __cachebpf_track(event->mapping, event->index, event->file, event->order, flags);
+	if (!folio && event->kind == CACHEBPF_EVENT_INSERT)
+		__cachebpf_registry.missed_insertion = true;
 	__cachebpf_added(folio, why);
 }
 

@@ -77,6 +77,7 @@ struct {
 	u32 list_steps, loop_steps;
 	bool out_of_steps; /* for good */
 	bool evicting;
+	bool missed_insertion; /* for want of a node */
 } __cachebpf_registry __state;
 
 static __always_inline struct cachebpf_channel *__cachebpf_channel(void)

@@ -13,8 +13,11 @@ const (
 	// The bounds on what is kept free beside one read-ahead, before any margin
 	minSlack, maxSlack = 128 << 10, 512 << 10
 	minBatch, maxBatch = 128 << 10, 16 << 20
-	// The margin settles where the kernel makes one eviction in so many.
-	overrunOneIn, waryOverrunOneIn = 128, 4096
+	// The margin settles where the kernel makes one eviction in so many. A
+	// stream turns the cache over often, and the kernel takes just what a policy would keep from it.
+	overrunOneIn, streamingOverrunOneIn, waryOverrunOneIn = 128, 512, 4096
+	// The margin starts at 1/64 of the cache, or a sixteenth up to this.
+	smallFirstMargin = 2 << 20
 	// maxCredit bounds how late the agent learns of memory that is not page cache.
 	maxCredit = 64 << 20
 )
@@ -26,7 +29,8 @@ type headroom struct {
 	// margin is for what is inserted between a wake-up and its round.
 	margin float64
 	// wary says that a reclaim by the kernel would cost writes.
-	wary bool
+	wary      bool
+	streaming bool
 }
 
 // SteadyHeadroom is the most bytes of a cache that stay free, on average, while it is read at random.
@@ -41,6 +45,8 @@ func (h *headroom) learn(inserted, reclaimed uint64) {
 	oneIn := float64(overrunOneIn)
 	if h.wary {
 		oneIn = waryOverrunOneIn
+	} else if h.streaming {
+		oneIn = streamingOverrunOneIn
 	}
 	h.margin = max(0, h.margin-float64(inserted)/oneIn)
 }
@@ -48,13 +54,13 @@ func (h *headroom) learn(inserted, reclaimed uint64) {
 // fit sizes the headroom for a cache, into which the kernel inserts up to readAhead pages in one go.
 func (h *headroom) fit(cache, readAhead uint64) {
 	if h.batch == 0 {
-		h.margin = float64(cache) / 64
+		h.margin = float64(max(cache/64, min(cache/16, pages(smallFirstMargin))))
 	}
 	// No agent is faster than a read-ahead, so there is room for one whatever the usual bound.
 	least := min(readAhead+min(max(readAhead, pages(minSlack)), pages(maxSlack)), cache/4)
 	most := max(min(cache/8, max(cache/20, pages(smallStreamingHeadroom))), least, min(readAhead*3/2, cache/4))
 	h.margin = min(h.margin, float64(most))
-	if readAhead >= pages(streamingReadAhead) {
+	if h.streaming = readAhead >= pages(streamingReadAhead); h.streaming {
 		// A large read-ahead makes each round free a batch anyway.
 		h.batch = max(less(min(cache/64, pages(maxBatch)), readAhead), pages(minBatch))
 	} else {
