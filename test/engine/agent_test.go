@@ -51,6 +51,7 @@ func TestLargeFoliosNeedNoLargerTables(t *testing.T) {
 	b.Scan(t, file, readSize)
 	guest.StopAgent(t, syscall.SIGTERM)
 	guest.StartAgent(t)
+	b.Active(t)
 	b.expectMRUDecides(t, file)
 	if s := b.Active(t); s.MemoryBytes != idle {
 		t.Errorf("it began with %d bytes: %+v", idle, s)

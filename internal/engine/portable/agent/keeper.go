@@ -5,8 +5,12 @@ import "time"
 const (
 	// largeReadAhead is the size, in bytes, from which two read-aheads in a row would use up the headroom.
 	largeReadAhead = 2 << 20
+	// streamMemory is the bytes that may be read with little read-ahead, as between two files, before a stream counts as ended.
+	streamMemory = 1 << 20
 	// engagedTurnovers is how often the cache turns over before the keeper looks again whether all would fit.
-	engagedTurnovers = 2
+	engagedTurnovers = 4
+	// A stream that comes this near the limit, in bytes, overflows it: the kernel charges each CPU half as much at a time.
+	nearlyFull = 512 << 10
 	// The agent drops clean pages only, so dirty ones gather at the end of the kernel's lists. A reclaim that finds
 	// manyDirty bytes of them there has them all written early. Such a cgroup gets that look only once in dirtyEngagedTime.
 	manyDirty        = 128 << 10
@@ -21,6 +25,8 @@ type keeper struct {
 	// only just fit would never stop being read if it kept room free, so it waits for proof that they do not.
 	engagedFor uint64
 	engagedAt  time.Time
+	// streamsFor is what is left of streamMemory, in pages.
+	streamsFor uint64
 	// kernelShare is the part of the reclaim that is left to the kernel, by the last census.
 	kernelShare float64
 	censusIn    uint64
@@ -55,10 +61,17 @@ func (k *keeper) wanted(memory reading, f flow, look lookout) (uint64, error) {
 	if k.engagedFor > 0 && k.kernelShare == 0 && f.inserted > 0 {
 		k.headroom.learn(f.inserted, f.reclaimed)
 	}
+	if f.readAhead >= pages(streamingReadAhead) {
+		k.streamsFor = pages(streamMemory)
+	} else if k.streamsFor = less(k.streamsFor, f.inserted); k.streamsFor > 0 {
+		f.readAhead = pages(streamingReadAhead)
+	}
 	cache := f.tracked + memory.room
 	k.headroom.fit(cache, f.readAhead)
-	k.hurried = k.kernelShare == 0 && f.inserted > 0 && (f.reclaimed > 0 || f.readAhead >= pages(largeReadAhead))
 	k.engagedFor, k.censusIn = less(k.engagedFor, f.inserted), less(k.censusIn, f.inserted)
+	// A keeper that stands by lets a stream use up the headroom.
+	exposed := k.engagedFor == 0 && k.headroom.streaming && memory.room < 2*k.headroom.low
+	k.hurried = k.kernelShare == 0 && f.inserted > 0 && (f.reclaimed > 0 || exposed || f.readAhead >= pages(largeReadAhead))
 
 	wanted := k.headroom.shortfall(memory.room)
 	// The first drop is slow, since it has to find the mount. So a fast reader gets one ahead of the need.
@@ -110,6 +123,9 @@ func (k *keeper) overflows(memory reading, f flow, look lookout) (bool, error) {
 		return true, nil
 	}
 	uncached, err := look.UncachedAhead(4 * (k.headroom.low + k.headroom.batch))
+	if k.headroom.streaming {
+		uncached += pages(nearlyFull)
+	}
 	return uncached > memory.room, err
 }
 

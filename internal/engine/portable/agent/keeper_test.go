@@ -96,6 +96,9 @@ func TestNothingIsEvictedWhileAllFits(t *testing.T) {
 		m, cache := drawModel(t)
 		m.window = rapid.SampledFrom([]uint64{1, pages(128 << 10), pages(8 << 20)}).Draw(t, "window")
 		m.ahead = cache - rapid.Uint64Range(0, 100).Draw(t, "spare")
+		if m.window > 1 {
+			m.ahead -= pages(nearlyFull)
+		}
 		if m.read(m.ahead); m.byPolicy > 0 {
 			t.Fatalf("%d pages were evicted", m.byPolicy)
 		}
@@ -122,6 +125,19 @@ func TestAFastReadersFirstDropComesEarly(t *testing.T) {
 	}
 }
 
+func TestAStreamKeepsItsHeadroomBetweenFiles(t *testing.T) {
+	m := &model{limit: pages(32 << 20), window: pages(streamingReadAhead), ahead: 1 << 40}
+	m.read(2 * m.limit)
+	streaming := m.headroom.low
+	m.window = 1
+	if m.read(pages(streamMemory) / 2); m.headroom.low < streaming*9/10 {
+		t.Errorf("the headroom fell from %d to %d pages", streaming, m.headroom.low)
+	}
+	if m.read(2 * pages(streamMemory)); m.headroom.low > m.limit/50 {
+		t.Errorf("random reads are left with a headroom of %d pages", m.headroom.low)
+	}
+}
+
 func TestAWriterSeldomReachesItsLimit(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		m, cache := drawModel(t)
@@ -130,7 +146,7 @@ func TestAWriterSeldomReachesItsLimit(t *testing.T) {
 			t.Fatalf("the kernel evicted %d pages", m.byKernel)
 		}
 		m.now = m.now.Add(2 * dirtyEngagedTime)
-		if m.read(3 * cache); m.byKernel == 0 {
+		if m.read((engagedTurnovers + 1) * cache); m.byKernel == 0 {
 			t.Fatal("the keeper never looked again whether all would fit")
 		}
 	})
