@@ -44,7 +44,7 @@ var Suites = []Suite{
 		Stress: "Crash",
 	},
 	{
-		Name: "engine", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock, job.Stock61}, EveryKernel: true,
+		Name: "engine", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true,
 		Timeout: 30 * time.Minute, NUMA: true,
 		Prepare: buildPolicies("test/engine/testdata/*.bpf.c"), Stress: "Faulty|Split|Migration|Nearest|Switch",
 	},

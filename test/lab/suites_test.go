@@ -26,7 +26,7 @@ func TestEveryTestDirectoryIsASuite(t *testing.T) {
 
 func TestSelection(t *testing.T) {
 	for s, want := range map[Selection]string{
-		{Suite: "engine"}:                      "[engine on patched engine on stock engine on stock-6.1]",
+		{Suite: "engine"}:                      "[engine on patched engine on stock]",
 		{Suite: "demo", Kernel: job.Stock61}:   "[demo on stock-6.1]",
 		{Suite: "cluster"}:                     "[cluster on stock]",
 		{Kernel: job.Stock}:                    "upgrade on stock bench on stock]",
