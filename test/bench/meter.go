@@ -56,9 +56,9 @@ func helpersCPU() (total time.Duration, err error) {
 func (c *container) usage() (usage, error) {
 	read, readErr := sum(c.cgroup+"/io.stat", "rbytes")
 	written, writtenErr := sum(c.cgroup+"/io.stat", "wbytes")
-	micros, cpuErr := sum(c.cgroup+"/cpu.stat", "usage_usec")
+	cpu, cpuErr := cgroup.CPUTime(c.cgroup)
 	helpers, err := helpersCPU()
-	return usage{read, written, time.Duration(micros)*time.Microsecond + helpers}, errors.Join(readErr, writtenErr, cpuErr, err)
+	return usage{read, written, cpu + helpers}, errors.Join(readErr, writtenErr, cpuErr, err)
 }
 
 // describe adds the state at the end of a run to its result.

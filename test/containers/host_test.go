@@ -24,12 +24,7 @@ var systemsOwn = guest.BPFObjects()
 
 func TestMain(m *testing.M) { guest.Main(m) }
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var must = guest.Must
 
 // status spells out the JSON fields, which are a promise to users.
 type status struct {

@@ -17,14 +17,6 @@ import (
 	"github.com/cachebpf/cachebpf/test/guest"
 )
 
-// cpuTime reads the CPU clock of a process, which covers all its threads.
-func cpuTime(b *testing.B, pid int) time.Duration {
-	const schedulerClock = 2
-	var now unix.Timespec
-	must(b, unix.ClockGettime(int32(^pid<<3|schedulerClock), &now))
-	return time.Duration(now.Nano())
-}
-
 // statusMiB reads a size from the agent's /proc/PID/status.
 func statusMiB(b *testing.B, name string) float64 {
 	_, rest, _ := strings.Cut(guest.Read(b, fmt.Sprintf("/proc/%d/status", guest.AgentPID())), name+":")
@@ -61,11 +53,11 @@ func BenchmarkAgent(b *testing.B) {
 			scan := func(cgroup guest.Cgroup) (workload, agent float64) {
 				worker := cgroup.Worker(b)
 				time.Sleep(3 * time.Second)
-				agentBefore, workloadBefore := cpuTime(b, guest.AgentPID()), cpuTime(b, worker.PID())
+				agentBefore, workloadBefore := guest.CPUTime(b, guest.AgentPID()), guest.CPUTime(b, worker.PID())
 				for range passes {
 					worker.Scan(b, file, c.readSize)
 				}
-				return float64(cpuTime(b, worker.PID()) - workloadBefore), float64(cpuTime(b, guest.AgentPID()) - agentBefore)
+				return float64(guest.CPUTime(b, worker.PID()) - workloadBefore), float64(guest.CPUTime(b, guest.AgentPID()) - agentBefore)
 			}
 			perPage := dropCost(b, file)
 			alone, _ := scan(guest.NewCgroup(b, guest.LoopLimit))
@@ -84,10 +76,10 @@ func BenchmarkAgent(b *testing.B) {
 	b.Run("idle", func(b *testing.B) {
 		newBox(b, "mru").Scan(b, guest.NewFile(b, guest.Dir(b), tooBig), readSize)
 		time.Sleep(3 * time.Second)
-		before := cpuTime(b, guest.AgentPID())
+		before := guest.CPUTime(b, guest.AgentPID())
 		time.Sleep(20 * time.Second)
 		b.ReportMetric(0, "ns/op")
-		b.ReportMetric(float64(cpuTime(b, guest.AgentPID())-before), "ns-CPU-in-20s")
+		b.ReportMetric(float64(guest.CPUTime(b, guest.AgentPID())-before), "ns-CPU-in-20s")
 	})
 }
 
@@ -98,9 +90,9 @@ func BenchmarkCachedRead(b *testing.B) {
 	const times = 4
 	spent := func(b *testing.B, worker *guest.Worker) time.Duration {
 		if guest.Engine() == engine.Portable {
-			return cpuTime(b, worker.PID()) + cpuTime(b, guest.AgentPID())
+			return guest.CPUTime(b, worker.PID()) + guest.CPUTime(b, guest.AgentPID())
 		}
-		return cpuTime(b, worker.PID())
+		return guest.CPUTime(b, worker.PID())
 	}
 	var baseline float64
 	measure := func(name, policy string) {

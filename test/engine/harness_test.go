@@ -24,12 +24,7 @@ const (
 	readSize = guest.ReadSize
 )
 
-func must(tb testing.TB, err error) {
-	tb.Helper()
-	if err != nil {
-		tb.Fatal(err)
-	}
-}
+var must = guest.Must
 
 // box is a cgroup with a policy, and a process in it.
 type box struct {

@@ -34,13 +34,13 @@ func SetMGLRU(tb testing.TB, on bool) {
 func Resident(tb testing.TB, path string) []bool {
 	tb.Helper()
 	f, err := os.Open(path)
-	must(tb, err)
+	Must(tb, err)
 	defer f.Close()
 	info, err := f.Stat()
-	must(tb, err)
+	Must(tb, err)
 	mapping, err := unix.Mmap(int(f.Fd()), 0, int(info.Size()), unix.PROT_READ, unix.MAP_SHARED)
-	must(tb, err)
-	defer func() { must(tb, unix.Munmap(mapping)) }()
+	Must(tb, err)
+	defer func() { Must(tb, unix.Munmap(mapping)) }()
 
 	// The kernel sets only the lowest bit of each byte, which makes it a bool.
 	resident := make([]bool, (len(mapping)+PageSize-1)/PageSize)
@@ -82,7 +82,7 @@ func WithEachLRU(t *testing.T, test func(*testing.T)) {
 // Uncache drops one file from the page cache.
 func Uncache(tb testing.TB, path string) {
 	tb.Helper()
-	must(tb, withFile(path, os.O_RDONLY, func(f *os.File) error {
+	Must(tb, withFile(path, os.O_RDONLY, func(f *os.File) error {
 		return errors.Join(sync(f), unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED))
 	}))
 }

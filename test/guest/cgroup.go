@@ -20,7 +20,7 @@ type Cgroup string
 func NewCgroup(tb testing.TB, limit int64) Cgroup {
 	tb.Helper()
 	dir, err := os.MkdirTemp("/sys/fs/cgroup", "test-")
-	must(tb, err)
+	Must(tb, err)
 	c := Cgroup(dir)
 	tb.Cleanup(func() { c.Remove(tb) })
 	if limit > 0 {
@@ -33,7 +33,7 @@ func NewCgroup(tb testing.TB, limit int64) Cgroup {
 func (c Cgroup) Child(tb testing.TB, name string) Cgroup {
 	tb.Helper()
 	c.Set(tb, "cgroup.subtree_control", "+memory +io")
-	must(tb, os.Mkdir(c.file(name), 0o755))
+	Must(tb, os.Mkdir(c.file(name), 0o755))
 	return Cgroup(c.file(name))
 }
 
@@ -83,7 +83,7 @@ func (c Cgroup) SetCPUQuota(tb testing.TB, cpus float64) {
 func (c Cgroup) Command(tb testing.TB, name string, args ...string) *exec.Cmd {
 	tb.Helper()
 	dir, err := os.Open(string(c))
-	must(tb, err)
+	Must(tb, err)
 	tb.Cleanup(func() { dir.Close() })
 	cmd := exec.Command(name, args...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{UseCgroupFD: true, CgroupFD: int(dir.Fd())}
@@ -99,19 +99,9 @@ func (c Cgroup) Run(tb testing.TB, name string, args ...string) string {
 // BytesRead is what the cgroup has read from all disks.
 func (c Cgroup) BytesRead(tb testing.TB) int64 {
 	tb.Helper()
-	return c.sumIO(tb, "rbytes=")
-}
-
-// BytesWritten is what it has written to them.
-func (c Cgroup) BytesWritten(tb testing.TB) int64 {
-	tb.Helper()
-	return c.sumIO(tb, "wbytes=")
-}
-
-func (c Cgroup) sumIO(tb testing.TB, key string) (total int64) {
-	tb.Helper()
+	var total int64
 	for field := range strings.FieldsSeq(Read(tb, c.file("io.stat"))) {
-		if value, ok := strings.CutPrefix(field, key); ok {
+		if value, ok := strings.CutPrefix(field, "rbytes="); ok {
 			total += number(tb, value)
 		}
 	}
@@ -139,6 +129,6 @@ func (c Cgroup) Stat(tb testing.TB, file, key string) int64 {
 func number(tb testing.TB, text string) int64 {
 	tb.Helper()
 	n, err := strconv.ParseInt(text, 10, 64)
-	must(tb, err)
+	Must(tb, err)
 	return n
 }

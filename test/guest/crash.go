@@ -86,7 +86,7 @@ func (c *Crash) Start(tb testing.TB, cmd *exec.Cmd) {
 	if fd := <-listener; fd >= 0 {
 		go c.count(fd, cmd)
 	}
-	must(tb, <-started)
+	Must(tb, <-started)
 }
 
 func notifyOfSteps() (int, error) {

@@ -16,8 +16,8 @@ import (
 func Dir(tb testing.TB) string {
 	tb.Helper()
 	dir, err := os.MkdirTemp(job.Data, "test-")
-	must(tb, err)
-	tb.Cleanup(func() { must(tb, os.RemoveAll(dir)) })
+	Must(tb, err)
+	tb.Cleanup(func() { Must(tb, os.RemoveAll(dir)) })
 	return dir
 }
 
@@ -33,23 +33,23 @@ func Swap(tb testing.TB) {
 func NewFile(tb testing.TB, dir string, size int64) string {
 	tb.Helper()
 	f, err := os.CreateTemp(dir, "file-")
-	must(tb, err)
+	Must(tb, err)
 	defer f.Close()
 	// Direct I/O spares the emulated CPU a copy, and wants an aligned buffer.
 	chunk, err := unix.Mmap(-1, 0, MiB, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
-	must(tb, err)
-	defer func() { must(tb, unix.Munmap(chunk)) }()
+	Must(tb, err)
+	defer func() { Must(tb, unix.Munmap(chunk)) }()
 	_, _ = rand.NewChaCha8([32]byte{}).Read(chunk)
 	_, err = unix.FcntlInt(f.Fd(), unix.F_SETFL, unix.O_DIRECT)
-	must(tb, err)
+	Must(tb, err)
 	for written := int64(0); written < size; written += MiB {
 		_, err := f.Write(chunk)
-		must(tb, err)
+		Must(tb, err)
 	}
-	must(tb, f.Truncate(size))
-	must(tb, f.Chmod(0o644))
-	must(tb, f.Sync())
-	must(tb, unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED))
+	Must(tb, f.Truncate(size))
+	Must(tb, f.Chmod(0o644))
+	Must(tb, f.Sync())
+	Must(tb, unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED))
 	return f.Name()
 }
 

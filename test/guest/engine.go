@@ -59,9 +59,9 @@ func WithEachEngine(t *testing.T, test func(*testing.T)) {
 // Configure writes the config file, which keeps the engine that WithEachEngine has chosen, until the test ends.
 func Configure(tb testing.TB, settings string) {
 	tb.Helper()
-	must(tb, os.MkdirAll(filepath.Dir(config.Path), 0o755))
+	Must(tb, os.MkdirAll(filepath.Dir(config.Path), 0o755))
 	Write(tb, config.Path, "engine = '"+cmp.Or(configured, string(config.Auto))+"'\n"+settings)
-	tb.Cleanup(func() { must(tb, os.RemoveAll(config.Path)) })
+	tb.Cleanup(func() { Must(tb, os.RemoveAll(config.Path)) })
 }
 
 // MainWithEngine is Main for a bare guest. It readies this kernel's engine, and
@@ -102,15 +102,15 @@ func startAgent() error {
 // StartAgent starts the agent again after StopAgent.
 func StartAgent(tb testing.TB) {
 	tb.Helper()
-	must(tb, startAgent())
+	Must(tb, startAgent())
 }
 
 // StopAgent ends the agent with a signal.
 func StopAgent(tb testing.TB, signal syscall.Signal) {
 	tb.Helper()
-	must(tb, agent.Process.Signal(signal))
+	Must(tb, agent.Process.Signal(signal))
 	if err := agent.Wait(); signal != syscall.SIGKILL {
-		must(tb, err)
+		Must(tb, err)
 	}
 }
 
@@ -136,7 +136,7 @@ type Attachment struct {
 func (c Cgroup) Attach(tb testing.TB, policy string, params ...string) Attachment {
 	tb.Helper()
 	a, err := c.TryAttach(tb, policy, params...)
-	must(tb, err)
+	Must(tb, err)
 	return a
 }
 
@@ -144,7 +144,7 @@ func (c Cgroup) Attach(tb testing.TB, policy string, params ...string) Attachmen
 func (c Cgroup) TryAttach(tb testing.TB, policy string, params ...string) (Attachment, error) {
 	tb.Helper()
 	manager, err := attach.Open()
-	must(tb, err)
+	Must(tb, err)
 	values := map[string]string{}
 	for i := 0; i < len(params); i += 2 {
 		values[params[i]] = params[i+1]
@@ -159,7 +159,7 @@ func (c Cgroup) TryAttach(tb testing.TB, policy string, params ...string) (Attac
 // Detach can be repeated.
 func (a Attachment) Detach(tb testing.TB) {
 	tb.Helper()
-	must(tb, a.TryDetach())
+	Must(tb, a.TryDetach())
 }
 
 // TryDetach is Detach while the agent may be dying.
@@ -169,7 +169,7 @@ func (a Attachment) TryDetach() error { return a.manager.Detach(a.ID) }
 func (a Attachment) Stats(tb testing.TB) engine.Stats {
 	tb.Helper()
 	stats, err := a.manager.Stats(a.ID)
-	must(tb, err)
+	Must(tb, err)
 	return stats
 }
 

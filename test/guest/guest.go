@@ -10,6 +10,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/cachebpf/cachebpf/test/lab/job"
 )
 
@@ -79,14 +81,14 @@ func Eventually(tb testing.TB, check func() error) {
 func Read(tb testing.TB, path string) string {
 	tb.Helper()
 	data, err := os.ReadFile(path)
-	must(tb, err)
+	Must(tb, err)
 	return strings.TrimSpace(string(data))
 }
 
 // Write replaces a file's text.
 func Write(tb testing.TB, path, text string) {
 	tb.Helper()
-	must(tb, os.WriteFile(path, []byte(text), 0o644))
+	Must(tb, os.WriteFile(path, []byte(text), 0o644))
 }
 
 // Sysctl changes a setting, such as vm/swappiness, until the test ends.
@@ -97,7 +99,17 @@ func Sysctl(tb testing.TB, name, value string) {
 	Write(tb, "/proc/sys/"+name, value)
 }
 
-func must(tb testing.TB, err error) {
+// CPUTime reads the CPU clock of a process, which covers all its threads.
+func CPUTime(tb testing.TB, pid int) time.Duration {
+	tb.Helper()
+	const schedulerClock = 2
+	var now unix.Timespec
+	Must(tb, unix.ClockGettime(int32(^pid<<3|schedulerClock), &now))
+	return time.Duration(now.Nano())
+}
+
+// Must ends the test on an error.
+func Must(tb testing.TB, err error) {
 	tb.Helper()
 	if err != nil {
 		tb.Fatal(err)

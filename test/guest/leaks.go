@@ -25,7 +25,7 @@ func DyingCgroups(tb testing.TB) int64 {
 // lockOwnProgram keeps this program cached until the test ends. Otherwise a copy of it that
 // runs in a cgroup could read a page again, and this process would map it and pin that cgroup.
 func lockOwnProgram(tb testing.TB) {
-	must(tb, withFile("/proc/self/exe", os.O_RDONLY, func(f *os.File) error {
+	Must(tb, withFile("/proc/self/exe", os.O_RDONLY, func(f *os.File) error {
 		info, err := f.Stat()
 		if err != nil {
 			return err
@@ -34,7 +34,7 @@ func lockOwnProgram(tb testing.TB) {
 		if err != nil {
 			return err
 		}
-		tb.Cleanup(func() { must(tb, unix.Munmap(mapping)) })
+		tb.Cleanup(func() { Must(tb, unix.Munmap(mapping)) })
 		return unix.Mlock(mapping)
 	}))
 }

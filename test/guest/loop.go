@@ -23,8 +23,8 @@ func (c Cgroup) Loop(tb testing.TB, w *Worker, file string, size int64, passes i
 	// On one CPU: how a cache falls across two nodes makes the kernel's figure vary, and
 	// an emulator may run one CPU for milliseconds while the agent's stands still.
 	var before unix.CPUSet
-	must(tb, errors.Join(unix.SchedGetaffinity(w.PID(), &before), unix.SchedSetaffinity(w.PID(), &unix.CPUSet{1})))
-	defer func() { must(tb, unix.SchedSetaffinity(w.PID(), &before)) }()
+	Must(tb, errors.Join(unix.SchedGetaffinity(w.PID(), &before), unix.SchedSetaffinity(w.PID(), &unix.CPUSet{1})))
+	defer func() { Must(tb, unix.SchedSetaffinity(w.PID(), &before)) }()
 	w.Scan(tb, file, ReadSize)
 	filled := c.BytesRead(tb)
 	for range passes {

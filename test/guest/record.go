@@ -23,7 +23,7 @@ func (c Cgroup) Record(tb testing.TB, sample int) Recorder {
 	path := filepath.Join(tb.TempDir(), "recording")
 	r := Recorder{exec.Command("cachebpf", "record", string(c), "-o", path, fmt.Sprint("--sample=", sample)), path}
 	r.Stderr = tb.Output()
-	must(tb, r.Start())
+	Must(tb, r.Start())
 	tb.Cleanup(func() { _, _ = r.Process.Kill(), r.Wait() })
 	Eventually(tb, func() error { _, err := r.Read(); return err })
 	return r
@@ -42,15 +42,15 @@ func (r Recorder) Read() (*trace.Trace, error) {
 // Finished waits for the recording's end, and returns it.
 func (r Recorder) Finished(tb testing.TB) *trace.Trace {
 	tb.Helper()
-	must(tb, r.Wait())
+	Must(tb, r.Wait())
 	recorded, err := r.Read()
-	must(tb, err)
+	Must(tb, err)
 	return recorded
 }
 
 // Stop ends the recording, and returns it.
 func (r Recorder) Stop(tb testing.TB) *trace.Trace {
 	tb.Helper()
-	must(tb, r.Process.Signal(syscall.SIGTERM))
+	Must(tb, r.Process.Signal(syscall.SIGTERM))
 	return r.Finished(tb)
 }

@@ -48,17 +48,17 @@ type workerRequest struct {
 func (c Cgroup) Worker(tb testing.TB) *Worker {
 	tb.Helper()
 	self, err := os.Executable()
-	must(tb, err)
+	Must(tb, err)
 	Cache(tb, self)
 	w := &Worker{cmd: c.Command(tb, self)}
 	// Neither a second thread nor the garbage collector should blur the cgroup's memory.
 	w.cmd.Env = append(os.Environ(), workerVariable+"=1", "GOMAXPROCS=1", "GOGC=off")
 	w.cmd.Stderr = os.Stderr
 	requests, err := w.cmd.StdinPipe()
-	must(tb, err)
+	Must(tb, err)
 	answers, err := w.cmd.StdoutPipe()
-	must(tb, err)
-	must(tb, w.cmd.Start())
+	Must(tb, err)
+	Must(tb, w.cmd.Start())
 	w.requests, w.answers = gob.NewEncoder(requests), gob.NewDecoder(answers)
 	tb.Cleanup(w.Stop)
 	w.Name(tb, "worker")
@@ -69,10 +69,10 @@ func (c Cgroup) Worker(tb testing.TB) *Worker {
 func Cache(tb testing.TB, path string) {
 	tb.Helper()
 	f, err := os.Open(path)
-	must(tb, err)
+	Must(tb, err)
 	defer f.Close()
 	_, err = io.Copy(io.Discard, f)
-	must(tb, err)
+	Must(tb, err)
 }
 
 // Stop ends the worker before the test does.
@@ -87,7 +87,7 @@ func (w *Worker) PID() int { return w.cmd.Process.Pid }
 func (w *Worker) do(tb testing.TB, req workerRequest) {
 	tb.Helper()
 	var failure string
-	must(tb, w.requests.Encode(req))
+	Must(tb, w.requests.Encode(req))
 	if err := w.answers.Decode(&failure); err != nil {
 		tb.Fatalf("the worker ended: %v", w.cmd.Wait())
 	} else if failure != "" {

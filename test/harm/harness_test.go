@@ -18,12 +18,7 @@ const (
 	tooBig = 64 * mib
 )
 
-func must(tb testing.TB, err error) {
-	tb.Helper()
-	if err != nil {
-		tb.Fatal(err)
-	}
-}
+var must = guest.Must
 
 // box is a cgroup with a policy, and a process in it.
 type box struct {

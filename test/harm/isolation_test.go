@@ -3,11 +3,9 @@
 package harm
 
 import (
-	"bytes"
 	"encoding/binary"
 	"fmt"
 	"os"
-	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -75,16 +73,9 @@ func TestADropThatHangsHoldsUpNobodyElse(t *testing.T) {
 	b.expectEvictions(t, file)
 }
 
-func agentTime(t *testing.T) (total time.Duration) {
-	stat, err := os.ReadFile(filepath.Join("/proc", fmt.Sprint(guest.AgentPID()), "stat"))
-	must(t, err)
-	const userTicks = 11 // after the name; the system's follow
-	for _, field := range bytes.Fields(stat[bytes.LastIndexByte(stat, ')')+1:])[userTicks : userTicks+2] {
-		ticks, err := time.ParseDuration(string(field) + "0ms")
-		must(t, err)
-		total += ticks
-	}
-	return total
+// agentTime is coarse, so that it stands still while the agent is idle.
+func agentTime(t *testing.T) time.Duration {
+	return guest.CPUTime(t, guest.AgentPID()).Truncate(10 * time.Millisecond)
 }
 
 func TestTheCPUQuotaBoundsTheAgent(t *testing.T) {

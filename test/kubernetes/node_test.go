@@ -86,12 +86,7 @@ func (n node) start(t *testing.T) {
 	})
 }
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var must = guest.Must
 
 func write(t *testing.T, path, text string) {
 	t.Helper()

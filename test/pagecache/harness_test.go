@@ -24,12 +24,7 @@ const (
 	metadata = 64
 )
 
-func must(tb testing.TB, err error) {
-	tb.Helper()
-	if err != nil {
-		tb.Fatal(err)
-	}
-}
+var must = guest.Must
 
 // expectMRUDecides loops over a file of tooBig bytes, which the kernel's own policy would read whole each time.
 func expectMRUDecides(t *testing.T, file string) {

@@ -16,9 +16,4 @@ const (
 	readSize = 128 << 10
 )
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var must = guest.Must

@@ -29,12 +29,7 @@ func TestMain(m *testing.M) {
 	guest.MainWithEngine(m)
 }
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var must = guest.Must
 
 // somePolicies yields mru and one other, and then the rest of the catalogue while there is time.
 func somePolicies(t *testing.T) iter.Seq[string] {

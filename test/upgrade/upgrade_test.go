@@ -29,12 +29,7 @@ const (
 	limit, size  = 48 * guest.MiB, 64 * guest.MiB
 )
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var must = guest.Must
 
 func runJSON(t *testing.T, program string, args ...string) (objects []map[string]any) {
 	t.Helper()
