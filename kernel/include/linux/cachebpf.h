@@ -37,6 +37,7 @@ static __always_inline bool cachebpf_enabled(void)
 
 void __cachebpf_folio_added(struct folio *folio);
 void __cachebpf_folio_accessed(struct folio *folio);
+void __cachebpf_folio_written(struct folio *folio);
 void __cachebpf_folio_faulted(struct folio *folio, unsigned long vm_flags);
 void __cachebpf_folio_young(struct folio *folio, unsigned long vm_flags);
 void __cachebpf_folio_removed(struct folio *folio);
@@ -59,6 +60,12 @@ static inline void cachebpf_folio_accessed(struct folio *folio)
 {
 	if (cachebpf_enabled())
 		__cachebpf_folio_accessed(folio);
+}
+
+static inline void cachebpf_folio_written(struct folio *folio)
+{
+	if (cachebpf_enabled())
+		__cachebpf_folio_written(folio);
 }
 
 static inline void cachebpf_folio_faulted(struct folio *folio, unsigned long vm_flags)

@@ -10,7 +10,8 @@
 #define MAX_RECENT_FAULT	8192UL
 
 enum access_kind {
-	ACCESS_DIRECT,	/* a read or a write; also the young bit of an entry being unmapped */
+	ACCESS_DIRECT,	/* a read; also the young bit of an entry being unmapped */
+	ACCESS_WRITE,
 	ACCESS_FAULT,
 	ACCESS_YOUNG,
 };
@@ -32,7 +33,7 @@ static bool echoes_fault(struct cachebpf_domain *domain, struct cachebpf_node *n
 	u8 age = fault_clock(domain) - READ_ONCE(node->fault_time);
 
 	atomic_andnot(CACHEBPF_FAULTED, &node->flags);
-	if (kind == ACCESS_DIRECT)
+	if (kind != ACCESS_YOUNG)
 		return folio_mapped(folio);
 	return age <= (recent >> FAULT_TIME_SHIFT) + 1;
 }
@@ -138,6 +139,9 @@ static __always_inline void access(struct cachebpf_domain *domain, struct folio 
 		return;
 	if (repeats(domain, handle))
 		return;
+	if (unlikely(flags & CACHEBPF_SAMPLED))
+		cachebpf_report(domain, folio,
+				kind == ACCESS_WRITE ? CACHEBPF_SAMPLE_WRITTEN : CACHEBPF_SAMPLE_READ);
 
 	list = READ_ONCE(node->list);
 	if (!(flags & CACHEBPF_USED)) {
@@ -172,18 +176,23 @@ void __cachebpf_folio_accessed(struct folio *folio)
 		access_directly(domain, folio);
 }
 
-static void access_mapped(struct folio *folio, enum access_kind kind, unsigned long vm_flags)
+static void access_as(struct folio *folio, enum access_kind kind, unsigned long vm_flags)
 {
 	guard(rcu)();
 	access(cachebpf_domain_of(folio), folio, kind, vm_flags & VM_EXEC);
 }
 
+void __cachebpf_folio_written(struct folio *folio)
+{
+	access_as(folio, ACCESS_WRITE, 0);
+}
+
 void __cachebpf_folio_faulted(struct folio *folio, unsigned long vm_flags)
 {
-	access_mapped(folio, ACCESS_FAULT, vm_flags);
+	access_as(folio, ACCESS_FAULT, vm_flags);
 }
 
 void __cachebpf_folio_young(struct folio *folio, unsigned long vm_flags)
 {
-	access_mapped(folio, ACCESS_YOUNG, vm_flags);
+	access_as(folio, ACCESS_YOUNG, vm_flags);
 }

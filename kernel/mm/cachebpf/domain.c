@@ -226,8 +226,10 @@ static int publish(struct cachebpf_domain *domain, struct cachebpf_domain **oute
 	rcu_assign_pointer(domain->previous, *outer);
 	replaced = attached_to(domain->memcg);
 	/* First, since a domain must not be active once removals pass it by. */
-	if (replaced)
+	if (replaced) {
+		domain->sample = READ_ONCE(replaced->sample);
 		cachebpf_stop(replaced, CACHEBPF_REPLACED);
+	}
 	list_add(&domain->domains, &cachebpf_domains);
 	inherit_below(domain->memcg);
 	return 0;

@@ -45,6 +45,12 @@ void cachebpf_track(struct cachebpf_domain *domain, struct folio *folio,
 	node = cachebpf_node(&domain->registry, index);
 	if (cause == CACHEBPF_ADD_ADOPTED)
 		atomic_or(CACHEBPF_USED, &node->flags);
+	if (cachebpf_in_sample(domain, folio)) {
+		atomic_or(CACHEBPF_SAMPLED, &node->flags);
+		cachebpf_report(domain, folio,
+				cause == CACHEBPF_ADD_ADOPTED ? CACHEBPF_SAMPLE_CACHED :
+								CACHEBPF_SAMPLE_INSERTED);
+	}
 	if (cachebpf_watches(domain, CACHEBPF_OP_ADD, 0))
 		domain->ops->folio_added(cachebpf_set_subject(call, node, index), cause);
 out:
@@ -64,6 +70,7 @@ void __cachebpf_folio_added(struct folio *folio)
 static void remove_from(struct cachebpf_domain *domain, struct folio *folio)
 {
 	struct cachebpf_call *call = cachebpf_enter(domain, CACHEBPF_OP_REMOVE);
+	enum cachebpf_sample_event event = CACHEBPF_SAMPLE_EVICTED;
 	struct cachebpf_node *node;
 	u32 index;
 
@@ -74,6 +81,11 @@ static void remove_from(struct cachebpf_domain *domain, struct folio *folio)
 		domain->evictions += folio_nr_pages(folio);
 	else if (current->reclaim_state)
 		domain->fallback_evictions += folio_nr_pages(folio);
+	else
+		event = CACHEBPF_SAMPLE_DELETED;
+	/* Just after a switch, a folio of the sample may still be waiting for its adoption. */
+	if (node ? cachebpf_node_has(node, CACHEBPF_SAMPLED) : cachebpf_in_sample(domain, folio))
+		cachebpf_report(domain, folio, event);
 	if (node)
 		cachebpf_forget(call, node, index);
 	cachebpf_exit(call);
@@ -147,6 +159,8 @@ void __cachebpf_folio_split(struct folio *folio, unsigned int old_order)
 	if (!first)
 		return;
 	shrink_node_to(domain, first, folio_order(folio));
+	if (!cachebpf_in_sample(domain, folio))
+		atomic_andnot(CACHEBPF_SAMPLED, &first->flags);
 
 	for (long i = step; i < 1L << old_order; i += step) {
 		struct folio *part = page_folio(folio_page(folio, i));
@@ -162,6 +176,8 @@ void __cachebpf_folio_split(struct folio *folio, unsigned int old_order)
 		WRITE_ONCE(node->list, first->list);
 		atomic_or(atomic_read(&first->flags) & (CACHEBPF_USED | CACHEBPF_CODE),
 			  &node->flags);
+		if (cachebpf_in_sample(domain, part))
+			atomic_or(CACHEBPF_SAMPLED, &node->flags);
 		if (cachebpf_linked(first))
 			cachebpf_link_after(domain, index, last);
 		else

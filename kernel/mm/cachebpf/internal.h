@@ -36,6 +36,16 @@ enum cachebpf_evict_cause {
 	CACHEBPF_EVICT_TRIM,
 };
 
+/* User space knows these by number. */
+enum cachebpf_sample_event {
+	CACHEBPF_SAMPLE_INSERTED,
+	CACHEBPF_SAMPLE_READ,
+	CACHEBPF_SAMPLE_WRITTEN,
+	CACHEBPF_SAMPLE_EVICTED,
+	CACHEBPF_SAMPLE_DELETED,	/* removed, but not to make room */
+	CACHEBPF_SAMPLE_CACHED,		/* it was there before it came into the sample */
+};
+
 /**
  * struct cachebpf_ops - an eviction policy
  * @cgroup_id: the cgroup to attach to
@@ -65,6 +75,7 @@ struct cachebpf_ops {
 #define CACHEBPF_CODE		BIT(3)	/* executed since it was last proposed */
 #define CACHEBPF_FAULTED	BIT(4)	/* its young bit stems from a counted fault */
 #define CACHEBPF_PARKED		BIT(5)	/* proposed, and waiting until its NUMA node is short */
+#define CACHEBPF_SAMPLED	BIT(6)	/* see sample.c */
 #define CACHEBPF_NID_SHIFT	8	/* a parked node's NUMA node is in the bits from here */
 
 /*
@@ -170,6 +181,7 @@ enum cachebpf_op {
 struct cachebpf_domain {
 	enum cachebpf_state state;
 	bool passive;
+	u32 sample;	/* one page in so many is in the sample, or none for 0 */
 	const struct cachebpf_ops *ops;
 	struct mem_cgroup *memcg;
 	/* An ancestor's domain that may still track some of these folios */
@@ -487,6 +499,13 @@ int cachebpf_registry_init(struct cachebpf_registry *registry);
 u32 cachebpf_insert(struct cachebpf_registry *registry, struct folio *folio);
 void cachebpf_rekey(struct cachebpf_registry *registry, u32 index, struct folio *folio);
 void cachebpf_erase(struct cachebpf_registry *registry, u32 index);
+
+/* sample.c */
+u64 cachebpf_file_of(struct folio *folio);
+bool cachebpf_in_sample(struct cachebpf_domain *domain, struct folio *folio);
+void cachebpf_report(struct cachebpf_domain *domain, struct folio *folio,
+		     enum cachebpf_sample_event event);
+int cachebpf_resample(struct cachebpf_domain *domain, u32 run);
 
 /* stat.c */
 int cachebpf_register_stat(void);

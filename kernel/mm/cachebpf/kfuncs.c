@@ -7,7 +7,6 @@
 #include <linux/btf.h>
 #include <linux/btf_ids.h>
 #include <linux/nospec.h>
-#include <linux/uaccess.h>
 
 #include "internal.h"
 
@@ -86,19 +85,8 @@ __bpf_kfunc u32 cachebpf_folio_pages(u64 handle)
 __bpf_kfunc u64 cachebpf_folio_file(u64 handle)
 {
 	struct folio *folio = folio_of(handle);
-	struct super_block *sb;
-	struct inode *inode;
-	unsigned long ino;
-	u32 generation;
-	dev_t dev;
 
-	/* A few file systems move folios between mappings behind the page cache's back. */
-	if (!folio || get_kernel_nofault(inode, &folio->mapping->host) ||
-	    get_kernel_nofault(ino, &inode->i_ino) ||
-	    get_kernel_nofault(generation, &inode->i_generation) ||
-	    get_kernel_nofault(sb, &inode->i_sb) || get_kernel_nofault(dev, &sb->s_dev))
-		return 0;
-	return ino * GOLDEN_RATIO_64 ^ ((u64)dev << 32 | generation);
+	return folio ? cachebpf_file_of(folio) : 0;
 }
 
 __bpf_kfunc u64 cachebpf_folio_index(u64 handle)

@@ -3,6 +3,8 @@
  * memory.cachebpf.stat: the state and counters of the policy attached to a
  * cgroup. It is empty where there is none.
  *
+ * memory.cachebpf.sample: one page in so many is traced; see sample.c. It outlasts a switch.
+ *
  * memory.cachebpf.budget, in the root: the bytes that all policies' tables may take.
  */
 #include <linux/cgroup.h>
@@ -54,6 +56,35 @@ static int stat_show(struct seq_file *file, void *unused)
 	return 0;
 }
 
+static u64 sample_read(struct cgroup_subsys_state *css, struct cftype *cft)
+{
+	struct cachebpf_domain *domain = cachebpf_get_attached(mem_cgroup_from_css(css));
+	u32 run;
+
+	if (!domain)
+		return 0;
+	run = READ_ONCE(domain->sample);
+	cachebpf_put(domain);
+	return run;
+}
+
+static int sample_write(struct cgroup_subsys_state *css, struct cftype *cft, u64 run)
+{
+	struct cachebpf_domain *domain;
+	int err;
+
+	if (!capable(CAP_SYS_ADMIN))
+		return -EPERM;
+	if (run > U32_MAX || (run && !is_power_of_2(run)))
+		return -EINVAL;
+	domain = cachebpf_get_attached(mem_cgroup_from_css(css));
+	if (!domain)
+		return -ENOENT;
+	err = cachebpf_resample(domain, run);
+	cachebpf_put(domain);
+	return err;
+}
+
 static u64 budget_read(struct cgroup_subsys_state *css, struct cftype *cft)
 {
 	return (u64)cachebpf_budget_pages() * PAGE_SIZE;
@@ -67,6 +98,12 @@ static int budget_write(struct cgroup_subsys_state *css, struct cftype *cft, u64
 
 static struct cftype cachebpf_files[] = {
 	{ .name = "cachebpf.stat", .seq_show = stat_show },
+	{
+		.name = "cachebpf.sample",
+		.flags = CFTYPE_NOT_ON_ROOT,
+		.read_u64 = sample_read,
+		.write_u64 = sample_write,
+	},
 	{
 		.name = "cachebpf.budget",
 		.flags = CFTYPE_ONLY_ON_ROOT,

@@ -1,0 +1,85 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * The sample: a few of a domain's pages, all of whose events go to a tracepoint,
+ * so that user space can tell how other policies would do.
+ *
+ * Files are cut into aligned runs of domain->sample pages, and a hash picks one
+ * page of each run. A folio that has such a page carries a flag, so hits on all
+ * others cost nothing more.
+ */
+#include <linux/uaccess.h>
+
+#include "internal.h"
+
+#define CREATE_TRACE_POINTS
+#include <trace/events/cachebpf.h>
+
+#define RESAMPLE_BATCH	256
+
+/* Identifies the folio's file, also after the file has left the cache. */
+u64 cachebpf_file_of(struct folio *folio)
+{
+	struct super_block *sb;
+	struct inode *inode;
+	unsigned long ino;
+	u32 generation;
+	dev_t dev;
+
+	/* A few file systems move folios between mappings behind the page cache's back. */
+	if (get_kernel_nofault(inode, &folio->mapping->host) ||
+	    get_kernel_nofault(ino, &inode->i_ino) ||
+	    get_kernel_nofault(generation, &inode->i_generation) ||
+	    get_kernel_nofault(sb, &inode->i_sb) || get_kernel_nofault(dev, &sb->s_dev))
+		return 0;
+	return ino * GOLDEN_RATIO_64 ^ ((u64)dev << 32 | generation);
+}
+
+bool cachebpf_in_sample(struct cachebpf_domain *domain, struct folio *folio)
+{
+	u32 run = READ_ONCE(domain->sample), picked;
+	u64 hash;
+
+	if (!run)
+		return false;
+	hash = (cachebpf_file_of(folio) + (folio->index >> __ffs(run))) * GOLDEN_RATIO_64;
+	picked = hash_64(hash ^ hash >> 32, 32);
+	return !(((picked ^ folio->index) & (run - 1)) >> folio_order(folio));
+}
+
+void cachebpf_report(struct cachebpf_domain *domain, struct folio *folio,
+		     enum cachebpf_sample_event event)
+{
+	if (trace_cachebpf_sample_enabled())
+		trace_cachebpf_sample(domain->cgroup_id, cachebpf_file_of(folio), folio->index,
+				      folio_order(folio), event);
+}
+
+static void resample_node(struct cachebpf_domain *domain, struct cachebpf_node *node)
+{
+	if (!cachebpf_in_sample(domain, node->folio)) {
+		atomic_andnot(CACHEBPF_SAMPLED, &node->flags);
+		return;
+	}
+	atomic_or(CACHEBPF_SAMPLED, &node->flags);
+	cachebpf_report(domain, node->folio, CACHEBPF_SAMPLE_CACHED);
+}
+
+/* Samples one page in @run, a power of two, or none for 0. Reports those that are cached. */
+int cachebpf_resample(struct cachebpf_domain *domain, u32 run)
+{
+	struct cachebpf_registry *registry = &domain->registry;
+
+	WRITE_ONCE(domain->sample, run);
+	for (u32 index = 1; !fatal_signal_pending(current); cond_resched()) {
+		guard(spinlock_irqsave)(&domain->lock);
+		if (!cachebpf_active(domain) || index >= registry->nr_nodes)
+			return 0;
+		for (int i = 0; i < RESAMPLE_BATCH && index < registry->nr_nodes; i++, index++) {
+			struct cachebpf_node *node = cachebpf_node(registry, index);
+
+			if (node->folio)
+				resample_node(domain, node);
+		}
+	}
+	return -EINTR;
+}
