@@ -22,6 +22,7 @@
 CACHEBPF_ABOUT("Learns at which ages pages are hit, and evicts those that promise the fewest hits.",
 	       "Long, steady workloads with mixed patterns, loops included.",
 	       "Short runs and abrupt changes. It spends the most CPU on each eviction.");
+CACHEBPF_CANDIDATE();
 
 CACHEBPF_PARAM(sample, 16, 2, 64, "The folios that are scored for each victim.");
 
@@ -62,7 +63,7 @@ struct bin {
 };
 
 static struct bin bins[CLASSES * AGE_BINS];
-static cachebpf_list folios;
+static cachebpf_list folios, newcomers;
 static u32 now, last_reconfiguration, next_class, victim_class;
 static u64 explorer_life;
 
@@ -110,14 +111,24 @@ static __always_inline void touch(cachebpf_folio folio, union tag tag)
 static int lhd_init(void)
 {
 	folios = cachebpf_list_create();
+	newcomers = cachebpf_list_create();
 	return 0;
 }
 
-/* Sampling goes round the list from its head, so a new folio is soon judged. */
+/* Sampling goes round the list from its head, so this has the oldest newcomer judged next. */
+static long introduce(u32 index, void *unused)
+{
+	cachebpf_folio folio = cachebpf_list_head(newcomers);
+
+	return !folio || cachebpf_list_move(folios, folio, CACHEBPF_HEAD);
+}
+
 static void lhd_added(cachebpf_folio folio)
 {
 	touch(folio, (union tag){});
-	cachebpf_list_add(folios, folio, CACHEBPF_HEAD);
+	cachebpf_list_add(newcomers, folio, CACHEBPF_TAIL);
+	if (cachebpf_list_pages(newcomers) > cachebpf_capacity() / 8)
+		introduce(0, NULL);
 }
 
 static void lhd_accessed(cachebpf_folio folio)
@@ -199,7 +210,7 @@ CACHEBPF_SCORER(hit_density, folio)
 
 static void lhd_evict(u64 pages_wanted)
 {
-	u64 capacity = cachebpf_capacity();
+	u64 capacity = cachebpf_capacity(), victims = min(pages_wanted, CACHEBPF_MAX_RANKED);
 
 	if (now - last_reconfiguration >= min(capacity, MAX_PERIOD) / CLASSES) {
 		last_reconfiguration = now;
@@ -209,8 +220,12 @@ static void lhd_evict(u64 pages_wanted)
 		reconfigure(victim_class, false);
 	}
 	explorer_life = EXPLORE_CAPACITIES * capacity;
-	cachebpf_list_evict_lowest(folios, hit_density,
-				   sample * min(pages_wanted, CACHEBPF_MAX_RANKED));
+	/*
+	 * An engine's batch takes several rounds. If the first saw all newcomers, it could
+	 * evict only some, and the others would have to evict better folios in their place.
+	 */
+	bpf_loop(victims + victims / 8 + 1, introduce, NULL, 0);
+	cachebpf_list_evict_lowest(folios, hit_density, sample * victims);
 }
 
 CACHEBPF_POLICY(.policy_init = lhd_init, .folio_added = lhd_added, .folio_accessed = lhd_accessed,
