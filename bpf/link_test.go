@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"io/fs"
 	"os"
+	"slices"
 	"testing"
 
 	"github.com/cachebpf/cachebpf/bpf"
@@ -19,7 +20,7 @@ func TestCallbacksAreKnownWithoutALoad(t *testing.T) {
 	}
 	for _, name := range policies.Names() {
 		policy, err := policies.Lookup(name)
-		if err != nil || policy.Evicts() != (name != "noop") || policy.Admits() != (name == "bypass") {
+		if err != nil || policy.Evicts() != !slices.Contains([]string{"noop", "auto", "observe"}, name) || policy.Admits() != (name == "bypass") {
 			t.Errorf("%s: %+v, %v", name, policy, err)
 		}
 	}

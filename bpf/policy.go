@@ -38,6 +38,8 @@ const (
 	Kernel Target = "kernel"
 	// Portable objects run on the portable engine and in the simulator.
 	Portable Target = "portable"
+	// Miniature is the Portable object, linked for a small simulated cache alone.
+	Miniature Target = "miniature"
 )
 
 // ErrABI marks a policy that was built with an SDK that this version cannot serve.
@@ -50,6 +52,8 @@ type Policy struct {
 	Wins    string
 	Loses   string
 	Params  []Param
+	// Candidate says that auto may choose the policy.
+	Candidate bool
 
 	archive   *zip.Reader
 	digest    [sha256.Size]byte
@@ -97,6 +101,7 @@ func (p *Policy) parse(compiled []byte) (err error) {
 		return errors.New("its source lacks CACHEBPF_ABOUT(summary, wins, loses)")
 	}
 	p.Summary, p.Wins, p.Loses = about[0], about[1], about[2]
+	p.Candidate = section(file, "cachebpf.candidate") != nil
 	p.Params, err = parseParams(section(file, "cachebpf.params"))
 	return err
 }
@@ -117,6 +122,9 @@ func section(file *elf.File, name string) []byte {
 func (t Target) fileName() string { return string(t) + ".o" }
 
 func (p *Policy) object(target Target) ([]byte, error) {
+	if target == Miniature {
+		target = Portable
+	}
 	file, err := p.archive.Open(target.fileName())
 	if err != nil {
 		return nil, fmt.Errorf("no object for the %s engine: %w", target, err)

@@ -111,10 +111,7 @@ func (p *Policy) linked(target Target, constants map[string]any) (*ebpf.Collecti
 	if err != nil || p.abi == selfContainedABI {
 		return spec, err
 	}
-	code := driver.Portable
-	if target == Kernel {
-		code = driver.Kernel
-	}
+	code := map[Target]driver.Driver{Kernel: driver.Kernel, Portable: driver.Portable, Miniature: driver.Miniature}[target]
 	spec, own, err := code.Link(spec, p.callbacks)
 	maps.Copy(constants, own)
 	return spec, err

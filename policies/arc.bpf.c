@@ -17,6 +17,7 @@
 CACHEBPF_ABOUT("Balances recently and frequently used pages, and tunes the balance itself.",
 	       "Databases and file servers whose mix of recency and frequency shifts.",
 	       "Loops larger than the cache. Every hit takes the list lock.");
+CACHEBPF_CANDIDATE();
 
 enum {
 	B1,

@@ -24,6 +24,17 @@ var builtin embed.FS
 // Dir holds custom policies, as `cachebpf build` writes them.
 const Dir = "/etc/cachebpf/policies"
 
+// The built-in policies that the agent does the work of, and those that stand in for the kernel's own.
+const (
+	Auto       = "auto"
+	Observe    = "observe"
+	MGLRU      = "mglru"
+	ClassicLRU = "classic-lru"
+)
+
+// yielding are the built-in names that earlier releases allowed a custom policy. One that has such a name keeps it.
+var yielding = []string{Auto, Observe, MGLRU, ClassicLRU}
+
 // ErrUnknown marks a name that is not in the catalogue.
 var ErrUnknown = errors.New("unknown policy")
 
@@ -43,11 +54,20 @@ func Normalize(name string) string {
 func Names() []string { return customDir{path: Dir}.catalogue() }
 
 // Lookup returns the policy that a user's spelling of a name means. A built-in
-// one is found whatever the state of Dir.
+// one is found whatever the state of Dir, unless a custom one had its name first.
 func Lookup(name string) (*bpf.Policy, error) { return customDir{path: Dir}.lookup(name) }
 
-// IsBuiltin reports whether a name is that of a policy which comes with cachebpf.
-func IsBuiltin(name string) bool { return len(spellings(builtinNames(), name)) > 0 }
+// IsBuiltin reports whether a name means a policy which comes with cachebpf.
+func IsBuiltin(name string) bool { return customDir{path: Dir}.isBuiltin(name) }
+
+// Builtin returns a policy which comes with cachebpf, by its exact name, whatever Dir holds.
+func Builtin(name string) (*bpf.Policy, error) {
+	compiled, err := builtin.ReadFile("compiled/" + name + bpf.Extension)
+	if err != nil {
+		return nil, unknownError(suggest.Unknown("policy", name, builtinNames()))
+	}
+	return bpf.Parse(name, compiled)
+}
 
 // validName fits in the kernel engine's name field, and is safe to print.
 var validName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,30}$`)
@@ -57,7 +77,7 @@ func CheckName(name string) error {
 	if !validName.MatchString(name) {
 		return fmt.Errorf("policy name %.64q: use up to 31 letters, digits, - and _", name)
 	}
-	if len(spellings(append(builtinNames(), "none", "optimal"), name)) > 0 {
+	if len(spellings(append(builtinNames(), "none", "optimal"), name)) > len(spellings(yielding, name)) {
 		return fmt.Errorf("policy name %q is built in: choose another", name)
 	}
 	return nil
@@ -65,18 +85,22 @@ func CheckName(name string) error {
 
 func (d customDir) catalogue() []string {
 	custom, _ := d.names() // lookup reports the error, to those whom it concerns
-	names := append(builtinNames(), custom...)
+	names := append(slices.DeleteFunc(builtinNames(), func(name string) bool { return len(spellings(custom, name)) > 0 }), custom...)
 	slices.Sort(names)
 	return names
 }
 
+func (d customDir) isBuiltin(name string) bool {
+	if len(spellings(yielding, name)) > 0 {
+		custom, _ := d.names() // A directory that cannot be read has taken no name.
+		return len(spellings(custom, name)) == 0
+	}
+	return len(spellings(builtinNames(), name)) > 0
+}
+
 func (d customDir) lookup(name string) (*bpf.Policy, error) {
-	if found := spellings(builtinNames(), name); len(found) > 0 {
-		compiled, err := builtin.ReadFile("compiled/" + found[0] + bpf.Extension)
-		if err != nil {
-			return nil, err
-		}
-		return bpf.Parse(found[0], compiled)
+	if d.isBuiltin(name) {
+		return Builtin(spellings(builtinNames(), name)[0])
 	}
 	custom, err := d.names()
 	switch found := spellings(custom, name); {

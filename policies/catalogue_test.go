@@ -115,3 +115,23 @@ func TestCustomPolicies(t *testing.T) {
 		})
 	}
 }
+
+// Earlier releases allowed these names, and the policies that have them must go on working.
+func TestACustomPolicyKeepsANameThatIsNowBuiltIn(t *testing.T) {
+	compiled, err := builtin.ReadFile("compiled/fifo.policy")
+	must(t, err)
+	dir := customDir{path: filepath.Join(t.TempDir(), "policies"), owner: uint32(os.Getuid())}
+	must(t, errors.Join(os.Chmod(filepath.Dir(dir.path), 0o755), os.Mkdir(dir.path, 0o755)))
+	for _, name := range []string{"MGLRU", "auto", "mru"} {
+		must(t, os.WriteFile(filepath.Join(dir.path, name+bpf.Extension), compiled, 0o644))
+	}
+	fifo, err := Builtin("fifo")
+	must(t, err)
+	for name, custom := range map[string]bool{"mglru": true, "auto": true, "observe": false, "mru": false} {
+		policy, err := dir.lookup(name)
+		must(t, err)
+		if (policy.Digest() == fifo.Digest()) != custom || dir.isBuiltin(name) == custom || len(spellings(dir.catalogue(), name)) != 1 {
+			t.Errorf("%s gives %+v, of %s", name, policy, dir.catalogue())
+		}
+	}
+}

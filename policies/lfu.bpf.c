@@ -19,6 +19,7 @@ CACHEBPF_ABOUT(
 	"Evicts the pages that are used least often; old uses fade.",
 	"Skewed reads whose popular keys change slowly, such as key-value stores.",
 	"Data that is hot only briefly: a new hot set is read several times before it stays.");
+CACHEBPF_CANDIDATE();
 
 CACHEBPF_PARAM(half_life, 6, 1, 1000,
 	       "Counts halve each time this many times the cache's size has been evicted.");

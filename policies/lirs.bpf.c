@@ -20,6 +20,7 @@ CACHEBPF_ABOUT(
 	"Keeps the pages with the shortest distance between their last two uses.",
 	"Loops and scans mixed with a hot set, such as joins and builds.",
 	"Working sets that drift: a new page is usually read twice. Every hit takes the list lock.");
+CACHEBPF_CANDIDATE();
 
 CACHEBPF_PARAM(hir, 1, 1, 50, "The percentage of the cache for pages on trial.");
 

@@ -7,6 +7,7 @@
 CACHEBPF_ABOUT("Evicts the page that has gone unused for longest.",
 	       "Working sets that drift, where recent use predicts the next.",
 	       "Scans, which flush the hot set, and loops larger than the cache, which never hit.");
+CACHEBPF_CANDIDATE();
 
 static cachebpf_list recency;
 

@@ -7,6 +7,7 @@
 CACHEBPF_ABOUT("Evicts the page that was used last.",
 	       "Repeated scans of more data than fits, such as code search and training epochs.",
 	       "Hot sets and changing data: it evicts what is popular and keeps what is stale.");
+CACHEBPF_CANDIDATE();
 
 CACHEBPF_PARAM(skip, 16, 0, 1024,
 	       "The newest folios to spare, since readers may still be in them.");

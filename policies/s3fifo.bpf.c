@@ -14,6 +14,7 @@
 CACHEBPF_ABOUT("Tries new pages in a small queue, and keeps those that are used again.",
 	       "Hot sets mixed with scans and pages used once. A good first choice.",
 	       "Loops much larger than the cache, and pages used just twice, far apart.");
+CACHEBPF_CANDIDATE();
 
 CACHEBPF_PARAM(small, 10, 1, 90, "The small queue's percentage of the cache.");
 

@@ -14,6 +14,7 @@ CACHEBPF_ABOUT(
 	"Keeps pages that were used again, and quickly evicts those that were not.",
 	"Skewed reads with many pages used once, such as web content. A hit sets one bit.",
 	"Loops, and pages whose second use comes late: it remembers nothing that it evicted.");
+CACHEBPF_CANDIDATE();
 
 static cachebpf_list queue;
 static cachebpf_folio hand;

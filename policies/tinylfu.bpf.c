@@ -14,6 +14,7 @@
 CACHEBPF_ABOUT("Lets a new page replace an old one only if it has been used more often.",
 	       "Skewed reads, search indexes, and loops larger than the cache.",
 	       "Data that is hot only briefly. Every hit takes the list lock.");
+CACHEBPF_CANDIDATE();
 
 CACHEBPF_PARAM(window, 1, 1, 90, "The percentage of the cache that admits every page.");
 CACHEBPF_PARAM(sample, 10, 1, 1000,

@@ -9,6 +9,12 @@
 #define CACHEBPF_ABOUT(summary, wins, loses) \
 	const char __cachebpf_about[] SEC("cachebpf.about") = summary "\0" wins "\0" loses
 
+/*
+ * Lets auto choose the policy. It is judged on a sample of single pages, with its
+ * default parameters, and with no files, offsets or threads to go by.
+ */
+#define CACHEBPF_CANDIDATE() const bool __cachebpf_candidate SEC("cachebpf.candidate") = true
+
 struct __cachebpf_param {
 	s64 min, max, default_int;
 	char type[8];

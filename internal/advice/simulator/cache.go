@@ -1,8 +1,9 @@
-// Package simulator replays traces through a policy's real bytecode.
+// Package simulator replays requests for pages through a policy's real bytecode.
 package simulator
 
 import (
 	"fmt"
+	"slices"
 	"unsafe"
 
 	"github.com/cilium/ebpf"
@@ -13,37 +14,36 @@ import (
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
 )
 
-// The bounds of a Config.
-const (
-	MaxPages = 1 << 32
-	MaxBatch = 1024 // CACHEBPF_MAX_VICTIMS
-)
-
 // outOfSteps is CACHEBPF_REPLAY_OUT_OF_STEPS.
 const outOfSteps = 1
 
-// Config describes the simulated cache.
-type Config struct {
-	Pages uint64
-	// Batch is how many pages are evicted when the cache is full.
-	Batch  uint64
-	Params map[string]string
-	// Warmup is how many requests only fill the cache. If there are any, the pages
-	// that a recording found cached come before them.
-	Warmup int
+// Request is a use of one page. Its Action is a trace.Action.
+type Request = driver.Replayed
+
+// NewRequest makes a request from a thread with no name.
+func NewRequest(page uint32, action trace.Action) Request {
+	return Request{Page: page, Action: uint8(action)}
 }
 
-// cache is a loaded policy that is attached to nothing.
-type cache struct {
+// Cache is a loaded policy that is attached to nothing.
+type Cache struct {
 	name    string
 	program *ebpf.Program
+	nodes   *ebpf.Map
 	memory  []byte
-	replay  *driver.Replay
+	// replay has only as many requests as the next field, and in a miniature no threads.
+	replay   *driver.Replay
+	requests []Request
+	bytes    uint64
 }
 
-// load makes a cache that will see at most the given distinct pages.
-func load(policy *bpf.Policy, config Config, distinct uint64) (*cache, error) {
-	spec, err := policy.Spec(bpf.Portable, config.Params, min(config.Pages, distinct))
+// OpenMiniature makes a cache that takes little memory, for up to so many pages. It needs a Resize.
+func OpenMiniature(policy *bpf.Policy, params map[string]string, pages uint64) (*Cache, error) {
+	return load(policy, bpf.Miniature, params, pages)
+}
+
+func load(policy *bpf.Policy, target bpf.Target, params map[string]string, pages uint64) (*Cache, error) {
+	spec, err := policy.Spec(target, params, pages)
 	if err != nil {
 		return nil, err
 	}
@@ -53,36 +53,44 @@ func load(policy *bpf.Policy, config Config, distinct uint64) (*cache, error) {
 		return nil, fmt.Errorf("load policy %s: %w", policy.Name, bpf.ExplainLoad(err))
 	}
 	defer objects.Close()
-	if objects.Programs[driver.SimulateProgram] == nil || objects.Maps[driver.ReplayMap] == nil {
+	replay := objects.Maps[driver.ReplayMap]
+	if objects.Programs[driver.SimulateProgram] == nil || replay == nil {
 		return nil, fmt.Errorf("policy %s has no %s; rebuild it with `cachebpf build`", policy.Name, driver.SimulateProgram)
 	}
-	memory, err := unix.Mmap(objects.Maps[driver.ReplayMap].FD(), 0, int(unsafe.Sizeof(driver.Replay{})), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
-	if err != nil {
+	c := &Cache{name: policy.Name}
+	if c.memory, err = unix.Mmap(replay.FD(), 0, int(replay.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED); err != nil {
 		return nil, fmt.Errorf("map the requests: %w", err)
 	}
-	c := &cache{name: policy.Name, program: objects.DetachProgram(driver.SimulateProgram), memory: memory, replay: (*driver.Replay)(unsafe.Pointer(&memory[0]))}
-	c.replay.Capacity, c.replay.Batch = config.Pages, min(config.Batch, config.Pages)
+	for _, m := range objects.Maps {
+		if info, err := m.Info(); err == nil {
+			bytes, _ := info.Memlock()
+			c.bytes += bytes
+		}
+	}
+	c.program, c.nodes = objects.DetachProgram(driver.SimulateProgram), objects.DetachMap(driver.NodesMap)
+	c.replay = (*driver.Replay)(unsafe.Pointer(&c.memory[0]))
+	if c.requests = c.replay.Requests[:]; target == bpf.Miniature {
+		c.requests = c.requests[:driver.MiniatureRequests]
+	}
 	return c, nil
 }
 
-// request replays the pages. use describes each by its index.
-func (c *cache) request(pages []uint32, use func(int) trace.Use) error {
-	for done := 0; done < len(pages); done += len(c.replay.Requests) {
-		chunk := pages[done:min(len(pages), done+len(c.replay.Requests))]
-		for i, page := range chunk {
-			u := use(done + i)
-			r := &c.replay.Requests[i]
-			r.Page, r.Action, r.Thread = page, uint8(u.Action), u.Thread
-		}
-		c.replay.Count = uint64(len(chunk))
-		if err := c.run(); err != nil {
-			return err
-		}
-	}
-	return nil
+// Resize sets the pages that the cache holds, and how many it evicts when it is full.
+func (c *Cache) Resize(pages, batch uint64) {
+	c.replay.Capacity, c.replay.Batch = pages, min(batch, pages)
 }
 
-func (c *cache) run() error {
+// Replay serves the requests, and counts the reads that hit. The first call also runs policy_init.
+func (c *Cache) Replay(requests []Request) (hits uint64, err error) {
+	for c.replay.Hits = 0; err == nil && (len(requests) > 0 || c.replay.Started == 0); {
+		count := copy(c.requests, requests)
+		c.replay.Count, requests = uint64(count), requests[count:]
+		err = c.run()
+	}
+	return c.replay.Hits, err
+}
+
+func (c *Cache) run() error {
 	result, err := c.program.Run(nil)
 	if err != nil {
 		return fmt.Errorf("run policy %s: %w", c.name, err)
@@ -96,7 +104,52 @@ func (c *cache) run() error {
 	return nil
 }
 
-func (c *cache) close() {
+// InvalidCalls counts the SDK calls that were refused, such as for a stale handle.
+func (c *Cache) InvalidCalls() uint64 { return c.replay.InvalidCalls }
+
+// Pages lists those that are cached, in ascending order.
+func (c *Cache) Pages() ([]uint32, error) {
+	memory, err := unix.Mmap(c.nodes.FD(), 0, int(c.nodes.MaxEntries())*int(c.nodes.ValueSize()), unix.PROT_READ, unix.MAP_SHARED)
+	if err != nil {
+		return nil, fmt.Errorf("map the pages of policy %s: %w", c.name, err)
+	}
+	var pages []uint32
+	for nodes, i := unsafe.Slice((*driver.Node)(unsafe.Pointer(&memory[0])), c.nodes.MaxEntries()), 0; i < len(nodes); i++ {
+		if nodes[i].Live() {
+			pages = append(pages, nodes[i].Index)
+		}
+	}
+	slices.Sort(pages)
+	return pages, unix.Munmap(memory)
+}
+
+// Become makes the cache hold the given pages, which are in ascending order, in place of its own.
+func (c *Cache) Become(pages []uint32) error {
+	own, err := c.Pages()
+	if err != nil {
+		return err
+	}
+	missing := func(from, in []uint32) []uint32 {
+		return slices.DeleteFunc(slices.Clone(from), func(page uint32) bool { _, found := slices.BinarySearch(in, page); return found })
+	}
+	_, err = c.Replay(append(requestsFor(missing(own, pages), trace.Dropping), requestsFor(missing(pages, own), trace.Writing)...))
+	return err
+}
+
+func requestsFor(pages []uint32, action trace.Action) []Request {
+	requests := make([]Request, len(pages))
+	for i, page := range pages {
+		requests[i] = NewRequest(page, action)
+	}
+	return requests
+}
+
+// Bytes is the kernel memory of the cache's maps.
+func (c *Cache) Bytes() uint64 { return c.bytes }
+
+// Close frees the cache.
+func (c *Cache) Close() {
 	_ = unix.Munmap(c.memory) // fails only for a range that was never mapped
 	_ = c.program.Close()
+	_ = c.nodes.Close()
 }

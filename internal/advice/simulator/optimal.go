@@ -13,7 +13,7 @@ const OptimalName = "optimal"
 // Optimal runs Belady's algorithm, which admits every miss and
 // evicts the page whose next use is furthest away. No policy does better.
 func Optimal(t *trace.Trace, config Config) Result {
-	result, pages, start := newResult(OptimalName, t, config), sampled(config.Pages, t), cachedAtStart(t, config)
+	result, pages, start := newResult(OptimalName, t, config), SampledPages(config.Pages, t), cachedAtStart(t, config)
 	// A cached page is known by the time of its next use. A page that has none
 	// only fills a place, so it is enough to count those.
 	var (

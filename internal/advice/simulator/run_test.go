@@ -30,7 +30,7 @@ func simulate(t rapid.TB, name string, tr *trace.Trace, config Config) Result {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if result.InvalidCalls > 0 || result.FallbackEvictions > 0 && name != "noop" {
+	if result.InvalidCalls > 0 || result.FallbackEvictions > 0 && policy.Evicts() {
 		t.Errorf("%+v", result)
 	}
 	return result

@@ -13,7 +13,8 @@ import (
 )
 
 //go:generate ../../cmd/bpf2go.sh kernel bpf/kernel.bpf.c
-//go:generate ../../cmd/bpf2go.sh -type __cachebpf_callback -type cachebpf_request -type cachebpf_operation -type cachebpf_simulation portable bpf/portable.bpf.c
+//go:generate ../../cmd/bpf2go.sh -type __cachebpf_callback -type cachebpf_request -type cachebpf_operation -type cachebpf_simulation -type cachebpf_replayed -type __cachebpf_node portable bpf/portable.bpf.c
+//go:generate ../../cmd/bpf2go.sh -type cachebpf_simulation miniature bpf/miniature.bpf.c
 
 // The names of the driver's programs and maps, which ABI 1 has too.
 const (
@@ -48,6 +49,18 @@ const (
 // Replay is the value of ReplayMap.
 type Replay = portableCachebpfSimulation
 
+// MiniatureRequests is how many requests the Replay of a Miniature has.
+const MiniatureRequests = len(miniatureCachebpfSimulation{}.Requests)
+
+// Replayed is one request of a Replay.
+type Replayed = portableCachebpfReplayed
+
+// Node is a value of NodesMap.
+type Node = portableCachebpfNode
+
+// Live reports whether the node holds a folio. A free one has no flags.
+func (n *Node) Live() bool { return n.Flags != 0 }
+
 // Callbacks has a bit for each callback that a policy has.
 type Callbacks = portableCachebpfCallback
 
@@ -63,10 +76,11 @@ type Driver struct {
 	spec func() (*ebpf.CollectionSpec, error)
 }
 
-// The drivers. Portable serves the simulator too.
+// The drivers. Portable serves the simulator too, and Miniature does that alone.
 var (
-	Kernel   = Driver{loadKernel}
-	Portable = Driver{loadPortable}
+	Kernel    = Driver{loadKernel}
+	Portable  = Driver{loadPortable}
+	Miniature = Driver{loadMiniature}
 )
 
 // Link returns the driver's programs with the policy's code in them, and the

@@ -24,6 +24,22 @@ const (
 	portableCachebpfCallbackCACHEBPF_HAS_REMOVED   portableCachebpfCallback = 32
 )
 
+type portableCachebpfNode struct {
+	_          structs.HostLayout
+	Mapping    uint64
+	File       uint64
+	State      uint64
+	Index      uint32
+	Prev       uint32
+	Next       uint32
+	Chain      uint32
+	Bucket     uint32
+	Generation uint8
+	List       uint8
+	Order      uint8
+	Flags      uint8
+}
+
 type portableCachebpfOperation uint32
 
 const (
@@ -34,6 +50,15 @@ const (
 	portableCachebpfOperationCACHEBPF_RUN_AUDIT  portableCachebpfOperation = 4
 	portableCachebpfOperationCACHEBPF_RUN_REHASH portableCachebpfOperation = 5
 )
+
+type portableCachebpfReplayed struct {
+	_      structs.HostLayout
+	Page   uint32
+	Action uint8
+	Thread uint8
+	Missed bool
+	_      [1]byte
+}
 
 type portableCachebpfRequest struct {
 	_         structs.HostLayout
@@ -52,14 +77,8 @@ type portableCachebpfSimulation struct {
 	Started           uint16
 	Passive           uint16
 	FallbackHand      uint32
-	Requests          [16384]struct {
-		_      structs.HostLayout
-		Page   uint32
-		Action uint8
-		Thread uint8
-		_      [2]byte
-	}
-	Threads [256]struct {
+	Requests          [16384]portableCachebpfReplayed
+	Threads           [256]struct {
 		_     structs.HostLayout
 		Words [2]uint64
 	}

@@ -30,3 +30,27 @@ func Mixed(seed uint64) *trace.Trace {
 		return int(zipf.Uint64())
 	})
 }
+
+// A Pattern gives the page of each request in turn.
+type Pattern func(i int) int
+
+// Loop goes through so many pages again and again.
+func Loop(pages int) Pattern { return func(i int) int { return i % pages } }
+
+// Skewed draws from so many pages, of which a few are far more popular than the rest.
+func Skewed(seed uint64, pages int) Pattern {
+	zipf := rand.NewZipf(rand.New(rand.NewPCG(seed, 3)), 1.01, 4, uint64(pages-1))
+	return func(int) int { return int(zipf.Uint64()) }
+}
+
+// Drifting draws from a window of so many pages, which moves on by one for every few requests.
+func Drifting(seed uint64, window, requestsPerPage int) Pattern {
+	random := rand.New(rand.NewPCG(seed, 4))
+	return func(i int) int { return i/requestsPerPage + random.IntN(window) }
+}
+
+// From moves the pattern's pages up by so many.
+func (p Pattern) From(first int) Pattern { return func(i int) int { return first + p(i) } }
+
+// Requests lists the pages of so many.
+func (p Pattern) Requests(count int) []uint32 { return Generate(count, p).Requests }

@@ -1,14 +1,18 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
  * The simulator: replays requests for single pages over the portable engine's
- * registry. It is the end of portable.bpf.c. Policies of ABI 1 have their own
- * copy, so struct cachebpf_simulation cannot change.
+ * registry. Policies of ABI 1 have their own copy, so struct cachebpf_simulation
+ * cannot change, but for the length of its arrays.
  */
 #ifndef DRIVER_SIMULATOR_H
 #define DRIVER_SIMULATOR_H
 
+#include "replayed.h"
+
+#ifndef CACHEBPF_REPLAY_REQUESTS
 #define CACHEBPF_REPLAY_REQUESTS 16384
 #define CACHEBPF_REPLAY_THREADS 256
+#endif
 
 enum cachebpf_action {
 	CACHEBPF_REPLAY_READ,
@@ -20,6 +24,7 @@ struct cachebpf_replayed {
 	u32 page;
 	u8 action;
 	u8 thread;
+	bool missed; /* the result */
 };
 
 struct cachebpf_simulation {
@@ -90,6 +95,7 @@ static long __cachebpf_replay_step(u32 index, void *unused)
 	struct cachebpf_replayed *request;
 	cachebpf_folio folio;
 	u64 slot = index;
+	u32 hints;
 
 	barrier_var(slot);
 	if (!channel || !replay || slot >= CACHEBPF_REPLAY_REQUESTS)
@@ -100,10 +106,12 @@ static long __cachebpf_replay_step(u32 index, void *unused)
 		__cachebpf_forget(folio);
 		return 0;
 	}
-	__cachebpf_thread.name = replay->threads[request->thread];
+	__cachebpf_thread.name = replay->threads[request->thread % CACHEBPF_REPLAY_THREADS];
+	request->missed = !folio;
+	hints = request->action == CACHEBPF_REPLAY_WRITE ? CACHEBPF_FOLIO_DIRTY : 0;
 	if (folio) {
 		replay->hits += request->action == CACHEBPF_REPLAY_READ;
-		__cachebpf_accessed(folio, 0);
+		__cachebpf_accessed(folio, hints);
 		return 0;
 	}
 
@@ -111,13 +119,16 @@ static long __cachebpf_replay_step(u32 index, void *unused)
 		channel->trim_requested = false;
 		__cachebpf_drop_victims(channel, CACHEBPF_MAX_VICTIMS, __CACHEBPF_EVICT_TRIM);
 	}
+	/* There are more pages than that if the capacity has been lowered. */
 	if (__cachebpf_registry.pages >= replay->capacity)
-		__cachebpf_drop_victims(channel, replay->batch, __CACHEBPF_EVICT_RECLAIM);
+		__cachebpf_drop_victims(
+			channel, replay->batch + __cachebpf_registry.pages - replay->capacity,
+			__CACHEBPF_EVICT_RECLAIM);
 	if (__cachebpf_registry.pages >= replay->capacity) {
 		replay->fallback_evictions++;
 		bpf_loop(__cachebpf_registry.nr_nodes, __cachebpf_fallback_step, NULL, 0);
 	}
-	folio = __cachebpf_track(0, request->page, 0, 0, __CACHEBPF_NODE_USED);
+	folio = __cachebpf_track(0, request->page, 0, 0, __CACHEBPF_NODE_USED | hints);
 	__cachebpf_added(folio, __CACHEBPF_ADD_IN_USE);
 	return 0;
 }

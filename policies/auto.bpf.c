@@ -1,0 +1,14 @@
+// SPDX-License-Identifier: GPL-2.0
+//go:build ignore
+
+/*
+ * What is in force while auto stands aside. The agent tries other policies on a
+ * sample of the cgroup's pages, and replaces this with the best: see internal/advice/pilot.
+ */
+#include <cachebpf.h>
+
+CACHEBPF_ABOUT("Finds the policy that reads least, the kernel's own among them, and follows it.",
+	       "Any container, and above all one whose workload is unknown or changes.",
+	       "Jobs that end before their cache has turned over twice. It needs the agent.");
+
+CACHEBPF_POLICY();
