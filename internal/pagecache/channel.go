@@ -87,6 +87,9 @@ func (c *Channel) Faults() (invalidCalls uint32, outOfSteps bool) {
 	return c.shared.InvalidCalls, c.shared.OutOfSteps != 0
 }
 
+// CountOnly spares a policy that evicts nothing all events. Hits are then told by the kernel's own marks, which miss some.
+func (c *Channel) CountOnly() { c.shared.CountOnly = 1 }
+
 // SetCapacity tells the policy how many pages its cache can hold.
 func (c *Channel) SetCapacity(pages uint64) { c.shared.Capacity = pages }
 

@@ -101,6 +101,7 @@ func load(types *btf.Cache, tapBytes int, kprobe bool) (*Probes, error) {
 	spec.Variables = nil
 	spec.Maps[probesMapTap].MaxEntries = uint32(tapBytes)
 	spec.Maps[probesMapBells].InnerMap.MaxEntries = uint32(pageSize)
+	fitSampleRings(spec)
 	if kprobe {
 		delete(spec.Programs, probesProgCachebpfRead)
 	} else {

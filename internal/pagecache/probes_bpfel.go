@@ -47,7 +47,8 @@ type probesCachebpfChannel struct {
 	TrackedPages      uint64
 	InvalidCalls      uint32
 	OutOfSteps        uint32
-	TrimRequested     uint32
+	TrimRequested     uint16
+	CountOnly         uint16
 	NrVictims         uint32
 	HeldPages         uint64
 	Victims           [1024]probesCachebpfVictim
@@ -156,6 +157,38 @@ type probesLookahead struct {
 	PageShift uint32
 }
 
+type probesSampleEvent struct {
+	_        structs.HostLayout
+	File     uint64
+	FirstRun uint32
+	Runs     uint16
+	Shift    uint8
+	Kind     uint8
+}
+
+type probesSampleKind uint32
+
+const (
+	probesSampleKindSAMPLE_INSERTED       probesSampleKind = 0
+	probesSampleKindSAMPLE_READ           probesSampleKind = 1
+	probesSampleKindSAMPLE_WRITTEN        probesSampleKind = 2
+	probesSampleKindSAMPLE_EVICTED        probesSampleKind = 3
+	probesSampleKindSAMPLE_DELETED        probesSampleKind = 4
+	probesSampleKindSAMPLE_CACHED         probesSampleKind = 5
+	probesSampleKindSAMPLE_EVICTED_MAPPED probesSampleKind = 6
+)
+
+type probesSampling struct {
+	_                structs.HostLayout
+	UsesLeft         uint64
+	UsesPerInsertion uint64
+	MostUses         uint64
+	Lost             uint32
+	Shift            uint8
+	On               bool
+	_                [2]byte
+}
+
 type probesSlot uint32
 
 const (
@@ -172,6 +205,8 @@ const (
 	probesMapBells            = "bells"
 	probesMapChannels         = "channels"
 	probesMapForeigners       = "foreigners"
+	probesMapSampleRings      = "sample_rings"
+	probesMapSamplings        = "samplings"
 	probesMapSlots            = "slots"
 	probesMapTap              = "tap"
 	probesMapWakeups          = "wakeups"
@@ -190,6 +225,7 @@ const (
 	probesVarControl          = "control"
 	probesVarEnumTypes        = "enum_types"
 	probesVarRoutes           = "routes"
+	probesVarSampleEventType  = "sample_event_type"
 	probesVarTapLost          = "tap_lost"
 	probesVarThreads          = "threads"
 )
@@ -252,25 +288,28 @@ type probesProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type probesMapSpecs struct {
-	Bells      *ebpf.MapSpec `ebpf:"bells"`
-	Channels   *ebpf.MapSpec `ebpf:"channels"`
-	Foreigners *ebpf.MapSpec `ebpf:"foreigners"`
-	Slots      *ebpf.MapSpec `ebpf:"slots"`
-	Tap        *ebpf.MapSpec `ebpf:"tap"`
-	Wakeups    *ebpf.MapSpec `ebpf:"wakeups"`
+	Bells       *ebpf.MapSpec `ebpf:"bells"`
+	Channels    *ebpf.MapSpec `ebpf:"channels"`
+	Foreigners  *ebpf.MapSpec `ebpf:"foreigners"`
+	SampleRings *ebpf.MapSpec `ebpf:"sample_rings"`
+	Samplings   *ebpf.MapSpec `ebpf:"samplings"`
+	Slots       *ebpf.MapSpec `ebpf:"slots"`
+	Tap         *ebpf.MapSpec `ebpf:"tap"`
+	Wakeups     *ebpf.MapSpec `ebpf:"wakeups"`
 }
 
 // probesVariableSpecs contains global variables before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type probesVariableSpecs struct {
-	AskedForBtrfs *ebpf.VariableSpec `ebpf:"asked_for_btrfs"`
-	ChannelType   *ebpf.VariableSpec `ebpf:"channel_type"`
-	Control       *ebpf.VariableSpec `ebpf:"control"`
-	EnumTypes     *ebpf.VariableSpec `ebpf:"enum_types"`
-	Routes        *ebpf.VariableSpec `ebpf:"routes"`
-	TapLost       *ebpf.VariableSpec `ebpf:"tap_lost"`
-	Threads       *ebpf.VariableSpec `ebpf:"threads"`
+	AskedForBtrfs   *ebpf.VariableSpec `ebpf:"asked_for_btrfs"`
+	ChannelType     *ebpf.VariableSpec `ebpf:"channel_type"`
+	Control         *ebpf.VariableSpec `ebpf:"control"`
+	EnumTypes       *ebpf.VariableSpec `ebpf:"enum_types"`
+	Routes          *ebpf.VariableSpec `ebpf:"routes"`
+	SampleEventType *ebpf.VariableSpec `ebpf:"sample_event_type"`
+	TapLost         *ebpf.VariableSpec `ebpf:"tap_lost"`
+	Threads         *ebpf.VariableSpec `ebpf:"threads"`
 }
 
 // probesObjects contains all objects after they have been loaded into the kernel.
@@ -293,12 +332,14 @@ func (o *probesObjects) Close() error {
 //
 // It can be passed to loadProbesObjects or ebpf.CollectionSpec.LoadAndAssign.
 type probesMaps struct {
-	Bells      *ebpf.Map `ebpf:"bells"`
-	Channels   *ebpf.Map `ebpf:"channels"`
-	Foreigners *ebpf.Map `ebpf:"foreigners"`
-	Slots      *ebpf.Map `ebpf:"slots"`
-	Tap        *ebpf.Map `ebpf:"tap"`
-	Wakeups    *ebpf.Map `ebpf:"wakeups"`
+	Bells       *ebpf.Map `ebpf:"bells"`
+	Channels    *ebpf.Map `ebpf:"channels"`
+	Foreigners  *ebpf.Map `ebpf:"foreigners"`
+	SampleRings *ebpf.Map `ebpf:"sample_rings"`
+	Samplings   *ebpf.Map `ebpf:"samplings"`
+	Slots       *ebpf.Map `ebpf:"slots"`
+	Tap         *ebpf.Map `ebpf:"tap"`
+	Wakeups     *ebpf.Map `ebpf:"wakeups"`
 }
 
 func (m *probesMaps) Close() error {
@@ -306,6 +347,8 @@ func (m *probesMaps) Close() error {
 		m.Bells,
 		m.Channels,
 		m.Foreigners,
+		m.SampleRings,
+		m.Samplings,
 		m.Slots,
 		m.Tap,
 		m.Wakeups,
@@ -316,13 +359,14 @@ func (m *probesMaps) Close() error {
 //
 // It can be passed to loadProbesObjects or ebpf.CollectionSpec.LoadAndAssign.
 type probesVariables struct {
-	AskedForBtrfs *ebpf.Variable `ebpf:"asked_for_btrfs"`
-	ChannelType   *ebpf.Variable `ebpf:"channel_type"`
-	Control       *ebpf.Variable `ebpf:"control"`
-	EnumTypes     *ebpf.Variable `ebpf:"enum_types"`
-	Routes        *ebpf.Variable `ebpf:"routes"`
-	TapLost       *ebpf.Variable `ebpf:"tap_lost"`
-	Threads       *ebpf.Variable `ebpf:"threads"`
+	AskedForBtrfs   *ebpf.Variable `ebpf:"asked_for_btrfs"`
+	ChannelType     *ebpf.Variable `ebpf:"channel_type"`
+	Control         *ebpf.Variable `ebpf:"control"`
+	EnumTypes       *ebpf.Variable `ebpf:"enum_types"`
+	Routes          *ebpf.Variable `ebpf:"routes"`
+	SampleEventType *ebpf.Variable `ebpf:"sample_event_type"`
+	TapLost         *ebpf.Variable `ebpf:"tap_lost"`
+	Threads         *ebpf.Variable `ebpf:"threads"`
 }
 
 // probesPrograms contains all programs after they have been loaded into the kernel.

@@ -7,6 +7,7 @@
 #define PAGECACHE_ADOPT_H
 
 #include "check.h"
+#include "sample.h"
 
 enum adoption_limit {
 	ADOPT_BATCH = QUEUE_WAKE /* the folios that one run looks at */
@@ -71,6 +72,7 @@ __noinline bool adopt_next(struct adoption_walk *walk)
 	struct cachebpf_event *event;
 	struct folio_copy copy = {};
 	struct folio *folio = NULL;
+	struct sampling *sampling;
 	struct identity *file;
 	u32 sequence;
 	u64 address;
@@ -94,6 +96,12 @@ __noinline bool adopt_next(struct adoption_walk *walk)
 	look_up_file(&walk->lookup, (u64)folio->mapping);
 	file = &walk->lookup.file;
 	if (file->file_system == CACHEBPF_FS_OTHER)
+		return true;
+	sampling = sampling_at(walk->lookup.slot);
+	if (sampling && in_sample(sampling, file_key(file), folio->index, folio_order(folio)))
+		report_sampled(walk->lookup.slot, file_key(file), folio->index, folio_order(folio),
+			       SAMPLE_CACHED);
+	if (channel->count_only)
 		return true;
 
 	event = reserve(channel, &sequence);

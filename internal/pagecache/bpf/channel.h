@@ -17,8 +17,10 @@
 
 #include <cachebpf/base.h>
 
+#ifndef CACHEBPF_QUEUE_EVENTS
 #define CACHEBPF_QUEUE_EVENTS 8192
 #define CACHEBPF_MAX_VICTIMS 1024
+#endif
 
 enum cachebpf_event_kind {
 	CACHEBPF_EVENT_INSERT,
@@ -112,7 +114,8 @@ struct cachebpf_channel {
 	u64 tracked_pages;
 	u32 invalid_calls;
 	u32 out_of_steps;
-	u32 trim_requested;
+	u16 trim_requested;
+	u16 count_only; /* the probes queue nothing */
 	u32 nr_victims;
 	u64 held_pages; /* not yet, or never, shown to the policy */
 

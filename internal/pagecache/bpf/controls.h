@@ -4,14 +4,7 @@
 #define PAGECACHE_CONTROLS_H
 
 #include "kernel.h"
-
-/* A slot is the number of a cgroup that is watched. */
-enum slot {
-	NO_SLOT,
-	TAP_SLOT, /* its events go to the tap */
-	FIRST_CHANNEL_SLOT,
-	SLOTS = 4098,
-};
+#include "slot.h"
 
 struct controls {
 	/* The tap takes the pages whose hash is at most this. */

@@ -113,8 +113,13 @@ struct xa_node {
 	void *slots[XA_CHUNK_SIZE];
 };
 
+struct rb_root_cached {
+	struct rb_node *rb_leftmost;
+};
+
 struct address_space {
 	struct inode *host;
+	struct rb_root_cached i_mmap;
 	struct xarray i_pages;
 	unsigned long flags;
 };

@@ -16,12 +16,14 @@ char __license[] SEC("license") = "GPL";
 
 /* Only so that bpf2go finds these types */
 struct cachebpf_channel *channel_type;
+struct sample_event *sample_event_type;
 struct {
 	enum cachebpf_event_kind kind;
 	enum cachebpf_event_flag flag;
 	enum adoption_limit limit;
 	enum cachebpf_sleep sleep;
 	enum slot slot;
+	enum sample_kind fate;
 } enum_types;
 
 /* For each slot, the pages that the kernel evicted and that the agent could not have */
@@ -159,6 +161,33 @@ static __always_inline void measure_read_ahead(struct cachebpf_channel *channel,
 		channel->read_ahead = max(channel->read_ahead, max(run, min(4 * run, largest)));
 }
 
+static __always_inline enum sample_kind fate_of(const struct cachebpf_channel *channel,
+						const struct sighting *seen)
+{
+	if (seen->kind == CACHEBPF_EVENT_INSERT)
+		return SAMPLE_INSERTED;
+	if (seen->kind == CACHEBPF_EVENT_ACCESS)
+		return seen->flags & CACHEBPF_USE_WRITE ? SAMPLE_WRITTEN : SAMPLE_READ;
+	/* The channel has victims only while the agent drops them. */
+	if (seen->kind == CACHEBPF_EVENT_DELETE &&
+	    (!channel->nr_victims || file_ends(seen->mapping, seen->direct)))
+		return SAMPLE_DELETED;
+	return GET(seen->direct, seen->mapping->i_mmap.rb_leftmost) ? SAMPLE_EVICTED_MAPPED :
+								      SAMPLE_EVICTED;
+}
+
+static __always_inline void to_sample(u32 slot, const struct cachebpf_channel *channel,
+				      const struct sighting *seen)
+{
+	struct sampling *sampling = sampling_at(slot);
+	u64 file = file_key(&seen->file);
+	u32 index = seen->folio->index;
+
+	if (sampling && in_sample(sampling, file, index, seen->order) &&
+	    !(seen->flags & CACHEBPF_USE_REPEATED))
+		report_sampled(slot, file, index, seen->order, fate_of(channel, seen));
+}
+
 static __always_inline void to_channel(u32 slot, const struct sighting *seen,
 				       struct task_struct *task)
 {
@@ -181,8 +210,11 @@ static __always_inline void to_channel(u32 slot, const struct sighting *seen,
 		__sync_fetch_and_add(&channel->credit, -pages);
 	}
 
-	if (seen->file.file_system == CACHEBPF_FS_OTHER) {
-		if (seen->kind == CACHEBPF_EVENT_RECLAIM)
+	if (seen->file.file_system != CACHEBPF_FS_OTHER)
+		to_sample(slot, channel, seen);
+	if (seen->file.file_system == CACHEBPF_FS_OTHER || channel->count_only) {
+		if (seen->file.file_system == CACHEBPF_FS_OTHER &&
+		    seen->kind == CACHEBPF_EVENT_RECLAIM)
 			count_foreign(slot, seen);
 		else if (is_use && is_regular(seen->inode, seen->direct))
 			count_if_hit(channel, seen);

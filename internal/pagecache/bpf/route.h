@@ -10,15 +10,6 @@
 #define ROUTES 4096
 #define MAX_CGROUP_DEPTH 64
 
-/* From the id of a cgroup that is watched to its slot */
-struct {
-	__uint(type, BPF_MAP_TYPE_HASH);
-	__uint(map_flags, BPF_F_NO_PREALLOC);
-	__uint(max_entries, SLOTS);
-	__type(key, u64);
-	__type(value, u32);
-} slots SEC(".maps");
-
 /* Recent answers, each in one word: the cgroup's serial number, the epoch and the slot */
 u64 routes[ROUTES];
 

@@ -1,0 +1,194 @@
+package pagecache
+
+import (
+	"errors"
+	"fmt"
+	"math/bits"
+	"os"
+	"sync"
+	"time"
+	"unsafe"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/ringbuf"
+)
+
+// Fate is what happened to a page of a Sample.
+type Fate uint8
+
+// The fates, which bpf/sample.h describes.
+const (
+	PageInserted      = Fate(probesSampleKindSAMPLE_INSERTED)
+	PageRead          = Fate(probesSampleKindSAMPLE_READ)
+	PageWritten       = Fate(probesSampleKindSAMPLE_WRITTEN)
+	PageEvicted       = Fate(probesSampleKindSAMPLE_EVICTED)
+	PageDeleted       = Fate(probesSampleKindSAMPLE_DELETED)
+	PageCached        = Fate(probesSampleKindSAMPLE_CACHED)
+	PageEvictedMapped = Fate(probesSampleKindSAMPLE_EVICTED_MAPPED)
+)
+
+// Sampled is an event of one page, which is known by a hash.
+type Sampled struct {
+	Page uint32
+	Fate Fate
+}
+
+// maxSampled bounds the events that wait for their taker, which may be loading a policy.
+const maxSampled = 1 << 15
+
+// Sample has all that happens to a few of a cgroup's pages. It is safe for concurrent use.
+type Sample struct {
+	// Ready gets a value when a batch of events has come.
+	Ready <-chan struct{}
+
+	slot   probesSlot
+	events *ringbuf.Reader
+	// flushed gets a value for each Flush of events, and is closed when their reading ends.
+	flushed chan struct{}
+	// pick has the source report the pages that are cached, and release ends its part.
+	pick    func(oneIn uint64) error
+	release func() error
+
+	// mu guards the rest. The maps are nil once the sample is closed.
+	mu               sync.Mutex
+	samplings, rings *ebpf.Map
+	shift            uint8
+	waiting          []Sampled
+	// dropped counts the events that found waiting full.
+	dropped uint64
+}
+
+func fitSampleRings(spec *ebpf.CollectionSpec) {
+	spec.Maps[probesMapSampleRings].InnerMap.MaxEntries = uint32(SampleBytes())
+}
+
+// SampleBytes is the kernel memory of a Sample.
+func SampleBytes() uint64 { return max(32<<10, pageSize) }
+
+func (s *Sample) open() error {
+	ring, err := ebpf.NewMap(&ebpf.MapSpec{Name: "cachebpf_sample", Type: ebpf.RingBuf, MaxEntries: uint32(SampleBytes())})
+	if err != nil {
+		return fmt.Errorf("make the sample's ring: %w", err)
+	}
+	defer ring.Close()
+	if s.events, err = ringbuf.NewReader(ring); err != nil {
+		return fmt.Errorf("make the sample's ring: %w", err)
+	}
+	if err := s.rings.Put(s.slot, ring); err != nil {
+		return errors.Join(fmt.Errorf("connect the sample's ring: %w", err), s.events.Close())
+	}
+	ready := make(chan struct{}, 1)
+	s.Ready, s.flushed = ready, make(chan struct{}, 1)
+	go s.read(ready)
+	return nil
+}
+
+// read keeps the ring empty, whatever the taker is doing.
+func (s *Sample) read(ready chan<- struct{}) {
+	defer close(s.flushed)
+	var record ringbuf.Record
+	for {
+		to := ready
+		if err := s.events.ReadInto(&record); errors.Is(err, ringbuf.ErrFlushed) {
+			to = s.flushed
+		} else if err != nil {
+			return
+		} else if !s.keep((*probesSampleEvent)(unsafe.Pointer(&record.RawSample[0]))) {
+			continue
+		}
+		select {
+		case to <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// keep reports whether a batch is waiting.
+func (s *Sample) keep(e *probesSampleEvent) bool {
+	const batch = 256
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	fate, most := Fate(e.Kind), 2*maxSampled
+	if fate == PageRead || fate == PageWritten {
+		most = maxSampled
+	}
+	switch {
+	case e.Shift != s.shift:
+	case len(s.waiting) < most:
+		for run := range uint64(e.Runs) {
+			s.waiting = append(s.waiting, Sampled{uint32(hash(hash(e.File) + uint64(e.FirstRun) + run)), fate})
+		}
+	case most > maxSampled:
+		s.dropped++
+	}
+	return len(s.waiting) >= batch
+}
+
+// Sampling says what a Sample has.
+type Sampling struct {
+	// OneIn is a power of two.
+	OneIn uint64
+	// Each insertion pays for reporting UsesPerInsertion uses, of which MostUses can be saved up.
+	UsesPerInsertion, MostUses uint64
+}
+
+// Start begins the sample anew. The pages that are cached come first, as PageCached.
+func (s *Sample) Start(how Sampling) error {
+	s.mu.Lock()
+	err := os.ErrClosed
+	if s.samplings != nil {
+		s.shift, s.waiting, s.dropped = uint8(bits.TrailingZeros64(how.OneIn)), nil, 0
+		err = s.samplings.Put(s.slot, probesSampling{
+			On: true, Shift: s.shift, UsesLeft: how.MostUses, UsesPerInsertion: how.UsesPerInsertion, MostUses: how.MostUses,
+		})
+	}
+	s.mu.Unlock()
+	if err != nil {
+		return fmt.Errorf("start the sample: %w", err)
+	}
+	return s.pick(how.OneIn)
+}
+
+// Flush makes Take give all that has happened so far, and not only whole batches.
+func (s *Sample) Flush() {
+	if s.events.Flush() == nil {
+		select {
+		case <-s.flushed:
+		case <-time.After(time.Second):
+		}
+	}
+}
+
+// Take returns the events since the last call. lost counts the insertions and removals that there was no room for, since Start.
+func (s *Sample) Take() (events []Sampled, lost uint64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var sampling probesSampling
+	if s.samplings != nil {
+		_ = s.samplings.Lookup(s.slot, &sampling) // An array has each of its slots.
+	}
+	events, s.waiting = s.waiting, make([]Sampled, 0, min(len(s.waiting), 1024))
+	return events, s.dropped + uint64(sampling.Lost)
+}
+
+// Close ends the sample. It can be repeated.
+func (s *Sample) Close() error {
+	s.mu.Lock()
+	samplings, rings := s.samplings, s.rings
+	s.samplings, s.rings = nil, nil
+	s.mu.Unlock()
+	if samplings == nil {
+		return nil
+	}
+	return errors.Join(samplings.Put(s.slot, probesSampling{}), rings.Delete(s.slot), s.events.Close(), s.release())
+}
+
+// Sample opens the route's sample, which has to be closed before the route. adopt, which must not
+// block, is called when the route's owner should call Adopt, for that finds the pages that are cached.
+func (r *Route) Sample(adopt func()) (*Sample, error) {
+	s := &Sample{
+		slot: r.slot, samplings: r.probes.Samplings, rings: r.probes.SampleRings,
+		pick: func(uint64) error { adopt(); return nil }, release: func() error { return nil },
+	}
+	return s, s.open()
+}
