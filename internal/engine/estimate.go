@@ -1,0 +1,75 @@
+package engine
+
+import (
+	"github.com/cachebpf/cachebpf/policies"
+)
+
+// Mode says what the agent does with the sample of an attachment's pages.
+type Mode string
+
+const (
+	// Fixed compares the user's policy with the kernel's own.
+	Fixed Mode = ""
+	// Auto puts the best policy in force.
+	Auto Mode = policies.Auto
+	// Observe finds the best policy, and leaves the kernel's own in force.
+	Observe Mode = policies.Observe
+)
+
+// ModeOf returns the mode that goes with a policy of the catalogue.
+func ModeOf(policy string) Mode {
+	if mode := Mode(policy); (mode == Auto || mode == Observe) && policies.IsBuiltin(policy) {
+		return mode
+	}
+	return Fixed
+}
+
+// KernelsOwn is what is chosen while the kernel's own policy does best.
+const KernelsOwn = "none"
+
+// Estimate is what simulations on a sample of an attachment's pages say. Its bytes count since the attach.
+type Estimate struct {
+	// Chosen is the policy that auto follows, or that observe would. Other policies have none.
+	Chosen string `json:"chosen,omitempty"`
+	// Changes counts how often Chosen has changed, and Evidence is what the last change rested on.
+	Changes  uint64 `json:"changes,omitempty"`
+	Evidence string `json:"evidence,omitempty"`
+	// SavedBytes are the disk reads saved against the kernel's own policy, or under observe
+	// those that auto would have saved. It is negative for a loss, and nil if there is no estimate.
+	SavedBytes *int64 `json:"saved_bytes"`
+	// ReadBytes are the disk reads that the saving is to be held against.
+	ReadBytes *uint64 `json:"read_bytes,omitempty"`
+	// These are observe's, for a cgroup with a limit: what the kernel's own policy would have read under another.
+	ReadBytesHalfMemory   *uint64 `json:"read_bytes_half_memory,omitempty"`
+	ReadBytesDoubleMemory *uint64 `json:"read_bytes_double_memory,omitempty"`
+	// Warning says that the policy keeps losing, or why there is no estimate, with the fix.
+	Warning string `json:"warning,omitempty"`
+}
+
+// NewEstimate is that of an attachment which has just begun.
+func NewEstimate(mode Mode) Estimate {
+	if mode == Fixed {
+		return Estimate{SavedBytes: new(int64)}
+	}
+	return Estimate{SavedBytes: new(int64), Chosen: KernelsOwn}
+}
+
+// Since returns the estimate with the bytes that came after an earlier one.
+func (e Estimate) Since(earlier Estimate) Estimate {
+	e.Changes -= min(e.Changes, earlier.Changes)
+	e.SavedBytes, e.ReadBytes = growth(earlier.SavedBytes, e.SavedBytes), growth(earlier.ReadBytes, e.ReadBytes)
+	e.ReadBytesHalfMemory = growth(earlier.ReadBytesHalfMemory, e.ReadBytesHalfMemory)
+	e.ReadBytesDoubleMemory = growth(earlier.ReadBytesDoubleMemory, e.ReadBytesDoubleMemory)
+	return e
+}
+
+func growth[T int64 | uint64](before, now *T) *T {
+	if before == nil || now == nil {
+		return now
+	}
+	// An agent that was killed has lost its last second, so an unsigned count can fall.
+	if grown := *now - *before; *now >= *before || grown < 0 {
+		return &grown
+	}
+	return new(T)
+}
