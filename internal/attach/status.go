@@ -50,6 +50,7 @@ func (s Status) Since(earlier Status) Status {
 		s.Evictions -= min(s.Evictions, earlier.Evictions)
 		s.LostEvents -= min(s.LostEvents, earlier.LostEvents)
 		s.FallbackEvictions -= min(s.FallbackEvictions, earlier.FallbackEvictions)
+		s.Estimate = s.Estimate.Since(earlier.Estimate)
 	}
 	return s.withRatios()
 }

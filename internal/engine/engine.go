@@ -111,6 +111,7 @@ type Stats struct {
 	TrackedPages uint64 `json:"tracked_pages"`
 	// MemoryBytes is the kernel memory of the attachment's tables and maps.
 	MemoryBytes uint64 `json:"memory_bytes"`
+	Estimate
 }
 
 // Why the watchdog ejects a policy, on either engine.

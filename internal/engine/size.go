@@ -8,9 +8,20 @@ import (
 
 // HostBytes is the host's RAM.
 func HostBytes() uint64 {
+	total, _ := hostMemory()
+	return total
+}
+
+// HostRoom is about the bytes that can be cached before the host reclaims, which it does with some still free.
+func HostRoom() uint64 {
+	total, free := hostMemory()
+	return free - min(free, total/16)
+}
+
+func hostMemory() (total, free uint64) {
 	var host unix.Sysinfo_t
 	_ = unix.Sysinfo(&host) // It fails only for a bad address.
-	return host.Totalram * uint64(host.Unit)
+	return host.Totalram * uint64(host.Unit), host.Freeram * uint64(host.Unit)
 }
 
 // TablePages returns the cache size to make a policy's tables for, when the

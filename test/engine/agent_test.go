@@ -9,8 +9,8 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/engine"
-	"github.com/cachebpf/cachebpf/internal/engine/portable"
 	"github.com/cachebpf/cachebpf/test/guest"
 )
 
@@ -70,7 +70,7 @@ func TestDetachNeedsNoAgent(t *testing.T) {
 
 func TestTheSocketIsRootsAlone(t *testing.T) {
 	guest.OnlyOn(t, engine.Portable)
-	info, err := os.Stat(portable.Socket)
+	info, err := os.Stat(api.Socket)
 	must(t, err)
 	if info.Mode().Perm() != 0o600 || info.Sys().(*syscall.Stat_t).Uid != 0 {
 		t.Errorf("the socket has the mode %s", info.Mode())

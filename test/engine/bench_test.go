@@ -89,10 +89,7 @@ func BenchmarkCachedRead(b *testing.B) {
 	file, order := guest.NewFile(b, guest.Dir(b), fits), shuffled(fitsPages, 1)
 	const times = 4
 	spent := func(b *testing.B, worker *guest.Worker) time.Duration {
-		if guest.Engine() == engine.Portable {
-			return guest.CPUTime(b, worker.PID()) + guest.CPUTime(b, guest.AgentPID())
-		}
-		return guest.CPUTime(b, worker.PID())
+		return guest.CPUTime(b, worker.PID()) + guest.CPUTime(b, guest.AgentPID())
 	}
 	var baseline float64
 	measure := func(name, policy string) {
@@ -121,7 +118,7 @@ func BenchmarkCachedRead(b *testing.B) {
 	}
 
 	measure("nothing attached", "")
-	for _, policy := range []string{"noop", "fifo", "lru", "mru", "lfu", "s3fifo", "sieve", "arc", "lirs", "tinylfu", "lhd", "get-scan"} {
+	for _, policy := range []string{"auto", "observe", "noop", "fifo", "lru", "mru", "lfu", "s3fifo", "sieve", "arc", "lirs", "tinylfu", "lhd", "get-scan"} {
 		measure(policy, policy)
 	}
 	measureFirstHits := func(policy string) {

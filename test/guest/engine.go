@@ -20,7 +20,7 @@ import (
 	"github.com/cachebpf/cachebpf/test/lab/job"
 )
 
-// agent is the portable engine's agent, which a bare guest has no systemd to start.
+// agent runs in a bare guest, which has no systemd to start it.
 var agent *exec.Cmd
 
 // AgentLog has all that the agents of this guest have logged.
@@ -48,10 +48,6 @@ func WithEachEngine(t *testing.T, test func(*testing.T)) {
 		configured = engine.Portable
 		t.Cleanup(func() { configured = "" })
 		Configure(t, "")
-		if portable.New().Probe() != nil { // A full guest has systemd's.
-			StartAgent(t)
-			t.Cleanup(func() { StopAgent(t, syscall.SIGTERM) })
-		}
 		test(t)
 	})
 }
@@ -64,7 +60,7 @@ func Configure(tb testing.TB, settings string) {
 	tb.Cleanup(func() { Must(tb, os.RemoveAll(config.Path)) })
 }
 
-// MainWithEngine is Main for a bare guest. It readies this kernel's engine, and
+// MainWithEngine is Main for a bare guest. It starts the agent, and
 // adds the policies in job.Files to the catalogue.
 func MainWithEngine(m *testing.M) {
 	requireGuest()
@@ -73,7 +69,7 @@ func MainWithEngine(m *testing.M) {
 	if compiled, _ := filepath.Glob(job.Files + "/*.policy"); len(compiled) > 0 {
 		err = exec.Command("install", append([]string{"-D", "-m644", "-t", policies.Dir}, compiled...)...).Run()
 	}
-	if err == nil && Engine() == engine.Portable {
+	if err == nil {
 		err = startAgent()
 	}
 	if err != nil {

@@ -52,6 +52,10 @@ var Suites = []Suite{
 		Name: "pagecache", Kind: job.Bare, Kernels: []job.Kernel{job.StockLatest}, EveryKernel: true, Timeout: 20 * time.Minute,
 		Prepare: buildPolicies("test/pagecache/testdata/*.bpf.c"),
 	},
+	{
+		Name: "auto", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: 20 * time.Minute,
+		Prepare: buildPolicies("test/auto/testdata/*.bpf.c"),
+	},
 	{Name: "harm", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: 20 * time.Minute},
 	{Name: "demo", Kind: job.Full, Kernels: []job.Kernel{job.Patched}, Timeout: 30 * time.Minute, Tree: true},
 	{

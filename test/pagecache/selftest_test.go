@@ -17,6 +17,7 @@ import (
 
 	"github.com/cilium/ebpf"
 
+	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/portable"
 	"github.com/cachebpf/cachebpf/internal/host/doctor"
@@ -140,7 +141,7 @@ func TestTheKernelsNameDoesNotMatter(t *testing.T) {
 		cachebpf agent & trap 'kill $!; wait' EXIT
 		until [ -S "$1" ]; do sleep 0.1; done
 		cachebpf attach "$0" mru
-		cachebpf detach "$0"`, string(guest.NewCgroup(t, limit)), portable.Socket)
+		cachebpf detach "$0"`, string(guest.NewCgroup(t, limit)), api.Socket)
 }
 
 // Lockdown cannot be undone, so this is the last test of the last file.

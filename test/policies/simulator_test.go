@@ -20,7 +20,7 @@ func TestRealReadsMatchTheSimulator(t *testing.T) {
 	for _, name := range policies.Names() {
 		var params []string
 		switch name {
-		case "noop": // The simulator does not have the kernel's policy.
+		case "noop", policies.Auto, policies.Observe: // They leave eviction to the kernel. test/auto has them.
 			continue
 		case "clock": // The same as clock-abi1, which was compiled once and for all.
 			continue

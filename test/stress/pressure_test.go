@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"testing"
 
+	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/test/guest"
 	"github.com/cachebpf/cachebpf/test/lab/job"
 )
@@ -62,8 +63,12 @@ func TestPressure(t *testing.T) {
 					p.Cgroup = guest.NewCgroup(t, tightLimit)
 					a := p.Attach(t, policy)
 					p.run(t)
-					if s := a.InForce(t); s.MemoryBytes > tightLimit/50+guest.MiB {
-						t.Errorf("the policy takes over 2%% of the limit and 1 MiB: %+v", s)
+					fixed := uint64(guest.MiB)
+					if engine.ModeOf(policy) != engine.Fixed { // Its miniature caches take another.
+						fixed += guest.MiB
+					}
+					if s := a.InForce(t); s.MemoryBytes > tightLimit/50+fixed {
+						t.Errorf("the policy takes over 2%% of the limit and %d MiB: %+v", fixed>>20, s)
 					}
 				})
 			}

@@ -135,7 +135,8 @@ func (r *race) account(l *lane) {
 
 func (r *race) attach(l *lane) {
 	r.account(l)
-	names := policies.Names()
+	// auto changes policies by itself, and so races with everything.
+	names := append(policies.Names(), slices.Repeat([]string{policies.Auto}, 6)...)
 	l.attachment = new(l.Attach(r.t, names[r.random.IntN(len(names))]))
 }
 
@@ -170,11 +171,9 @@ func (r *race) actions() map[string]func(*lane) {
 			try(debugFS+"split_huge_pages", fmt.Sprintf("%s/%s,0x0,0x%x", l.dir, racerFile(1), filePages))
 		},
 		"switch LRU": func(*lane) { guest.Write(r.t, "/sys/kernel/mm/lru_gen/enabled", []string{"y", "n"}[r.random.IntN(2)]) },
+		"kill agent": func(*lane) { guest.StopAgent(r.t, syscall.SIGKILL); guest.StartAgent(r.t) },
 	}
 	maps.Copy(actions, r.setUps())
-	if guest.Engine() == engine.Portable {
-		actions["kill agent"] = func(*lane) { guest.StopAgent(r.t, syscall.SIGKILL); guest.StartAgent(r.t) }
-	}
 	return actions
 }
 

@@ -11,7 +11,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/test/guest"
 )
 
@@ -69,10 +68,8 @@ func (r *race) freeze(l *lane) {
 	frozen, thawed := r.lanes[1].dir, make(chan error, 1)
 	guest.Run(r.t, "fsfreeze", "--freeze", frozen)
 	time.AfterFunc(5*time.Second, func() { _, err := guest.Try("fsfreeze", "--unfreeze", frozen); thawed <- err })
-	if guest.Engine() == engine.Portable {
-		guest.StopAgent(r.t, syscall.SIGKILL)
-		guest.StartAgent(r.t)
-	}
+	guest.StopAgent(r.t, syscall.SIGKILL)
+	guest.StartAgent(r.t)
 	r.attach(l)
 	must(r.t, <-thawed)
 }

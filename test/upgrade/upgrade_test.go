@@ -40,10 +40,8 @@ func runJSON(t *testing.T, program string, args ...string) (objects []map[string
 // asOld puts the earlier release's programs on the PATH, its agent included, for a while.
 func asOld(t *testing.T, use func()) {
 	restart := func(path string) {
-		if guest.Engine() == engine.Portable {
-			guest.StopAgent(t, syscall.SIGTERM)
-			defer guest.StartAgent(t)
-		}
+		guest.StopAgent(t, syscall.SIGTERM)
+		defer guest.StartAgent(t)
 		t.Setenv("PATH", path)
 	}
 	defer restart(os.Getenv("PATH"))
@@ -87,6 +85,9 @@ func TestAttachmentsOutliveAnUpgrade(t *testing.T) {
 		// A package's programs are replaced before its agent is restarted.
 		if now := status(t, job.Product+"/cachebpf", containers["mru"].Cgroup); now["state"] != "active" {
 			t.Errorf("the new status of the old agent's policy: %v", now)
+		}
+		if out, err := guest.Try(job.Product+"/cachebpf", "attach", string(containers["mru"].Cgroup), "auto"); err == nil {
+			t.Errorf("the old agent has taken auto, which it cannot steer: %s", out)
 		}
 		metrics = guest.Run(t, old, "metrics")
 	})

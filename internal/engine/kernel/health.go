@@ -16,7 +16,7 @@ import (
 
 const healthPin = "health"
 
-// healthRecord is pinned with the policy. This engine has no daemon, so whoever reads the counters judges them.
+// healthRecord is pinned with the policy. This engine may have no agent, so whoever reads the counters judges them.
 type healthRecord struct {
 	Policy  string         `json:"policy"`
 	Evicts  bool           `json:"evicts"`
@@ -31,7 +31,7 @@ func pinHealth(dir pins.Dir, req engine.Request) error {
 	return dir.WriteJSON(healthPin, healthRecord{req.Policy.Name, req.Policy.Evicts(), health.NewMonitor(health.Reading{Usage: usage})})
 }
 
-// ineffective says why an active policy does not decide, if it does not, and logs a change of the verdict.
+// ineffective says why an active policy does not decide, if it does not, and logs a change of the verdict. dir is locked.
 func ineffective(dir pins.Dir, id, cgroup, policy string, stats engine.Stats) (string, error) {
 	usage, err := health.ReadUsage(cgroup)
 	if err != nil {
@@ -41,12 +41,6 @@ func ineffective(dir pins.Dir, id, cgroup, policy string, stats engine.Stats) (s
 		Events: health.EventsOf(stats.Misses, stats.Evictions, stats.FallbackEvictions), Usage: usage,
 		Nested: hasPolicyBelow(cgroup), Hooked: true, Hindrance: stats.Reason,
 	}
-	lock, err := dir.Lock()
-	if err != nil {
-		return "", err
-	}
-	defer lock.Close()
-
 	var record healthRecord
 	if err := dir.ReadJSON(healthPin, &record); errors.Is(err, fs.ErrNotExist) {
 		// An earlier release attached it.

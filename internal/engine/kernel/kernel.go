@@ -1,5 +1,6 @@
 // Package kernel runs policies on a kernel that has CONFIG_CACHEBPF. A policy
-// is a struct_ops link, pinned so that no process has to stay behind.
+// is a struct_ops link, pinned so that no process has to stay behind. Only
+// estimates, and auto's changes of course, need the agent.
 package kernel
 
 import (
@@ -19,14 +20,17 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cachebpf/cachebpf/bpf"
+	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
 )
 
+// Store holds the attachments: each one's link, maps, health and Course.
+const Store = pins.Store("kernel1")
+
 const (
-	store   = pins.Store("kernel1")
 	linkPin = "link"
 
 	adoptionPatience = 10 * time.Second
@@ -44,10 +48,13 @@ type opsHeader struct {
 	Name     [31]byte
 }
 
-type kernel struct{ pins.Store }
+type kernel struct {
+	pins.Store
+	agent *api.Syncer
+}
 
 // New returns the kernel engine.
-func New() engine.Engine { return kernel{store} }
+func New() engine.Engine { return kernel{Store, new(api.Syncer)} }
 
 func (kernel) Name() string { return engine.Kernel }
 
@@ -60,6 +67,10 @@ func (kernel) Probe() error {
 }
 
 func (k kernel) Attach(req engine.Request) error {
+	course, err := newCourse(req)
+	if err != nil {
+		return err
+	}
 	if err := setBudget(req.MaxMemory); err != nil {
 		return err
 	}
@@ -70,22 +81,35 @@ func (k kernel) Attach(req engine.Request) error {
 	defer objects.Close()
 
 	err = k.Switch(req.ID, func(dir pins.Dir) error {
-		return errors.Join(dir.PinMaps(objects.Maps), pinHealth(dir, req))
-	}, func(dir pins.Dir) error {
-		attached, err := attach(objects, req)
-		if err != nil {
-			return err
-		}
-		defer attached.Close()
-		if err := attached.Pin(dir.Path(linkPin)); err != nil {
-			return fmt.Errorf("%w: pin the policy: %w", engine.ErrUnsettled, err)
-		}
-		return nil
-	})
-	if err == nil {
-		awaitAdoption(req.Cgroup)
+		return errors.Join(pin(dir, objects, req, course), dir.WriteJSON(pins.Estimate, course.firstEstimate()))
+	}, func(dir pins.Dir) error { return activate(dir, objects, req) })
+	if err != nil {
+		return err
 	}
-	return err
+	awaitAdoption(req.Cgroup)
+	if course.Mode == engine.Fixed {
+		api.Nudge(req.ID)
+	} else {
+		// The sample should not miss the workload's start. If this fails, status says that the agent is down.
+		_, _ = api.Call(api.Request{Op: api.OpSync, ID: req.ID})
+	}
+	return nil
+}
+
+func pin(dir pins.Dir, objects *ebpf.Collection, req engine.Request, course Course) error {
+	return errors.Join(dir.PinMaps(objects.Maps), pinHealth(dir, req), dir.WriteJSON(coursePin, course))
+}
+
+func activate(dir pins.Dir, objects *ebpf.Collection, req engine.Request) error {
+	attached, err := attach(objects, req)
+	if err != nil {
+		return err
+	}
+	defer attached.Close()
+	if err := attached.Pin(dir.Path(linkPin)); err != nil {
+		return fmt.Errorf("%w: pin the policy: %w", engine.ErrUnsettled, err)
+	}
+	return nil
 }
 
 // awaitAdoption gives the kernel some time to show the policy what is cached already.
@@ -147,13 +171,20 @@ func specFor(req engine.Request) (*ebpf.CollectionSpec, error) {
 }
 
 func (k kernel) Detach(id string) error {
-	// Unpinning alone would detach too, but only some time after this returns.
-	if dir, err := k.Dir(id); err == nil {
+	if !k.Has(id) {
+		return nil
+	}
+	err := k.RemoveAfter(id, func(dir pins.Dir) error {
+		// Unpinning alone would detach too, but only some time after this returns.
 		if attached, err := link.LoadPinnedLink(dir.Path(linkPin), nil); err == nil {
 			if err := errors.Join(attached.Detach(), attached.Close()); err != nil {
 				return fmt.Errorf("detach the policy: %w", err)
 			}
 		}
+		return nil
+	})
+	if agentRuns, _ := api.UnlessAgentRuns(func() error { return nil }); agentRuns {
+		api.Nudge(id)
 	}
-	return k.Remove(id)
+	return err
 }

@@ -31,21 +31,28 @@ var states = map[string]engine.Stats{
 }
 
 func (k kernel) Stats(id, cgroup string) (engine.Stats, error) {
-	dir, err := k.Dir(id)
+	// Before the lock, which the agent takes to change course.
+	answer, absence, _ := k.agent.Sync(id) // The lock reports pins that cannot be opened.
+	dir, lock, err := k.Lock(id)
 	if err != nil {
 		return engine.Stats{}, err
 	}
+	defer lock.Close()
 	stats, policy, err := readStat(cgroup)
 	if err != nil {
 		return stats, err
 	}
 	if stats.State == engine.Active {
-		// A switch or a removal may have taken the pins or the cgroup since.
+		// The cgroup may have been removed since.
 		if reason, err := ineffective(dir, id, cgroup, policy, stats); err != nil && !isGone(err) {
 			return stats, err
 		} else if reason != "" {
 			stats.State, stats.Reason = engine.Ineffective, reason
 		}
+	}
+	answer.AddEstimate(&stats, dir)
+	if course, err := ReadCourse(dir); err == nil { // An earlier release has pinned none.
+		course.complete(&stats, absence)
 	}
 	maps, err := dir.MemoryBytes()
 	stats.MemoryBytes += maps

@@ -69,6 +69,22 @@ func (s Store) Replace(id string, fill func(Dir) error) error {
 // Switch is Replace, and then has activate put the new objects to work. That comes
 // last because it is the one step that cannot be taken back.
 func (s Store) Switch(id string, fill, activate func(Dir) error) error {
+	defer hold(s.path(committed, id))()
+	return s.switchHeld(id, fill, activate)
+}
+
+// Succeed is Switch for one who may act only while id still has the pins that it knows.
+// fill gets those that id has, and nobody can replace or remove them meanwhile.
+func (s Store) Succeed(id string, fill func(present, next Dir) error, activate func(Dir) error) error {
+	present, lock, err := s.Lock(id)
+	if err != nil {
+		return err
+	}
+	defer lock.Close()
+	return s.switchHeld(id, func(next Dir) error { return fill(present, next) }, activate)
+}
+
+func (s Store) switchHeld(id string, fill, activate func(Dir) error) error {
 	next, dir := s.path(staged, id), s.path(committed, id)
 	if err := errors.Join(os.RemoveAll(next), os.MkdirAll(next, 0o700)); err != nil {
 		return fmt.Errorf("make a directory for pins: %w", err)
@@ -78,7 +94,6 @@ func (s Store) Switch(id string, fill, activate func(Dir) error) error {
 	if err := fill(Dir(next)); err != nil {
 		return err
 	}
-	defer hold(dir)()
 	defer hold(next)()
 	if err := exchange(next, dir); err != nil {
 		return err
@@ -101,12 +116,29 @@ func exchange(source, target string) error {
 	return os.NewSyscallError("exchange pins", err)
 }
 
-// Lock keeps the directory from being replaced or removed until the file is closed.
-func (d Dir) Lock() (*os.File, error) { return dirlock.Lock(string(d), true) }
+// Lock is Dir, and keeps the pins from being replaced or removed until the file is closed.
+func (s Store) Lock(id string) (Dir, *os.File, error) {
+	dir := s.path(committed, id)
+	lock, err := lockLatest(dir)
+	if errors.Is(err, fs.ErrNotExist) {
+		err = engine.ErrNotAttached
+	}
+	return Dir(dir), lock, err
+}
+
+// lockLatest goes on to the directory that the last holder has put in the place of the one it waited for.
+func lockLatest(dir string) (*os.File, error) {
+	for {
+		lock, err := dirlock.Lock(dir, true)
+		if _, statErr := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) || statErr != nil {
+			return lock, err
+		}
+	}
+}
 
 // hold waits for whoever has locked a directory, if there is one.
 func hold(dir string) (release func()) {
-	lock, _ := Dir(dir).Lock()
+	lock, _ := lockLatest(dir)
 	return func() { _ = lock.Close() }
 }
 
@@ -119,8 +151,14 @@ func (s Store) Has(id string) bool {
 }
 
 // Remove unpins all that id has.
-func (s Store) Remove(id string) error {
+func (s Store) Remove(id string) error { return s.RemoveAfter(id, func(Dir) error { return nil }) }
+
+// RemoveAfter is Remove, once stop has been done with the pins, which nobody can replace in between.
+func (s Store) RemoveAfter(id string, stop func(Dir) error) error {
 	defer hold(s.path(committed, id))()
+	if err := stop(Dir(s.path(committed, id))); err != nil {
+		return err
+	}
 	return errors.Join(os.RemoveAll(s.path(staged, id)), os.RemoveAll(s.path(committed, id)))
 }
 

@@ -1,12 +1,15 @@
 package portable
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
 	"github.com/cilium/ebpf"
 
+	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
@@ -19,18 +22,27 @@ const recordPin = "record"
 
 // Record is what a new agent needs to take an attachment over.
 type Record struct {
-	Spec
-	CgroupID   uint64 `json:"cgroup_id"`
-	TablePages uint64 `json:"table_pages"`
+	api.Spec
+	// Mode is the attachment's, and Following the policy that auto has put in force, if any. Digest is then that one's.
+	Mode       engine.Mode `json:"mode,omitempty"`
+	Following  string      `json:"following,omitempty"`
+	CgroupID   uint64      `json:"cgroup_id"`
+	TablePages uint64      `json:"table_pages"`
 	// CarriesOn says that the policy indexes no table by pages, so that its cache may be larger than TablePages.
 	CarriesOn bool `json:"carries_on,omitempty"`
 	// Passive policies leave eviction to the kernel.
 	Passive bool `json:"passive,omitempty"`
-	// Admits is as in Response. Records of the first release lack it.
+	// Admits is as in api.Response. Records of the first release lack it.
 	Admits *bool `json:"admits,omitempty"`
 	// Ejected says why the policy was stopped.
 	Ejected string `json:"ejected,omitempty"`
 }
+
+// InForce names the policy that is loaded.
+func (r Record) InForce() string { return cmp.Or(r.Following, r.Policy) }
+
+// StandsAside reports whether the attachment only has its pages sampled.
+func (r Record) StandsAside() bool { return r.Mode != engine.Fixed && r.Following == "" }
 
 // ReadRecord reads the record in dir.
 func ReadRecord(dir pins.Dir) (record Record, err error) {

@@ -3,17 +3,10 @@ package portable
 import (
 	"errors"
 	"io/fs"
-	"time"
 
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
-)
-
-const (
-	syncTimeout = 5 * time.Second
-	// greetingTimeout is how long the agent may be silent before it counts as stopped.
-	greetingTimeout = time.Second
 )
 
 func (p portable) Stats(id, _ string) (engine.Stats, error) {
@@ -21,7 +14,7 @@ func (p portable) Stats(id, _ string) (engine.Stats, error) {
 	if err != nil {
 		return engine.Stats{}, err
 	}
-	answer, suspended, err := p.sync(id)
+	answer, suspended, err := p.agent.Sync(id)
 	if err != nil {
 		return engine.Stats{}, err
 	}
@@ -29,6 +22,7 @@ func (p portable) Stats(id, _ string) (engine.Stats, error) {
 	if errors.Is(err, fs.ErrNotExist) { // New tables may just have taken their place.
 		record, stats, err = readPins(dir)
 	}
+	answer.AddEstimate(&stats, dir)
 	switch {
 	case err != nil:
 	case !record.CgroupExists():
@@ -39,32 +33,12 @@ func (p portable) Stats(id, _ string) (engine.Stats, error) {
 		stats.State, stats.Reason = engine.Suspended, suspended
 	case answer.Ineffective != "":
 		stats.State, stats.Reason = engine.Ineffective, answer.Ineffective
-	case !answer.Admits && cgroup.Limit(record.Cgroup) == cgroup.Unlimited:
+	case !answer.Admits && record.Mode != engine.Observe && cgroup.Limit(record.Cgroup) == cgroup.Unlimited:
 		stats.State, stats.Reason = engine.Waiting, "the cgroup has no memory limit; set one, and the policy will act"
 	default:
 		stats.State, stats.Reason = engine.Active, answer.Hindrance
 	}
 	return stats, err
-}
-
-// sync has the agent bring id's counters up to date, or says why there is no agent to do so.
-func (p portable) sync(id string) (answer Response, suspended string, err error) {
-	const silent = "the agent does not answer, as if stopped or frozen; run `systemctl restart cachebpf-agent`"
-	agentRuns, err := unlessAgentRuns(func() error { return nil })
-	if err != nil || !agentRuns {
-		return answer, "the agent is not running; run `systemctl start cachebpf-agent`", err
-	}
-	// One wait is enough for all the attachments of a listing.
-	if at := p.silentAt.Load(); at != nil && time.Since(*at) < greetingTimeout {
-		return answer, silent, nil
-	}
-	answer, err = call(Request{Op: OpSync, ID: id}, greetingTimeout, syncTimeout)
-	if errors.Is(err, errSilent) {
-		p.silentAt.Store(new(time.Now()))
-		return answer, silent, nil
-	}
-	// After any other failure, the counters are at worst one queue behind.
-	return answer, answer.Stalled, nil
 }
 
 // readPins needs no agent.

@@ -12,12 +12,12 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/attach"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/config"
 	"github.com/cachebpf/cachebpf/internal/config/nriconfig"
 	"github.com/cachebpf/cachebpf/internal/engine"
-	"github.com/cachebpf/cachebpf/internal/engine/portable"
 	"github.com/cachebpf/cachebpf/internal/host/install"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 	"github.com/cachebpf/cachebpf/internal/text"
@@ -138,7 +138,7 @@ func checkEngine(cfg config.Config) (name string, finding Finding) {
 func checkAgent(wiring install.Wiring, engineName string) Finding {
 	const check = "agent"
 	if engineName == engine.Portable {
-		if err := portable.Ping(); err != nil {
+		if err := api.Ping(); err != nil {
 			return fromError(check, Fail, err)
 		}
 	}
@@ -148,7 +148,7 @@ func checkAgent(wiring install.Wiring, engineName string) Finding {
 	case wiring.Problem == "":
 		return ok(check, "systemd starts it on demand")
 	case engineName == engine.Kernel:
-		return Finding{check, Warn, wiring.Problem + "; the kernel engine does without", wiring.Fix}
+		return Finding{check, Warn, wiring.Problem + "; the kernel engine does without, but not for auto, observe or saved_bytes", wiring.Fix}
 	case engineName == engine.Portable:
 		return Finding{check, Warn, wiring.Problem + "; one that was started otherwise answers", wiring.Fix}
 	default:

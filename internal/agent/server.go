@@ -1,5 +1,6 @@
-// Package agent is the portable engine's daemon. One serves all containers: it
-// runs each policy on its queued events, and drops the pages that it names.
+// Package agent is the host's one daemon. For the portable engine it runs each policy on
+// its queued events, and drops the pages that it names. For both engines it watches a
+// sample of each attachment's pages, to estimate its saving and to steer auto.
 package agent
 
 import (
@@ -21,6 +22,7 @@ import (
 	"github.com/sirupsen/logrus"
 	"golang.org/x/sys/unix"
 
+	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/engine/portable"
 )
 
@@ -38,7 +40,7 @@ func Run(ctx context.Context) error {
 	if err := portable.CheckKernel(); err != nil {
 		return err
 	}
-	lock, err := portable.LockAsAgent()
+	lock, err := api.LockAsAgent()
 	if err != nil {
 		return err
 	}
@@ -62,6 +64,9 @@ func Run(ctx context.Context) error {
 
 	var requests sync.WaitGroup
 	defer requests.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	requests.Go(func() { a.watchKernelEngine(ctx) })
 	for {
 		conn, err := listener.Accept()
 		if ctx.Err() != nil {
@@ -84,17 +89,17 @@ func listen() (*net.UnixListener, error) {
 		}
 	}
 
-	if err := os.MkdirAll(filepath.Dir(portable.Socket), 0o700); err != nil {
+	if err := os.MkdirAll(filepath.Dir(api.Socket), 0o700); err != nil {
 		return nil, err
 	}
-	if err := os.Remove(portable.Socket); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if err := os.Remove(api.Socket); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
-	listener, err := net.ListenUnix("unix", &net.UnixAddr{Net: "unix", Name: portable.Socket})
+	listener, err := net.ListenUnix("unix", &net.UnixAddr{Net: "unix", Name: api.Socket})
 	if err != nil {
 		return nil, err
 	}
-	if err := os.Chmod(portable.Socket, 0o600); err != nil {
+	if err := os.Chmod(api.Socket, 0o600); err != nil {
 		return nil, errors.Join(err, listener.Close())
 	}
 	return listener, nil
@@ -119,10 +124,11 @@ func (a *agent) answer(conn *net.UnixConn) {
 	if errors.Is(err, io.EOF) {
 		return // a probe
 	}
-	var response portable.Response
+	var response api.Response
 	if err == nil {
 		// A client that gave up on a stopped agent has left a request that nobody wants carried out.
-		if _, err := io.WriteString(conn, portable.Greeting); err != nil {
+		// A sync does no harm, and api.Nudge does not wait for it.
+		if _, err := io.WriteString(conn, api.Greeting); err != nil && req.Op != api.OpSync {
 			return
 		}
 		err = a.handle(req, &response)
@@ -135,20 +141,20 @@ func (a *agent) answer(conn *net.UnixConn) {
 	_ = json.NewEncoder(conn).Encode(response)
 }
 
-func readRequest(conn *net.UnixConn) (portable.Request, error) {
+func readRequest(conn *net.UnixConn) (api.Request, error) {
 	raw, err := conn.SyscallConn()
 	if err != nil {
-		return portable.Request{}, err
+		return api.Request{}, err
 	}
 	var peer *unix.Ucred
 	controlErr := raw.Control(func(fd uintptr) {
 		peer, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
 	})
 	if err := errors.Join(controlErr, err, conn.SetReadDeadline(time.Now().Add(clientTimeout))); err != nil {
-		return portable.Request{}, err
+		return api.Request{}, err
 	}
 	if peer.Uid != 0 {
-		return portable.Request{}, errors.New("only root may use the agent")
+		return api.Request{}, errors.New("only root may use the agent")
 	}
-	return portable.ReadRequest(conn)
+	return api.ReadRequest(conn)
 }

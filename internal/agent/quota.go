@@ -2,6 +2,7 @@ package agent
 
 import (
 	"runtime"
+	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -24,7 +25,9 @@ const (
 
 // quota bounds the agent's CPU time for a cgroup by that cgroup's cpu.max. No
 // thread can be moved to another cgroup, so the kernel cannot do this itself.
+// An attachment shares it with its watch.
 type quota struct {
+	mu sync.Mutex
 	// cpus is 0 without a quota.
 	cpus    float64
 	balance time.Duration
@@ -36,7 +39,7 @@ type quota struct {
 	readAt, throttledAt time.Time
 }
 
-// earn adds what the cgroup has left of its quota since the last reading.
+// earn adds what the cgroup has left of its quota since the last reading. It needs mu.
 func (q *quota) earn(now time.Time, cpus float64, used time.Duration) {
 	given, most := cpus*float64(now.Sub(q.readAt)), cpus*float64(quotaBurst)
 	left := given - float64(max(used-q.used, 0)+q.overrun)
@@ -49,6 +52,8 @@ func (q *quota) earn(now time.Time, cpus float64, used time.Duration) {
 }
 
 func (q *quota) spend(spent time.Duration) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
 	if q.cpus > 0 {
 		q.balance -= spent
 	}
@@ -56,6 +61,8 @@ func (q *quota) spend(spent time.Duration) {
 
 // allows reports whether the agent may work for the cgroup now.
 func (q *quota) allows(dir string) bool {
+	q.mu.Lock()
+	defer q.mu.Unlock()
 	now := time.Now()
 	if age := now.Sub(q.readAt); age >= noQuotaTick || q.cpus > 0 && age >= quotaTick {
 		var used time.Duration
@@ -73,14 +80,23 @@ func (q *quota) allows(dir string) bool {
 
 // pause is the least time in which a debt can be paid, but no longer than a lifted quota may go unseen.
 func (q *quota) pause() time.Duration {
+	q.mu.Lock()
+	defer q.mu.Unlock()
 	return min(max(time.Duration(-float64(q.balance)/q.cpus), quotaTick), noQuotaTick)
 }
 
-func (q *quota) throttled() bool { return time.Since(q.throttledAt) < throttledMemory }
+func (q *quota) throttled() bool {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return time.Since(q.throttledAt) < throttledMemory
+}
 
 // charge runs work, and counts its CPU time if there is a quota.
 func (q *quota) charge(work func()) {
-	if q.cpus == 0 {
+	q.mu.Lock()
+	free := q.cpus == 0
+	q.mu.Unlock()
+	if free {
 		work()
 	} else {
 		q.spend(cpuTimeOf(work))

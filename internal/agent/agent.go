@@ -1,16 +1,21 @@
 package agent
 
 import (
+	"context"
 	"errors"
 	"path/filepath"
 	"runtime/debug"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/sirupsen/logrus"
 
+	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/config"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/engine/kernel"
 	"github.com/cachebpf/cachebpf/internal/engine/portable"
 )
 
@@ -27,6 +32,7 @@ func (h *host) tidySoon() { h.tidy.Reset(time.Second) }
 // agent is the set of attachments.
 type agent struct {
 	host
+	traced traced
 	// restored is closed once the pinned attachments are running again. Requests wait for that.
 	restored chan struct{}
 
@@ -37,9 +43,11 @@ type agent struct {
 }
 
 func newAgent() *agent {
+	budget := newBudget()
 	return &agent{
 		restored:    make(chan struct{}),
-		host:        host{budget: newBudget(), tidy: time.AfterFunc(time.Second, debug.FreeOSMemory)},
+		traced:      traced{budget: budget, watches: map[string]*watch{}},
+		host:        host{budget: budget, tidy: time.AfterFunc(time.Second, debug.FreeOSMemory)},
 		attachments: map[string]*attachment{},
 		busy:        map[string]chan struct{}{},
 	}
@@ -98,20 +106,18 @@ func (a *agent) markNested() {
 	}
 }
 
-func (a *agent) handle(req portable.Request, response *portable.Response) error {
+func (a *agent) handle(req api.Request, response *api.Response) error {
 	<-a.restored
-	at, release := a.claim(req.ID)
-	if req.Op == portable.OpSync {
-		// Not under the claim: its round may hang at a disk, and a detach must still get through.
-		if release(at); at != nil {
-			*response = at.statusUnlessStalled()
-		}
+	if req.Op == api.OpSync {
+		*response = a.sync(req.ID)
+		response.Samples = true
 		return nil
 	}
+	at, release := a.claim(req.ID)
 	defer func() { release(at) }()
 
 	switch req.Op {
-	case portable.OpAttach:
+	case api.OpAttach:
 		defer a.tidySoon()
 		if err := a.probes.acquireProven(); err != nil {
 			return err
@@ -125,7 +131,7 @@ func (a *agent) handle(req portable.Request, response *portable.Response) error 
 			return errors.Join(err, fresh.close())
 		}
 		at = fresh
-	case portable.OpDetach:
+	case api.OpDetach:
 		var err error
 		if at != nil {
 			err, at = at.close(), nil
@@ -133,6 +139,56 @@ func (a *agent) handle(req portable.Request, response *portable.Response) error 
 		return errors.Join(err, portable.Store.Remove(req.ID))
 	}
 	return nil
+}
+
+func (a *agent) sync(id string) (answer api.Response) {
+	at, release := a.claim(id)
+	var w *watch
+	var err error
+	if at == nil {
+		w, err = a.traced.sync(id)
+	}
+	// The rest is not under the claim: a round may hang at a disk, and a detach must still get through.
+	switch release(at); {
+	case at != nil:
+		answer, w = at.statusUnlessStalled(), at.watch.Load()
+	case err != nil:
+		answer = unsampled(err)
+	}
+	if w != nil {
+		w.report(&answer)
+	}
+	return answer
+}
+
+// watchKernelEngine keeps the watches in step with the pins, also where no client has said that they changed.
+func (a *agent) watchKernelEngine(ctx context.Context) {
+	<-a.restored
+	for checkups := time.Tick(checkupInterval); ctx.Err() == nil; {
+		ids, err := kernel.Store.List()
+		if err != nil {
+			logrus.WithError(err).Warn("cannot list the kernel engine's attachments")
+		}
+		for _, w := range a.traced.all() {
+			ids = append(ids, w.id)
+		}
+		slices.Sort(ids)
+		for _, id := range slices.Compact(ids) {
+			at, release := a.claim(id)
+			_, _ = a.traced.sync(id) // status tries again, and reports it.
+			release(at)
+		}
+		select {
+		case <-checkups:
+		case <-ctx.Done():
+		}
+	}
+}
+
+// servesPortable reports whether new attachments will need the probes.
+func servesPortable() bool {
+	cfg, _ := config.Load(config.Path) // A broken file allows no attach at all.
+	return cfg.Engine == engine.Portable || kernel.New().Probe() != nil
 }
 
 func (a *agent) releaseProbes() {
@@ -145,6 +201,9 @@ func (a *agent) releaseProbes() {
 // Those run even if the test fails, and show as ineffective.
 func (a *agent) start(ids []string) {
 	defer close(a.restored)
+	if len(ids) == 0 && !servesPortable() {
+		return
+	}
 	if err := a.probes.acquireProven(); err != nil {
 		logrus.WithError(err).Error("no policy can be attached")
 	} else {
@@ -169,6 +228,9 @@ func (a *agent) start(ids []string) {
 func (a *agent) close() {
 	<-a.restored
 	var all sync.WaitGroup
+	for _, w := range a.traced.all() {
+		all.Go(func() { a.traced.stop(w.id) })
+	}
 	for id, at := range a.attachments {
 		all.Go(func() {
 			if err := at.close(); err != nil {

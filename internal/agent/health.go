@@ -5,8 +5,8 @@ import (
 	"os"
 	"time"
 
+	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/engine/health"
-	"github.com/cachebpf/cachebpf/internal/engine/portable"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
 
@@ -77,8 +77,8 @@ func (a *attachment) examine() {
 }
 
 // statusUnlessStalled is status, and does not wait if that hangs at a disk itself.
-func (a *attachment) statusUnlessStalled() portable.Response {
-	answer := make(chan portable.Response, 1)
+func (a *attachment) statusUnlessStalled() api.Response {
+	answer := make(chan api.Response, 1)
 	go func() { answer <- a.status() }()
 	for !a.stalled() {
 		select {
@@ -87,11 +87,11 @@ func (a *attachment) statusUnlessStalled() portable.Response {
 		case <-time.After(stallTime / 4):
 		}
 	}
-	return portable.Response{Stalled: reasonStalled}
+	return api.Response{Stalled: reasonStalled}
 }
 
 // status brings the policy up to date, with any new tables that it is due, and examines it.
-func (a *attachment) status() portable.Response {
+func (a *attachment) status() api.Response {
 	status, resizing := a.checkup()
 	if resizing != nil {
 		select {
@@ -103,9 +103,9 @@ func (a *attachment) status() portable.Response {
 	return status
 }
 
-func (a *attachment) checkup() (status portable.Response, resizing chan struct{}) {
+func (a *attachment) checkup() (status api.Response, resizing chan struct{}) {
 	if !a.enterUnlessStalled() {
-		return portable.Response{Stalled: reasonStalled}, nil
+		return api.Response{Stalled: reasonStalled}, nil
 	}
 	defer a.leave()
 	if a.attend(); a.policy == nil {

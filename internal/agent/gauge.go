@@ -13,7 +13,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cachebpf/cachebpf/internal/advice/pilot"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/engine"
 )
 
 const (
@@ -33,6 +35,9 @@ type gauge struct {
 	limitsAt time.Time
 	// protected is read with the limits, if one is above the cgroup: it does not hold against its own.
 	protected uint64
+	// other is the cgroup's memory that was not page cache at otherAt, and hostRoom what the host had to spare.
+	other, hostRoom uint64
+	otherAt         time.Time
 }
 
 type level struct {
@@ -172,6 +177,26 @@ func (g *gauge) census() (census, error) {
 		dirty:  stat["file_dirty"] / pageSize,
 		slab:   stat["slab_reclaimable"] / pageSize,
 	}, err
+}
+
+// memory describes the cgroup to a pilot. Its cache is counted anew only now and then, since that costs far more than a lap.
+func (g *gauge) memory() (pilot.Memory, error) {
+	r, err := g.read()
+	if err != nil {
+		return pilot.Memory{}, err
+	}
+	if time.Since(g.otherAt) > limitsTTL {
+		cached, err := cgroup.CachedBytes(g.dir)
+		if err != nil {
+			return pilot.Memory{}, err
+		}
+		g.other, g.hostRoom, g.otherAt = less(r.used, cached/pageSize), engine.HostRoom()/pageSize, time.Now()
+	}
+	memory := pilot.Memory{Cached: less(r.used, g.other), Other: g.other, HostRoom: g.hostRoom, Limited: r.limited()}
+	if !r.contested {
+		memory.Room = min(r.room, less(engine.HostBytes()/pageSize, r.used))
+	}
+	return memory, nil
 }
 
 func readPages(fd int) (uint64, error) {

@@ -35,12 +35,12 @@ type build struct {
 // newBuild looks the record's policy up, unless it is given.
 func newBuild(record portable.Record, compiled *bpf.Policy) (_ *build, err error) {
 	if compiled == nil {
-		if compiled, err = policies.Lookup(record.Policy); err != nil {
+		if compiled, err = policies.Lookup(record.InForce()); err != nil {
 			return nil, err
 		}
 	}
 	if record.Digest != "" && record.Digest != compiled.Digest() {
-		return nil, fmt.Errorf("the file of policy %s has been replaced since it was chosen; attach it again", record.Policy)
+		return nil, fmt.Errorf("the file of policy %s has been replaced since it was chosen; attach it again", record.InForce())
 	}
 	loading <- struct{}{}
 	defer func() { <-loading }()
@@ -72,7 +72,7 @@ func (b *build) load(tablePages uint64, carried pins.Dir) error {
 		pagecache.PrepareChannel(m)
 	}
 	if spec.Programs[driver.RunProgram] == nil {
-		return fmt.Errorf("policy %s has no %s; rebuild it with `cachebpf build`", b.record.Policy, driver.RunProgram)
+		return fmt.Errorf("policy %s has no %s; rebuild it with `cachebpf build`", b.record.InForce(), driver.RunProgram)
 	}
 	shared := map[string]*ebpf.Map{}
 	for name, m := range spec.Maps {
@@ -84,7 +84,7 @@ func (b *build) load(tablePages uint64, carried pins.Dir) error {
 		}
 	}
 	if b.objects, err = ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: shared}); err != nil {
-		return fmt.Errorf("load policy %s: %w", b.record.Policy, err)
+		return fmt.Errorf("load policy %s: %w", b.record.InForce(), err)
 	}
 	return nil
 }
@@ -114,10 +114,12 @@ func (b *build) start(dir pins.Dir) (*policy, error) {
 }
 
 func (b *build) initialise(p *policy) error {
-	p.SetCapacity(b.record.TablePages)
+	if p.SetCapacity(b.record.TablePages); b.record.StandsAside() {
+		p.CountOnly()
+	}
 	result, err := p.run(driver.Init, 0)
 	if err == nil && result < 0 {
-		err = fmt.Errorf("policy %s refused to start: its policy_init failed", b.record.Policy)
+		err = fmt.Errorf("policy %s refused to start: its policy_init failed", b.record.InForce())
 	}
 	b.record.Passive, b.record.Admits = result == initPassive, new(b.compiled.Admits())
 	return err

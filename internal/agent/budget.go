@@ -43,11 +43,12 @@ type budget struct {
 	mu sync.Mutex
 	// limit is the last that the config gave.
 	limit uint64
-	taken map[*attachment]uint64
+	// taken has the bytes of each attachment and each watch.
+	taken map[any]uint64
 }
 
 func newBudget() *budget {
-	return &budget{limit: config.Default().Limits.MaxMemoryBytes, taken: map[*attachment]uint64{}}
+	return &budget{limit: config.Default().Limits.MaxMemoryBytes, taken: map[any]uint64{}}
 }
 
 // reload leaves the limit as it is while the config is broken, which each attach reports.
@@ -63,22 +64,39 @@ func (b *budget) reload() {
 func (b *budget) grant(a *attachment, d demand, bytesPerPage uint64) uint64 {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	free := less(b.limit, fixedBytes)
-	for other, bytes := range b.taken {
-		if other != a {
-			free = less(free, bytes)
-		}
-	}
-	size := d.within(free / max(bytesPerPage, 1))
+	size := d.within(less(b.freeFor(a), fixedBytes) / max(bytesPerPage, 1))
 	b.taken[a] = max(b.taken[a], fixedBytes+size*bytesPerPage)
 	return size
 }
 
-// record notes what an attachment really takes.
-func (b *budget) record(a *attachment, bytes uint64) {
+// reserve sets so many bytes aside for a watch until record, if there are as many.
+func (b *budget) reserve(w *watch, bytes uint64) bool {
+	b.reload()
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.taken[a] = bytes; bytes == 0 {
-		delete(b.taken, a)
+	if bytes > b.freeFor(w) {
+		return false
+	}
+	b.taken[w] = max(b.taken[w], bytes)
+	return true
+}
+
+// freeFor is what all others have left. It needs mu.
+func (b *budget) freeFor(taker any) uint64 {
+	free := b.limit
+	for other, bytes := range b.taken {
+		if other != taker {
+			free = less(free, bytes)
+		}
+	}
+	return free
+}
+
+// record notes what an attachment or a watch really takes.
+func (b *budget) record(taker any, bytes uint64) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.taken[taker] = bytes; bytes == 0 {
+		delete(b.taken, taker)
 	}
 }

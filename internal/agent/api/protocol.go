@@ -1,9 +1,12 @@
-package portable
+package api
 
 import (
 	"encoding/json"
 	"fmt"
 	"io"
+
+	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/engine/pins"
 )
 
 // Socket is where the agent listens. Only root may connect.
@@ -25,7 +28,8 @@ type Op string
 const (
 	OpAttach Op = "attach"
 	OpDetach Op = "detach"
-	// OpSync has the policy see all queued events, which brings its counters up to date.
+	// OpSync has the policy see all queued events, which brings its counters and its estimate up to date.
+	// For an attachment of the kernel engine, it also starts or ends the sampling, as the pins say.
 	OpSync Op = "sync"
 )
 
@@ -57,6 +61,21 @@ type Response struct {
 	Stalled   string `json:"stalled,omitempty"`
 	// Admits says that the policy drops pages with no shortage of memory, and so needs no limit.
 	Admits bool `json:"admits,omitempty"`
+	// Estimate is missing where nothing is sampled. SampleBytes is the kernel memory that it takes.
+	Estimate    *engine.Estimate `json:"estimate,omitempty"`
+	SampleBytes uint64           `json:"sample_bytes,omitempty"`
+	// Samples is set by every agent that can run auto.
+	Samples bool `json:"samples,omitempty"`
+}
+
+// AddEstimate completes an attachment's stats. With no estimate of its own, it gives the last that was pinned in dir.
+func (r Response) AddEstimate(stats *engine.Stats, dir pins.Dir) {
+	stats.MemoryBytes += r.SampleBytes
+	if r.Estimate != nil {
+		stats.Estimate = *r.Estimate
+	} else {
+		_ = dir.ReadJSON(pins.Estimate, &stats.Estimate) // An earlier release has pinned none.
+	}
 }
 
 // ReadRequest reads a request of at most 64 KiB.

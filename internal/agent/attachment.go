@@ -9,7 +9,10 @@ import (
 
 	"github.com/sirupsen/logrus"
 
+	"github.com/cachebpf/cachebpf/bpf"
+	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
 	"github.com/cachebpf/cachebpf/internal/engine/health"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
@@ -28,6 +31,9 @@ type attachment struct {
 	outOfSync atomic.Bool
 	// nested is set while a cgroup below has an attachment of its own, and wasNested until the next examination after that.
 	nested, wasNested atomic.Bool
+
+	// watch is nil while nothing is sampled. It changes only with mu held.
+	watch atomic.Pointer[watch]
 
 	// turns guards the rest.
 	turns
@@ -81,6 +87,9 @@ func restoreAttachment(id string, host *host) (*attachment, error) {
 	a.record = record
 	if a.policy, err = openPolicy(dir, record); err == nil {
 		err = a.connect(a.policy, record)
+	}
+	if err == nil {
+		a.startWatch()
 	}
 	a.recordMemory()
 	// Not a round here: a disk that hangs would keep the agent from serving all others.
@@ -138,7 +147,7 @@ func (a *attachment) attend() {
 }
 
 // switchTo puts a policy in force. If that fails, the one before it stays.
-func (a *attachment) switchTo(spec portable.Spec) error {
+func (a *attachment) switchTo(spec api.Spec) error {
 	if spec.Cgroup != a.cgroup {
 		return fmt.Errorf("%.80q is attached to %s; detach it first", a.id, a.cgroup)
 	}
@@ -156,11 +165,12 @@ func (a *attachment) switchTo(spec portable.Spec) error {
 		return err
 	}
 	a.monitor = nil
+	a.startWatch()
 	a.finishRound(a.round())
 	return nil
 }
 
-func (a *attachment) buildFirst(spec portable.Spec) (*build, error) {
+func (a *attachment) buildFirst(spec api.Spec) (*build, error) {
 	if err := cgroup.CheckMemory(spec.Cgroup); err != nil {
 		return nil, err
 	}
@@ -168,24 +178,30 @@ func (a *attachment) buildFirst(spec portable.Spec) (*build, error) {
 	if err != nil {
 		return nil, err
 	}
-	record := portable.Record{Spec: spec, CgroupID: id}
+	return a.buildAfresh(portable.Record{Spec: spec, CgroupID: id, Mode: engine.ModeOf(spec.Policy)}, nil)
+}
+
+func (a *attachment) buildAfresh(record portable.Record, compiled *bpf.Policy) (*build, error) {
 	d, err := demandOf(record)
 	if err != nil {
 		return nil, err
 	}
-	next, err := newBuild(record, nil)
+	next, err := newBuild(record, compiled)
 	if err != nil {
 		return nil, err
 	}
 	return next, next.load(a.grant(next, d), "")
 }
 
-// install replaces the policy. resized is the present one if only the tables change.
+// install replaces the policy. resized is the present one if the attachment carries on, with other tables or on another course.
 func (a *attachment) install(b *build, resized *policy) error {
 	var next *policy
 	err := portable.Store.Switch(a.id, func(dir pins.Dir) (err error) {
 		if next, err = b.start(dir); err == nil && resized != nil && b.carried == "" {
 			err = next.inherit(resized, a.id, dir)
+		}
+		if err == nil && resized != nil {
+			err = a.shareEstimate(dir)
 		}
 		return err
 	}, func(pins.Dir) error { return a.connect(next, b.record) })
@@ -263,15 +279,15 @@ func (a *attachment) keepOnlyCounters() error {
 		return err
 	}
 	return portable.Store.Replace(a.id, func(dir pins.Dir) error {
-		return errors.Join(os.Link(old.MapPath(driver.ChannelMap), dir.MapPath(driver.ChannelMap)), a.record.Pin(dir))
+		return errors.Join(os.Link(old.MapPath(driver.ChannelMap), dir.MapPath(driver.ChannelMap)), old.Share(pins.Estimate, dir), a.record.Pin(dir))
 	})
 }
 
 // stop lets go of all that the agent holds for the attachment. Its pins stay.
 func (a *attachment) stop() error {
-	var err error
+	err := a.stopWatch()
 	if r := a.route; r != nil {
-		err = errors.Join(r.Close(), r.gauge.close(), a.host.probes.release())
+		err = errors.Join(err, r.Close(), r.gauge.close(), a.host.probes.release())
 	}
 	if a.policy != nil {
 		err = errors.Join(err, a.policy.close())

@@ -31,6 +31,9 @@ type sizing struct {
 }
 
 func demandOf(record portable.Record) (demand, error) {
+	if record.StandsAside() {
+		return demand{record.TablePages, 0, 1}, nil
+	}
 	cached, err := cgroup.CachedBytes(record.Cgroup)
 	return demand{record.TablePages, cached / pageSize, engine.TablePages(cgroup.Limit(record.Cgroup), record.MaxPages)}, err
 }
@@ -42,7 +45,7 @@ func (a *attachment) growTables(memory reading) {
 		used = a.policy.folios
 	}
 	a.sizing.filled = a.sizing.filled || used >= size
-	if used < size*2/3 || size >= memory.ceiling {
+	if used < size*2/3 || size >= memory.ceiling || a.record.StandsAside() {
 		a.sizing.refused = ""
 	} else if size < a.policy.mostPages {
 		a.startResize()

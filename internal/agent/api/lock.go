@@ -1,4 +1,4 @@
-package portable
+package api
 
 import (
 	"errors"
@@ -37,9 +37,9 @@ func LockAsAgent() (*os.File, error) {
 	return nil, errors.New("another cachebpf agent is running on this host; stop that one first")
 }
 
-// unlessAgentRuns calls alone, and keeps an agent from starting meanwhile. It
+// UnlessAgentRuns calls alone, and keeps an agent from starting meanwhile. It
 // reports whether an agent is running instead.
-func unlessAgentRuns(alone func() error) (agentRuns bool, err error) {
+func UnlessAgentRuns(alone func() error) (agentRuns bool, err error) {
 	lock, err := tryLock(unix.LOCK_SH)
 	if errors.Is(err, unix.EWOULDBLOCK) {
 		return true, nil

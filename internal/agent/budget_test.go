@@ -26,8 +26,8 @@ func TestTablesFollowTheCacheAndNotTheLimit(t *testing.T) {
 func TestTheBudgetIsNeverOverdrawn(t *testing.T) {
 	const bytesPerPage = 72
 	rapid.Check(t, func(t *rapid.T) {
-		b := &budget{limit: rapid.Uint64Range(8<<20, 1<<30).Draw(t, "limit"), taken: map[*attachment]uint64{}}
-		sizes := map[*attachment]uint64{}
+		b := &budget{limit: rapid.Uint64Range(8<<20, 1<<30).Draw(t, "limit"), taken: map[any]uint64{}}
+		sizes := map[any]uint64{}
 		var all []*attachment
 		for range 6 {
 			a := &attachment{}

@@ -48,6 +48,6 @@ func TestALiftedQuotaForgivesTheDebt(t *testing.T) {
 	q.spend(time.Hour)
 	q.earn(time.Now(), 0, 0)
 	if q.spend(time.Hour); q.balance < 0 {
-		t.Errorf("got %+v", q)
+		t.Errorf("got %+v", &q)
 	}
 }
