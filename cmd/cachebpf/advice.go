@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/docker/go-units"
 
@@ -77,4 +78,7 @@ func printVerdict(out *bytes.Buffer, advice advisor.Advice) {
 		return
 	}
 	fmt.Fprintf(out, "Recommendation: %s\n\n  --annotation %s\n", best.Policy, best.Annotation)
+	if auto := slices.IndexFunc(advice.Rows, advisor.Row.IsAuto); auto >= 0 {
+		fmt.Fprintf(out, "\nauto would read %s, and follow the workload if it changes.\n", size(advice.Rows[auto].ReadBytes))
+	}
 }

@@ -18,10 +18,10 @@ import (
 	"github.com/cachebpf/cachebpf/internal/advice/advisor"
 	"github.com/cachebpf/cachebpf/internal/advice/simulator"
 	"github.com/cachebpf/cachebpf/internal/advice/trace"
+	"github.com/cachebpf/cachebpf/internal/agent"
 	"github.com/cachebpf/cachebpf/internal/config"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/kernel"
-	"github.com/cachebpf/cachebpf/internal/engine/portable/agent"
 	"github.com/cachebpf/cachebpf/policies"
 )
 
@@ -121,6 +121,9 @@ func (f *adviseFlags) advise(cmd *cobra.Command, source string) (advisor.Advice,
 	debug.FreeOSMemory()
 
 	options := advisor.Options{Pages: f.pages}
+	if options.Auto, err = autoOptions(cmd); err != nil {
+		return advisor.Advice{}, err
+	}
 	if f.engine == engine.Portable || f.engine == "" && hostEngine(cmd) == engine.Portable {
 		options.Portable, options.Headroom = true, agent.SteadyHeadroom
 	}

@@ -23,7 +23,7 @@ to load, the old one stays. The policy lasts until the container stops or the
 cgroup is removed; a restarted container gets what its annotations ask for.
 
 ` + targetHelp,
-		Example: `  sudo cachebpf attach 3f2a9c lfu
+		Example: `  sudo cachebpf attach 3f2a9c auto
   sudo cachebpf attach search mru --param skip=64
   sudo cachebpf attach /system.slice/backup.service fifo`,
 		Args: cobra.ExactArgs(2),

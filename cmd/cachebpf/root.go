@@ -16,7 +16,7 @@ A container asks for one with the annotation cachebpf.policy.
 Exit status: 0 for success, 1 for a failure, 2 for wrong usage.`,
 		Example: `  sudo cachebpf install
   cachebpf policies
-  docker run --memory 1g --annotation cachebpf.policy=mru IMAGE
+  docker run --memory 1g --annotation cachebpf.policy=auto IMAGE
   sudo cachebpf status`,
 		Version:       version.String(),
 		SilenceErrors: true,

@@ -4,12 +4,15 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync"
 
 	"github.com/spf13/cobra"
 
 	"github.com/cachebpf/cachebpf/bpf"
+	"github.com/cachebpf/cachebpf/internal/advice/pilot"
 	"github.com/cachebpf/cachebpf/internal/advice/simulator"
 	"github.com/cachebpf/cachebpf/internal/advice/trace"
+	"github.com/cachebpf/cachebpf/internal/config"
 	"github.com/cachebpf/cachebpf/policies"
 )
 
@@ -46,7 +49,7 @@ are %d million requests and %d GiB of text.`,
 	cmd.Flags().StringArrayVar(&flags.params, "param", nil, "`NAME=VALUE` for the policies that have this parameter; can be repeated")
 	traceFlags(cmd, &flags.trace)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		results, err := flags.simulate(args[0])
+		results, err := flags.simulate(cmd, args[0])
 		if err != nil {
 			return err
 		}
@@ -129,7 +132,7 @@ func shareParam(contenders []contender, param string) error {
 	return nil
 }
 
-func (f *simulateFlags) simulate(path string) ([]simulator.Result, error) {
+func (f *simulateFlags) simulate(cmd *cobra.Command, path string) ([]simulator.Result, error) {
 	if err := f.check(); err != nil {
 		return nil, err
 	}
@@ -145,12 +148,16 @@ func (f *simulateFlags) simulate(path string) ([]simulator.Result, error) {
 		return nil, fmt.Errorf("%s holds no requests; record while the container is busy", path)
 	}
 
+	auto, err := autoOptions(cmd)
+	if err != nil {
+		return nil, err
+	}
 	progress := newProgress(len(f.pages)*len(contenders), "simulating")
 	defer progress.Close()
 	var results []simulator.Result
 	for _, pages := range f.pages {
 		for _, c := range contenders {
-			result, err := c.run(requests, uint64(pages), f.batch)
+			result, err := c.run(auto, requests, uint64(pages), f.batch)
 			if err != nil {
 				return nil, err
 			}
@@ -161,12 +168,29 @@ func (f *simulateFlags) simulate(path string) ([]simulator.Result, error) {
 	return results, nil
 }
 
-func (c contender) run(requests *trace.Trace, pages, batch uint64) (simulator.Result, error) {
+// autoOptions has auto choose as it would on this host. MGLRU stands in for the kernel's
+// policy on any host, so that a trace always gives the same result.
+func autoOptions(cmd *cobra.Command) (pilot.Options, error) {
+	cfg, _ := config.Load(config.Path) // A broken file allows no attach, and forbids no simulation.
+	model, err := policies.Builtin(policies.MGLRU)
+	var warning sync.Mutex
+	return pilot.Options{
+		Model:      model,
+		Candidates: pilot.Candidates(func(policy *bpf.Policy) bool { return cfg.Allows(policy.Name) }),
+		DropOut: func(policy *bpf.Policy, why error) {
+			warning.Lock()
+			defer warning.Unlock()
+			warnf(cmd, "auto leaves %s out of its choice: %v", policy.Name, why)
+		},
+	}, err
+}
+
+func (c contender) run(auto pilot.Options, requests *trace.Trace, pages, batch uint64) (simulator.Result, error) {
 	config := simulator.Config{Pages: pages, Batch: batch, Params: c.params}
 	if c.policy == nil {
 		return simulator.Optimal(requests, config), nil
 	}
-	return simulator.Run(c.policy, requests, config)
+	return pilot.Run(c.policy, auto, requests, config)
 }
 
 func printResults(cmd *cobra.Command, results []simulator.Result) error {
@@ -177,6 +201,9 @@ func printResults(cmd *cobra.Command, results []simulator.Result) error {
 		})
 		if r.FallbackEvictions > 0 {
 			cmd.PrintErrf("%s proposed nothing %d times, so arbitrary pages were evicted\n", r.Policy, r.FallbackEvictions)
+		}
+		if r.Chosen != "" {
+			cmd.PrintErrf("%s ended on %s with %d pages, after %d changes of course\n", r.Policy, r.Chosen, r.Pages, r.Changes)
 		}
 		if r.InvalidCalls > 0 {
 			cmd.PrintErrf("%s made %d SDK calls with a bad folio or list\n", r.Policy, r.InvalidCalls)

@@ -5,12 +5,14 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/cachebpf/cachebpf/internal/attach"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/text"
+	"github.com/cachebpf/cachebpf/policies"
 )
 
 func newStatusCommand() *cobra.Command {
@@ -19,7 +21,9 @@ func newStatusCommand() *cobra.Command {
 		Short: "Show the attached policies and their counters",
 		Long: `Show each attached policy, or that of TARGET. Events are counted in pages, since
 the policy was attached. FALLBACK is the share of all evictions that the kernel's
-own policy made, and MEMORY is what the policy's tables take.
+own policy made, and MEMORY is what the policy's tables take. CHOSEN is the policy
+that auto follows, or that observe would. SAVED estimates the disk reads saved
+against the kernel's own policy, or under observe those that auto would save.
 
 ` + targetHelp,
 		Example: `  sudo cachebpf status
@@ -36,7 +40,7 @@ own policy made, and MEMORY is what the policy's tables take.
 		if *asJSON {
 			return printJSON(cmd.OutOrStdout(), statuses)
 		}
-		return printStatuses(cmd.OutOrStdout(), statuses, "", func(count uint64) string { return fmt.Sprint(count) })
+		return printStatuses(cmd.OutOrStdout(), statuses, 0)
 	}
 	return cmd
 }
@@ -57,18 +61,27 @@ func readStatuses(cmd *cobra.Command, args []string) ([]attach.Status, error) {
 	return []attach.Status{status}, err
 }
 
-// printStatuses prints the table of status and top, which differ in how they show a count.
-func printStatuses(w io.Writer, statuses []attach.Status, per string, count func(uint64) string) error {
+// printStatuses prints the table of status or, with the time that its counts took, the rates of top.
+func printStatuses(w io.Writer, statuses []attach.Status, elapsed time.Duration) error {
+	per, seconds := "", 1.0
+	if elapsed > 0 {
+		per, seconds = "/s", elapsed.Seconds()
+	}
+	count := func(count uint64) string { return fmt.Sprintf("%.0f", float64(count)/seconds) }
 	header := []string{
 		"CONTAINER", "NAME", "POLICY", "ENGINE", "STATE", "CACHED",
-		"HIT RATIO", "MISSES" + per, "EVICTIONS" + per, "FALLBACK", "MEMORY",
+		"HIT RATIO", "MISSES" + per, "EVICTIONS" + per, "FALLBACK", "MEMORY", "CHOSEN", "SAVED" + per,
 	}
 	var rows [][]string
 	for _, s := range statuses {
+		saved := "-"
+		if s.SavedBytes != nil {
+			saved = signedSize(int64(float64(*s.SavedBytes) / seconds))
+		}
 		rows = append(rows, []string{
 			shortID(s.ID), displayName(s), cmp.Or(s.Policy, "-"), cmp.Or(s.Engine, "-"), string(s.State),
 			size(s.CachedBytes), percent(s.HitRatio), count(s.Misses), count(s.Evictions),
-			percent(s.FallbackShare), size(s.MemoryBytes),
+			percent(s.FallbackShare), size(s.MemoryBytes), cmp.Or(s.Chosen, "-"), saved,
 		})
 	}
 	if err := printTable(w, header, rows); err != nil {
@@ -104,12 +117,42 @@ func statusNotes(statuses []attach.Status) []string {
 		} else if s.Reason != "" {
 			states = append(states, fmt.Sprintf("%s is held back: %s", shortID(s.ID), s.Reason))
 		}
+		states = append(states, estimateNotes(s)...)
 		if s.LostEvents > 0 {
 			states = append(states, fmt.Sprintf("%s lost %d events that came faster than the agent could take them, so it may have had more hits",
 				shortID(s.ID), s.LostEvents))
 		}
 	}
 	return append(engines, states...)
+}
+
+// estimateNotes gives the reason for auto's choice, what observe has found, and any warning.
+func estimateNotes(s attach.Status) (notes []string) {
+	id, observes := shortID(s.ID), s.Policy == policies.Observe && s.Chosen != ""
+	if verb := "follows"; s.Evidence != "" {
+		if observes {
+			verb = "would follow"
+		}
+		notes = append(notes, fmt.Sprintf("%s %s %s: %s", id, verb, s.Chosen, s.Evidence))
+	}
+	if observes && s.ReadBytes != nil && s.SavedBytes != nil {
+		note := fmt.Sprintf("%s has read %s from disk, of which auto would have saved %s", id, size(*s.ReadBytes), signedSize(*s.SavedBytes))
+		if s.ReadBytesHalfMemory != nil && s.ReadBytesDoubleMemory != nil {
+			note += fmt.Sprintf("; with half the memory it would have read %s, and with twice %s", size(*s.ReadBytesHalfMemory), size(*s.ReadBytesDoubleMemory))
+		}
+		notes = append(notes, note)
+	}
+	if s.Warning != "" {
+		notes = append(notes, fmt.Sprintf("%s has a warning: %s", id, s.Warning))
+	}
+	return notes
+}
+
+func signedSize(bytes int64) string {
+	if bytes < 0 {
+		return "-" + size(uint64(-bytes))
+	}
+	return size(uint64(bytes))
 }
 
 func percent(share *float64) string {

@@ -16,11 +16,13 @@ func TestTopShowsTheLastInterval(t *testing.T) {
 		ID: strings.Repeat("a", 64), Name: "web\x1b[2J", Policy: "mru", Engine: "kernel", EngineReason: "this kernel has it",
 		CachedBytes: 3 << 20, Stats: engine.Stats{State: engine.Active, Hits: 1000, Misses: 1000, MemoryBytes: 2048},
 	}
+	web.SavedBytes = new(int64(5 << 20))
 	backup := attach.Status{ID: "cgroup-7", Cgroup: "/backup", Policy: "lru", Engine: "kernel", EngineReason: "this kernel has it"}
 	backup.Misses = 50
 	before := []attach.Status{web, backup}
 
 	web.Hits, web.Misses, web.Evictions, web.FallbackEvictions = 1060, 1020, 18, 2
+	web.SavedBytes, web.Warning = new(int64(3<<20)), "it reads more"
 	backup.Policy, backup.AttachedAt = "fifo", time.Now()
 	backup.Stats = engine.Stats{State: engine.Ejected, Reason: "it proposed nothing", Misses: 80}
 
@@ -28,15 +30,31 @@ func TestTopShowsTheLastInterval(t *testing.T) {
 	if err := printFrame(&got, activity(before, []attach.Status{web, backup}), 2*time.Second); err != nil {
 		t.Fatal(err)
 	}
-	const want = `CONTAINER     NAME        POLICY  ENGINE  STATE    CACHED  HIT RATIO  MISSES/s  EVICTIONS/s  FALLBACK  MEMORY
-cgroup-7      /backup     fifo    kernel  ejected  0B      0.0%       40        0            -         0B
-aaaaaaaaaaaa  web\x1b[2J  mru     kernel  active   3MiB    75.0%      10        9            10.0%     2KiB
+	const want = `CONTAINER     NAME        POLICY  ENGINE  STATE    CACHED  HIT RATIO  MISSES/s  EVICTIONS/s  FALLBACK  MEMORY  CHOSEN  SAVED/s
+cgroup-7      /backup     fifo    kernel  ejected  0B      0.0%       40        0            -         0B      -       -
+aaaaaaaaaaaa  web\x1b[2J  mru     kernel  active   3MiB    75.0%      10        9            10.0%     2KiB    -       -1MiB
 
 The kernel engine is in use: this kernel has it
 cgroup-7 is ejected: it proposed nothing
+aaaaaaaaaaaa has a warning: it reads more
 
 `
 	if diff := cmp.Diff(want, got.String()); diff != "" {
+		t.Error(diff)
+	}
+}
+
+func TestStatusSaysWhatObserveHasFound(t *testing.T) {
+	s := attach.Status{ID: "db", Policy: "observe"}
+	s.Estimate = engine.Estimate{
+		Chosen: "arc", Evidence: "it reads less", SavedBytes: new(int64(1 << 20)), ReadBytes: new(uint64(4 << 20)),
+		ReadBytesHalfMemory: new(uint64(9 << 20)), ReadBytesDoubleMemory: new(uint64(2 << 20)),
+	}
+	want := []string{
+		"db would follow arc: it reads less",
+		"db has read 4MiB from disk, of which auto would have saved 1MiB; with half the memory it would have read 9MiB, and with twice 2MiB",
+	}
+	if diff := cmp.Diff(want, estimateNotes(s)); diff != "" {
 		t.Error(diff)
 	}
 }

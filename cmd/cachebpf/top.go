@@ -3,7 +3,6 @@ package main
 import (
 	"bytes"
 	"cmp"
-	"fmt"
 	"io"
 	"os"
 	"slices"
@@ -102,8 +101,7 @@ func activity(before, after []attach.Status) []attach.Status {
 // printFrame replaces the last frame on a terminal, and follows it elsewhere.
 func printFrame(w io.Writer, recent []attach.Status, elapsed time.Duration) error {
 	var table bytes.Buffer
-	rate := func(count uint64) string { return fmt.Sprintf("%.0f", float64(count)/elapsed.Seconds()) }
-	if err := printStatuses(&table, recent, "/s", rate); err != nil {
+	if err := printStatuses(&table, recent, elapsed); err != nil {
 		return err
 	}
 	frame := append(table.Bytes(), '\n')

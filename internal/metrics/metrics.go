@@ -26,6 +26,13 @@ var (
 	state       = describe("attachment_state", "1 for the state that the attachment is in, 0 for the others.", "state")
 	limit       = describe("limit_bytes", "The tightest memory limit on the cgroup; absent if there is none.")
 
+	saved    = describe("saved_bytes", "Disk reads saved against the kernel's own policy, estimated; negative for a loss. Under observe, those that auto would have saved.")
+	read     = describe("read_bytes_total", "Disk reads into the cache, estimated from the same sample as the saving.")
+	expected = describe("expected_read_bytes_total", "Under observe, the disk reads to expect with half or double the memory.", "memory")
+	chosen   = describe("chosen_info", "Always 1; the label is the policy that auto follows, or that observe would.", "chosen")
+	changes  = describe("changes_total", "Changes of the chosen policy.")
+	warning  = describe("warning_info", "Always 1, while the policy keeps losing or has no estimate; the label says which.", "warning")
+
 	states = []engine.State{engine.Active, engine.Ineffective, engine.Waiting, engine.Ejected, engine.Suspended, engine.Gone, attach.Unknown}
 
 	values = []struct {
@@ -54,7 +61,7 @@ var (
 
 // Describe implements prometheus.Collector.
 func (Collector) Describe(out chan<- *prometheus.Desc) {
-	for _, desc := range []*prometheus.Desc{attachments, info, state, limit} {
+	for _, desc := range []*prometheus.Desc{attachments, info, state, limit, saved, read, expected, chosen, changes, warning} {
 		out <- desc
 	}
 	for _, value := range values {
@@ -71,33 +78,62 @@ func (list Collector) Collect(out chan<- prometheus.Metric) {
 	}
 	out <- prometheus.MustNewConstMetric(attachments, prometheus.GaugeValue, float64(len(statuses)))
 	for _, status := range statuses {
-		collect(out, status)
+		sender{out, status}.sendAll()
 	}
 }
 
-func collect(out chan<- prometheus.Metric, s attach.Status) {
-	send := func(desc *prometheus.Desc, kind prometheus.ValueType, value uint64, extraLabels ...string) {
-		labels := append([]string{s.ID, s.Name, s.Policy, s.Engine}, extraLabels...)
-		for i, label := range labels {
-			labels[i] = text.Escape(label) // Invalid UTF-8 would fail the whole scrape.
-		}
-		out <- prometheus.MustNewConstMetric(desc, kind, float64(value), labels...)
+// A sender sends the metrics of one attachment.
+type sender struct {
+	out chan<- prometheus.Metric
+	attach.Status
+}
+
+func (s sender) send(desc *prometheus.Desc, kind prometheus.ValueType, value float64, extraLabels ...string) {
+	labels := append([]string{s.ID, s.Name, s.Policy, s.Engine}, extraLabels...)
+	for i, label := range labels {
+		labels[i] = text.Escape(label) // Invalid UTF-8 would fail the whole scrape.
 	}
-	send(info, prometheus.GaugeValue, 1, s.Cgroup, s.Reason)
+	s.out <- prometheus.MustNewConstMetric(desc, kind, value, labels...)
+}
+
+func (s sender) sendAll() {
+	s.send(info, prometheus.GaugeValue, 1, s.Cgroup, s.Reason)
 	for _, candidate := range states {
-		var is uint64
+		var is float64
 		if s.State == candidate {
 			is = 1
 		}
-		send(state, prometheus.GaugeValue, is, string(candidate))
+		s.send(state, prometheus.GaugeValue, is, string(candidate))
 	}
 	if s.State == attach.Unknown {
 		return // Zeros would look like a reset of the counters.
 	}
 	if s.LimitBytes != 0 {
-		send(limit, prometheus.GaugeValue, s.LimitBytes)
+		s.send(limit, prometheus.GaugeValue, float64(s.LimitBytes))
 	}
 	for _, value := range values {
-		send(value.desc, value.kind, value.of(s))
+		s.send(value.desc, value.kind, float64(value.of(s.Status)))
+	}
+	s.sendEstimate()
+}
+
+func (s sender) sendEstimate() {
+	if s.SavedBytes != nil {
+		s.send(saved, prometheus.GaugeValue, float64(*s.SavedBytes))
+	}
+	if s.ReadBytes != nil {
+		s.send(read, prometheus.CounterValue, float64(*s.ReadBytes))
+	}
+	for memory, bytes := range map[string]*uint64{"half": s.ReadBytesHalfMemory, "double": s.ReadBytesDoubleMemory} {
+		if bytes != nil {
+			s.send(expected, prometheus.CounterValue, float64(*bytes), memory)
+		}
+	}
+	if s.Chosen != "" {
+		s.send(chosen, prometheus.GaugeValue, 1, s.Chosen)
+		s.send(changes, prometheus.CounterValue, float64(s.Changes))
+	}
+	if s.Warning != "" {
+		s.send(warning, prometheus.GaugeValue, 1, s.Warning)
 	}
 }

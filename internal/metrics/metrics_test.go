@@ -29,6 +29,9 @@ func TestScrape(t *testing.T) {
 		return []attach.Status{
 			{ID: "a", Name: "web", Policy: "mru", Engine: "kernel", Cgroup: "/c", CachedBytes: 5, LimitBytes: 6, Stats: engine.Stats{
 				State: engine.Ejected, Reason: "why", Hits: 1, Misses: 2, Evictions: 3, FallbackEvictions: 4, MemoryBytes: 7, LostEvents: 8,
+				Estimate: engine.Estimate{
+					Chosen: "arc", Changes: 9, SavedBytes: new(int64(-10)), ReadBytes: new(uint64(11)), ReadBytesHalfMemory: new(uint64(12)), Warning: "it loses",
+				},
 			}},
 			{ID: "b", Name: "\"}\n\xff", Stats: engine.Stats{State: attach.Unknown}},
 		}, nil
@@ -40,6 +43,8 @@ func TestScrape(t *testing.T) {
 		"attachments 2", "hits_total{L} 1", "misses_total{L} 2", "evictions_total{L} 3", "fallback_evictions_total{L} 4",
 		"cached_bytes{L} 5", "limit_bytes{L} 6", "policy_memory_bytes{L} 7", "lost_events_total{L} 8", `attachment_state{L,state="ineffective"} 0`,
 		`attachment_state{L,state="ejected"} 1`, `attachment_state{L,state="active"} 0`, `attachment_info{cgroup="/c",L,reason="why"} 1`,
+		"changes_total{L} 9", "saved_bytes{L} -10", "read_bytes_total{L} 11", `chosen_info{chosen="arc",L} 1`, `warning_info{L,warning="it loses"} 1`,
+		`expected_read_bytes_total{engine="kernel",id="a",memory="half",name="web",policy="mru"} 12`,
 		`attachment_state{engine="",id="b",name="\"}\\n\\xff",policy="",state="unknown"} 1`,
 	} {
 		want = "\ncachebpf_" + strings.Replace(want, "L", `engine="kernel",id="a",name="web",policy="mru"`, 1) + "\n"

@@ -11,17 +11,20 @@ import (
 
 	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/hook/inject"
+	"github.com/cachebpf/cachebpf/internal/advice/pilot"
 	"github.com/cachebpf/cachebpf/internal/advice/simulator"
 	"github.com/cachebpf/cachebpf/internal/advice/trace"
+	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/policies"
 )
 
 const (
-	// batch is what the kernel engine evicts at a time.
-	batch    = 32
+	// batch is what MGLRU has the kernel engine evict at a time.
+	batch    = 64
 	maxPages = simulator.MaxPages
 	// minGain is the least saving that is worth a policy.
 	minGain = 0.05
-	// standIn is the policy that is nearest to the kernel's own.
+	// standIn is the baseline of a text trace, which has no measured one.
 	standIn = "lru"
 	// workers bounds the simulated caches that exist at a time.
 	workers = 4
@@ -51,6 +54,15 @@ type Row struct {
 	Smallest *Size `json:"smallest,omitempty"`
 }
 
+// isChoice is false for the rows that are only there to compare with.
+func (r Row) isChoice() bool {
+	isModel := (r.Policy == policies.MGLRU || r.Policy == policies.ClassicLRU) && policies.IsBuiltin(r.Policy)
+	return r.Policy != simulator.OptimalName && !isModel && !r.IsAuto()
+}
+
+// IsAuto reports whether the row is that of auto, which has no curve: each point would take a race of its own.
+func (r Row) IsAuto() bool { return engine.ModeOf(r.Policy) == engine.Auto && !r.Measured }
+
 // Advice is a ranking, with the recommendation first.
 type Advice struct {
 	Rows []Row
@@ -63,6 +75,8 @@ type Advice struct {
 // Options are optional, but for Policies.
 type Options struct {
 	Policies []*bpf.Policy
+	// Auto is what auto chooses among, if it is one of Policies.
+	Auto pilot.Options
 	// Pages replaces the size of the cache that a recording has.
 	Pages uint64
 	// Headroom gives the bytes under a limit that the engine keeps from a policy. Only recordings have a limit.
@@ -113,7 +127,7 @@ func Advise(t *trace.Trace, o Options) (Advice, error) {
 		}
 	}
 
-	best := rows[slices.IndexFunc(rows, func(r Row) bool { return r.Policy != simulator.OptimalName })]
+	best := rows[slices.IndexFunc(rows, Row.isChoice)]
 	gains := float64(best.ReadBytes) < (1-minGain)*float64(advice.Baseline.ReadBytes)
 	verdicts, doubtful := a.judge(advice.Baseline, gains)
 	if advice.Baseline.Measured {
@@ -186,7 +200,7 @@ func (a *advisor) simulate(policy *bpf.Policy, t *trace.Trace, warmup int, pages
 	if a.Headroom != nil && a.trace.Recorded != nil {
 		config.Pages -= min(a.Headroom(a.limitFor(pages))/a.pageBytes, pages-1)
 	}
-	return simulator.Run(policy, t, config)
+	return pilot.Run(policy, a.Auto, t, config)
 }
 
 func (a *advisor) advance() {

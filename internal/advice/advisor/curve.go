@@ -1,6 +1,7 @@
 package advisor
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 
@@ -69,11 +70,14 @@ func (c curves) point(name string, pages uint64) (Point, error) {
 func (c curves) draw(rows []Row, sizes []uint64) error {
 	errs := make([]error, len(rows)*len(sizes))
 	for i := range rows {
-		rows[i].Curve = make([]Point, len(sizes))
+		if !rows[i].IsAuto() {
+			rows[i].Curve = make([]Point, len(sizes))
+		}
 	}
 	inParallel(len(errs), func(i int) {
-		row, size := &rows[i/len(sizes)], i%len(sizes)
-		row.Curve[size], errs[i] = c.point(row.Policy, sizes[size])
+		if row, size := &rows[i/len(sizes)], i%len(sizes); row.Curve != nil {
+			row.Curve[size], errs[i] = c.point(row.Policy, sizes[size])
+		}
 	})
 	return errors.Join(errs...)
 }
@@ -81,14 +85,10 @@ func (c curves) draw(rows []Row, sizes []uint64) error {
 // smallest takes the policy that first gets down to the reads, and searches between its two sizes.
 // It stays on the curve: a container that never hits would otherwise be told that it needs no memory.
 func (c curves) smallest(rows []Row, reads uint64) (*Size, error) {
+	rows = slices.DeleteFunc(slices.Clone(rows), func(row Row) bool { return !row.isChoice() })
 	low := rows[0].Curve[0].Pages
 	for size, high := range rows[0].Curve {
-		var best *Row
-		for i, row := range rows {
-			if row.Policy != simulator.OptimalName && (best == nil || row.Curve[size].ReadBytes < best.Curve[size].ReadBytes) {
-				best = &rows[i]
-			}
-		}
+		best := slices.MinFunc(rows, func(a, b Row) int { return cmp.Compare(a.Curve[size].ReadBytes, b.Curve[size].ReadBytes) })
 		if best.Curve[size].ReadBytes > reads {
 			low = high.Pages
 			continue
