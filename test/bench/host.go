@@ -82,11 +82,11 @@ func (h *Host) apply(ctx context.Context, s Setting, back *undo) error {
 	if err := os.WriteFile(mglruSwitch, []byte(map[bool]string{true: "n", false: "y"}[s.Classic]), 0); err != nil {
 		return err
 	}
-	if s.Engine != engine.Portable {
+	if s.Engine == "" {
 		return nil
 	}
 	back.add(func() error { return os.RemoveAll(config.Path) })
-	if err := errors.Join(os.MkdirAll(filepath.Dir(config.Path), 0o755), os.WriteFile(config.Path, []byte("engine = 'portable'\n"), 0o644)); err != nil {
+	if err := errors.Join(os.MkdirAll(filepath.Dir(config.Path), 0o755), os.WriteFile(config.Path, []byte("engine = '"+s.Engine+"'\n"), 0o644)); err != nil {
 		return err
 	}
 	if portable.New().Probe() == nil {

@@ -61,27 +61,35 @@ func (c *container) usage() (usage, error) {
 	return usage{read, written, cpu + helpers}, errors.Join(readErr, writtenErr, cpuErr, err)
 }
 
-// describe adds the state at the end of a run to its result.
-func (h *Host) describe(c *container, r *Result) error {
+// describe adds the state at the end of a run to its result. before is the estimate after the warm-up.
+func (h *Host) describe(c *container, r *Result, before engine.Estimate) error {
 	cached, err := cgroup.CachedBytes(c.cgroup)
 	r.DataBytes, r.LimitBytes, r.CachedBytes = c.Bytes, c.Limit, int64(cached)
 	if err != nil || r.Engine == "" {
 		return err
 	}
-	var all []attach.Status
-	// A clock that counts instructions skips the agent's waits for the disk, so that it can seem stopped.
-	for try := 0; try < 5 && (try == 0 || all[0].State == engine.Suspended); try++ {
-		out, err := exec.Command(h.cachebpf, "status", "--json", c.id).Output()
-		if err := errors.Join(err, json.Unmarshal(out, &all)); err != nil || len(all) != 1 {
-			return fmt.Errorf("cachebpf status gave %q: %w", out, err)
-		}
+	status, err := h.status(c)
+	if err != nil {
+		return err
 	}
-	status := all[0]
 	if status.Engine != r.Engine || !status.State.InForce() {
 		return fmt.Errorf("the policy is %s on the %s engine: %s", status.State, status.Engine, status.Reason)
 	}
 	if r.PolicyBytes = int64(status.MemoryBytes); status.FallbackShare != nil {
 		r.FallbackShare = *status.FallbackShare
 	}
+	r.Estimate = new(status.Estimate.Since(before))
 	return nil
+}
+
+func (h *Host) status(c *container) (attach.Status, error) {
+	var all []attach.Status
+	// A clock that counts instructions skips the agent's waits for the disk, so that it can seem stopped.
+	for try := 0; try < 5 && (try == 0 || all[0].State == engine.Suspended); try++ {
+		out, err := exec.Command(h.cachebpf, "status", "--json", c.id).Output()
+		if err := errors.Join(err, json.Unmarshal(out, &all)); err != nil || len(all) != 1 {
+			return attach.Status{}, fmt.Errorf("cachebpf status gave %q: %w", out, err)
+		}
+	}
+	return all[0], nil
 }

@@ -2,9 +2,12 @@
 package bench
 
 import (
+	"fmt"
 	"strings"
 
+	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/test/bench/op"
+	"github.com/cachebpf/cachebpf/test/bench/workloads"
 )
 
 // The names of the kernel's own policies.
@@ -61,10 +64,26 @@ type Result struct {
 	CachedBytes   int64   `json:"cached_bytes"`
 	PolicyBytes   int64   `json:"policy_bytes,omitempty"`
 	FallbackShare float64 `json:"fallback_share,omitempty"`
+	// Estimate is what status said of the measured phase.
+	Estimate *engine.Estimate `json:"estimate,omitempty"`
 
 	// Recording is handed to the host, which keeps only the Advice on it.
 	Recording []byte  `json:"recording,omitempty"`
 	Advice    *Advice `json:"advice,omitempty"`
+}
+
+func (r Result) summary() string {
+	if r.Failure != "" {
+		return r.Failure
+	}
+	text := fmt.Sprintf("%.1f MiB read, %.4g operations a second", float64(r.ReadBytes)/workloads.MiB, float64(r.Ops)/r.Seconds)
+	if e := r.Estimate; e != nil && e.SavedBytes != nil {
+		text += fmt.Sprintf(", an estimated %.1f MiB saved", float64(*e.SavedBytes)/workloads.MiB)
+		if e.Chosen != "" {
+			text += fmt.Sprintf(", %s chosen after %d changes", e.Chosen, e.Changes)
+		}
+	}
+	return text
 }
 
 // Advice is what `cachebpf advise` made of a recording.

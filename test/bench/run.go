@@ -18,8 +18,8 @@ const (
 	SampleRate      = 8
 )
 
-// unsurveyed are the policies that are not for general use.
-var unsurveyed = []string{"noop", "bypass"}
+// unsurveyed are the policies that are not for general use, or that are no fixed ones.
+var unsurveyed = []string{"noop", "bypass", policies.MGLRU, policies.ClassicLRU, policies.Auto, policies.Observe}
 
 // Run runs the workload in h.Dir under all its settings, and reports each result as it comes.
 func (h *Host) Run(ctx context.Context, report func(Result) error) error {
@@ -74,8 +74,7 @@ func (r *run) each(ctx context.Context, repeat int, settings ...Setting) error {
 			return fmt.Errorf("%s under %s: %w", r.workload.Name, name, err)
 		}
 		for _, result := range results {
-			log.Printf("%s under %s: %s", result.Job, name, cmp.Or(result.Failure,
-				fmt.Sprintf("%.1f MiB read, %.4g operations a second", float64(result.ReadBytes)/workloads.MiB, float64(result.Ops)/result.Seconds)))
+			log.Printf("%s under %s: %s", result.Job, name, result.summary())
 			if r.reads[name] += result.ReadBytes; result.Failure != "" {
 				r.reads[name] = 1 << 60
 			}

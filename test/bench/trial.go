@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"syscall"
 
+	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/test/bench/op"
 	"github.com/cachebpf/cachebpf/test/bench/workloads"
 )
@@ -96,8 +97,15 @@ func (t *trial) measure(results []Result) error {
 	if _, err := t.phase(0); err != nil {
 		return err
 	}
-	before := make([]usage, len(results))
+	before, estimates := make([]usage, len(results)), make([]engine.Estimate, len(results))
 	for i, c := range t.containers {
+		if t.setting.Engine != "" {
+			status, err := t.status(c)
+			if err != nil {
+				return err
+			}
+			estimates[i] = status.Estimate
+		}
 		var err error
 		if before[i], err = c.usage(); err != nil {
 			return err
@@ -110,7 +118,7 @@ func (t *trial) measure(results []Result) error {
 		r := &results[i]
 		r.Phase, r.ReadBytes, r.CPUSeconds = phases[i], after.readBytes-before[i].readBytes, (after.cpu - before[i].cpu).Seconds()
 		r.WrittenBytes = after.writtenBytes - before[i].writtenBytes
-		err = errors.Join(err, t.describe(t.containers[i], r))
+		err = errors.Join(err, t.describe(t.containers[i], r, estimates[i]))
 	}
 	return err
 }

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/google/renameio/v2"
 )
@@ -16,10 +17,20 @@ const (
 	endMarker = "<!-- end -->"
 )
 
-var sections = []struct {
+// AutoDir is the folder, among other results, for those of runs with auto. They have baselines of their own.
+const AutoDir = "auto"
+
+type section struct {
 	name, title string
 	table       func(runs) table
-}{
+}
+
+var autoSections = []section{
+	{"auto", "What auto reads", auto},
+	{"estimates", "The error of saved_bytes, as a share of MGLRU's reads", estimates},
+}
+
+var sections = []section{
 	{"overview", "Disk reads; throughput and P99 against classic LRU and MGLRU", overview},
 	{"survey", "Every policy's reads, against the better baseline", survey},
 	{"search", "Search", search},
@@ -45,7 +56,7 @@ func Write(dir, page string) error {
 		text, err = blankPage(), nil
 	}
 	if err == nil {
-		text, err = fill(text, all)
+		text, err = fillFrom(text, dir)
 	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", page, err)
@@ -59,13 +70,29 @@ func Write(dir, page string) error {
 
 func blankPage() []byte {
 	text := fmt.Appendf(nil, "# Benchmark results\n\ncachebpf's docs/performance.md explains each table.\n\n![Disk reads](%s)\n", plotFile)
-	for _, s := range sections {
+	for _, s := range slices.Concat(sections, autoSections) {
 		text = fmt.Appendf(text, "\n## %s\n\n%s%s\n", s.title, marker(s.name), endMarker)
 	}
 	return text
 }
 
-func fill(text []byte, all runs) ([]byte, error) {
+// fillFrom takes auto's results from dir itself, unless that has an AutoDir.
+func fillFrom(text []byte, dir string) ([]byte, error) {
+	all, err := load(dir)
+	withAuto, autoErr := load(filepath.Join(dir, AutoDir))
+	if errors.Is(autoErr, fs.ErrNotExist) {
+		withAuto, autoErr = all, nil
+	}
+	if err := errors.Join(err, autoErr); err != nil {
+		return nil, err
+	}
+	if text, err = fill(text, sections, all); err != nil {
+		return nil, err
+	}
+	return fill(text, autoSections, withAuto)
+}
+
+func fill(text []byte, sections []section, all runs) ([]byte, error) {
 	for _, s := range sections {
 		before, rest, _ := bytes.Cut(text, []byte(marker(s.name)))
 		_, after, found := bytes.Cut(rest, []byte(endMarker))

@@ -8,6 +8,7 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
+	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/test/bench"
 	"github.com/cachebpf/cachebpf/test/bench/op"
 )
@@ -48,12 +49,34 @@ func TestTables(t *testing.T) {
 	}
 }
 
+func TestAutoTables(t *testing.T) {
+	run := func(policy, onEngine string, mib, savedMiB int64) bench.Result {
+		r := bench.Result{Workload: "w", ReadBytes: mib << 20, CPUSeconds: float64(mib), Phase: op.Phase{Ops: 1}}
+		if r.Engine = onEngine; policy != "" {
+			r.Policies, r.Estimate = []string{policy}, &engine.Estimate{Chosen: "arc", SavedBytes: new(savedMiB << 20)}
+		}
+		return r
+	}
+	all := runs{
+		run("", "", 100, 0), run("auto", "kernel", 55, 44), run("lfu", "kernel", 50, 52), run("lru", "kernel", 90, 0),
+		run("observe", "kernel", 100, 48), run("auto", "portable", 60, 35),
+	}
+	page := auto(all).markdown() + estimates(all).markdown()
+	for _, row := range []string{
+		"| w | kernel | 55.0 | 0.55 | 1.10 `lfu` | +10.0% | `arc` |",
+		"| w | portable | 60.0 | 0.60 | – | – | `arc` |",
+		"| w | 100.0 | +2.0% | – | −1.0% | −5.0% | +3.0% | – |",
+	} {
+		if !strings.Contains(page, row) {
+			t.Errorf("no %s in:\n%s", row, page)
+		}
+	}
+}
+
 func TestTheManualHasTheStoredResults(t *testing.T) {
-	all, err := load("../../../docs/bench")
-	must(t, err)
 	page, err := os.ReadFile("../../../docs/performance.md")
 	must(t, err)
-	filled, err := fill(page, all)
+	filled, err := fillFrom(page, "../../../docs/bench")
 	must(t, err)
 	if diff := cmp.Diff(string(filled), string(page)); diff != "" {
 		t.Errorf("run make bench REPEAT=0:\n%s", diff)

@@ -71,9 +71,14 @@ func (rs runs) repeated() []string {
 	return rs.where(func(r bench.Result) bool { return r.Repeat == last }).policies(engine.Portable)
 }
 
-// surveyed lists the workloads on which the whole catalogue ran, the paper's first.
+// surveyed lists the workloads on which the whole catalogue ran.
 func (rs runs) surveyed() []string {
-	names := rs.where(func(r bench.Result) bool { return r.Sample == 1 }).distinct(func(r bench.Result) string { return r.Workload })
+	return rs.withSetting(func(r bench.Result) bool { return r.Sample == 1 })
+}
+
+// withSetting lists the workloads that have such a result, the paper's first.
+func (rs runs) withSetting(is func(bench.Result) bool) []string {
+	names := rs.where(is).distinct(func(r bench.Result) string { return r.Workload })
 	place := func(name string) int {
 		return slices.IndexFunc([]string{"search", "ycsb", "get-scan", "twitter", ""}, func(kind string) bool { return strings.HasPrefix(name, kind) })
 	}

@@ -93,6 +93,8 @@ func All(o Options) ([]Workload, error) {
 		all = append(all, single(job))
 	}
 
+	all = append(all, single(alternating("alternating-slow", 60, 1, o.Scale)), single(alternating("alternating-fast", 15, 2, o.Scale)))
+
 	for _, w := range []Workload{
 		single(fio(o.Scale), "noop", "fifo"),
 		single(growth("growth-1x", o.Scale), "lfu", "s3fifo", "lhd"),

@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
+	"strings"
 	"sync"
 	"syscall"
 	"time"
@@ -26,8 +27,9 @@ import (
 
 // The lab's results are the manual's.
 const (
-	manual     = "docs/performance.md"
-	labResults = "docs/bench"
+	manual      = "docs/performance.md"
+	labResults  = "docs/bench"
+	autoResults = labResults + "/" + report.AutoDir
 )
 
 type measurement struct {
@@ -47,7 +49,7 @@ func measureCommand() *cobra.Command {
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&m.filter, "filter", "", "only the workloads that match this regular expression")
-	flags.StringVar(&m.policy, "policy", "", "only this policy, beside the baselines")
+	flags.StringVar(&m.policy, "policy", "", "only these policies, separated by commas, beside the baselines")
 	flags.IntVar(&m.repeats, "repeat", 3, "how often to run each setting; 0 only writes the report again")
 	flags.IntVar(&m.Scale, "scale", 1, "multiplies the data, the limits and the operations")
 	flags.StringVar(&m.Traces, "traces", os.Getenv("CACHEBPF_TRACES"), "a folder of block traces")
@@ -82,11 +84,18 @@ func (m *measurement) choose() ([]workloads.Workload, error) {
 	if m.policy == "" {
 		return chosen, nil
 	}
-	for i := range chosen {
-		chosen[i].Policies, chosen[i].Survey = [][]string{{m.policy}}, false
+	var only [][]string
+	for name := range strings.SplitSeq(m.policy, ",") {
+		policy, err := policies.Lookup(name)
+		if err != nil {
+			return nil, err
+		}
+		only = append(only, []string{policy.Name})
 	}
-	_, err = policies.Lookup(m.policy)
-	return chosen, err
+	for i := range chosen {
+		chosen[i].Policies, chosen[i].Survey = only, false
+	}
+	return chosen, nil
 }
 
 func (m *measurement) run(ctx context.Context) error {
@@ -103,6 +112,8 @@ func (m *measurement) run(ctx context.Context) error {
 	if m.host == "" {
 		if slots = make(chan struct{}, lab.Slots()); m.kernel == job.Patched && m.policy == "" {
 			fallback = labResults
+		} else if m.kernel == job.Patched && slices.Contains(strings.Split(m.policy, ","), policies.Auto) {
+			fallback = autoResults
 		}
 	}
 	m.out = cmp.Or(m.out, fallback)
@@ -117,11 +128,11 @@ func (m *measurement) run(ctx context.Context) error {
 		})
 	}
 	running.Wait()
-	page := filepath.Join(m.out, "README.md")
-	if m.out == labResults {
-		page = manual
+	dir, page := m.out, filepath.Join(m.out, "README.md")
+	if m.out == labResults || m.out == autoResults {
+		dir, page = labResults, manual
 	}
-	return errors.Join(errors.Join(errs...), report.Write(m.out, page))
+	return errors.Join(errors.Join(errs...), report.Write(dir, page))
 }
 
 // measure replaces a workload's results, once it has all of them.
