@@ -1,11 +1,11 @@
-# "scan" loops over a file that is larger than its memory limit, under mru.
+# "scan" loops over a file that is larger than its memory limit, under auto.
 # "sidecar" opts out, and keeps the kernel's own policy.
 apiVersion: v1
 kind: Pod
 metadata:
   name: scan
   annotations:
-    cachebpf.policy: mru
+    cachebpf.policy: auto
     cachebpf.policy/container.sidecar: none
 spec:
   containers:

@@ -54,7 +54,7 @@ func deploy(t *testing.T) {
 	kubectl(t, "-n", "cachebpf", "rollout", "status", "ds/cachebpf", "--timeout=5m")
 }
 
-// awaitOnly waits until the DaemonSet's status has just the scan, under an active mru that passes the check.
+// awaitOnly waits until the DaemonSet's status has just the scan, under an active auto that has chosen a policy, and that passes the check.
 func awaitOnly(t *testing.T, check func(attach.Status) bool) attach.Status {
 	t.Helper()
 	var list []attach.Status
@@ -63,7 +63,8 @@ func awaitOnly(t *testing.T, check func(attach.Status) bool) attach.Status {
 		if err := json.Unmarshal([]byte(out), &list); err != nil {
 			return fmt.Errorf("%w: %s", err, out)
 		}
-		if len(list) != 1 || list[0].Name != scanName || list[0].Policy != "mru" || list[0].State != engine.Active || !check(list[0]) {
+		if len(list) != 1 || list[0].Name != scanName || list[0].Policy != "auto" || list[0].State != engine.Active ||
+			list[0].Chosen == engine.KernelsOwn || !check(list[0]) {
 			return fmt.Errorf("status: %s", out)
 		}
 		return nil
@@ -100,11 +101,11 @@ func restart(t *testing.T, scan attach.Status, nth int) {
 	kubectl(t, "wait", fmt.Sprint("--for=jsonpath={.status.containerStatuses[0].restartCount}=", nth), "pod/scan", "--timeout=5m")
 }
 
-func wantMRUDecides(t *testing.T, when string) {
+func wantAutoDecides(t *testing.T, when string) {
 	t.Helper()
 	share := nextPass(t)
 	if t.Logf("%s, a pass read %.2f of the file", when, share); share > 0.6 {
-		t.Error("mru does not decide")
+		t.Error("auto's choice does not decide")
 	}
 }
 
@@ -127,7 +128,7 @@ func TestDaemonSet(t *testing.T) {
 	kubectl(t, "apply", "-k", "examples/kubernetes")
 	kubectl(t, "wait", "--for=condition=Ready", "pod/scan", "--timeout=5m")
 	first := awaitOnly(t, func(attach.Status) bool { return true })
-	wantMRUDecides(t, "with the annotation")
+	wantAutoDecides(t, "with the annotation")
 
 	kubectl(t, "run", "misspelt", "--image=busybox:1", "--annotations=cachebpf.policy=mruu", "--overrides="+misspelt)
 	guest.Eventually(t, func() error {
@@ -149,14 +150,14 @@ func TestDaemonSet(t *testing.T) {
 		t.Error("a change of the config did not roll the pod")
 	}
 	awaitOnly(t, func(s attach.Status) bool { return s.ID == restarted.ID })
-	wantMRUDecides(t, "after a restart and a roll")
+	wantAutoDecides(t, "after a restart and a roll")
 
 	kubectl(t, "-n", "cachebpf", "exec", "ds/cachebpf", "--", "cachebpf", "uninstall")
 	kubectl(t, "-n", "cachebpf", "delete", "ds/cachebpf", "--cascade=foreground", "--timeout=5m")
 	if left, _ := os.ReadDir(pins.Root); len(left) > 0 {
 		t.Errorf("still pinned: %v", left)
 	}
-	// The kernel's policy would keep what mru has left it, so it gets a new container.
+	// The kernel's policy would keep what auto has left it, so it gets a new container.
 	restart(t, restarted, 2)
 	share := nextPass(t)
 	if t.Logf("without cachebpf, a pass read %.2f of the file", share); share < 0.75 {

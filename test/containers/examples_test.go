@@ -27,9 +27,9 @@ func TestExamples(t *testing.T) {
 			defer docker.run(t, "rm", "--force", "search", "compose-search-1")
 			guest.Run(t, examples+"docker/search.sh", guest.Image, searched, "64m")
 			guest.Run(t, "env", "IMAGE="+guest.Image, "DIR="+composed, "docker", "compose", "-f", examples+"compose/compose.yaml", "up", "--detach")
-			for name, skip := range map[string]string{"search": "", "compose-search-1": "32"} {
+			for name, want := range map[string]struct{ policy, skip string }{"search": {"auto", ""}, "compose-search-1": {"mru", "32"}} {
 				guest.Eventually(t, func() error {
-					if s := expectPolicy(t, name, "mru"); s.Params["skip"] != skip || s.Hits+s.Misses < guest.MiB/guest.PageSize {
+					if s := expectPolicy(t, name, want.policy); s.Params["skip"] != want.skip || s.Hits+s.Misses < guest.MiB/guest.PageSize {
 						return fmt.Errorf("got %+v", s)
 					}
 					return nil

@@ -21,6 +21,7 @@ const (
 	limitPercent = 70
 
 	maxRatio         = 0.55
+	maxAutoRatio     = 0.75
 	maxFallbackShare = 0.05 // on the kernel engine
 )
 
@@ -38,7 +39,9 @@ func TestDemo(t *testing.T) {
 			classic := search(t, runtime, limit, setting{name: "classic LRU"})
 			mglru := search(t, runtime, limit, setting{name: "MGLRU", mglru: true})
 			mru := search(t, runtime, limit, setting{name: "mru", mglru: true, policy: "mru"})
-			printTable(t, runtime, classic, mglru, mru)
+			auto := search(t, runtime, limit, setting{name: "auto", mglru: true, policy: "auto"})
+			printTable(t, runtime, classic, mglru, auto, mru)
+			compareAuto(t, auto, mglru)
 			compare(t, mru, classic, mglru)
 		})
 	}
@@ -79,6 +82,16 @@ func printTable(t *testing.T, runtime string, results ...result) {
 	fmt.Fprint(table, "\n\n")
 	if err := table.Flush(); err != nil {
 		t.Fatal(err)
+	}
+}
+
+// compareAuto goes by the last pass: auto sees the loop only in the second.
+func compareAuto(t *testing.T, auto, kernel result) {
+	s, ratio := auto.status, float64(auto.read[passes-1])/float64(kernel.read[passes-1])
+	fmt.Printf("auto chose %s, and its last pass reads %.3f of what %s reads.\n", s.Chosen, ratio, kernel.name)
+	fmt.Printf("It puts its saving at %.1f MiB; the two runs differ by %.1f.\n", mib(s.SavedBytes), mib(kernel.readAfterFirstPass()-auto.readAfterFirstPass()))
+	if ratio > maxAutoRatio || s.SavedBytes <= 0 || !auto.foundOnly(kernel.found[0]) {
+		t.Errorf("want at most %.2f, a saving and the same search results, got %+v", maxAutoRatio, auto)
 	}
 }
 

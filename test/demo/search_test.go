@@ -45,6 +45,8 @@ type status struct {
 	State             string `json:"state"`
 	Evictions         uint64 `json:"evictions"`
 	FallbackEvictions uint64 `json:"fallback_evictions"`
+	Chosen            string `json:"chosen"`
+	SavedBytes        int64  `json:"saved_bytes"`
 }
 
 func (r result) readAfterFirstPass() (total int64) {

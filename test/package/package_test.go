@@ -46,22 +46,22 @@ func TestREADME(t *testing.T) {
 	// The later blocks use the variable that the first one sets.
 	scan := regexp.MustCompile(`(?s)scan='.*?'`).FindString(readmeBlock(t, "docker"))
 	step("docker", func(t *testing.T) {
-		plain, mru := bytesRead(t, follow(t, "", "docker"))
-		wantFewerReads(t, plain, mru)
+		plain, auto := bytesRead(t, follow(t, "", "docker"))
+		wantFewerReads(t, plain, auto)
 	})
 	step("advise", func(t *testing.T) {
 		annotation := regexp.MustCompile(`cachebpf.policy=\S+`).FindString(follow(t, scan, "advise"))
-		script := strings.ReplaceAll(readmeBlock(t, "docker"), "cachebpf.policy=mru", annotation)
+		script := strings.ReplaceAll(readmeBlock(t, "docker"), "cachebpf.policy=auto", annotation)
 		plain, advised := bytesRead(t, guest.Run(t, "bash", "-ec", script))
 		wantFewerReads(t, plain, advised)
 	})
 	step("podman", func(t *testing.T) {
-		plain, mru := bytesRead(t, follow(t, scan, "podman"))
-		wantFewerReads(t, plain, mru)
+		plain, auto := bytesRead(t, follow(t, scan, "podman"))
+		wantFewerReads(t, plain, auto)
 	})
 	step("crictl", func(t *testing.T) {
-		mru, plain := bytesRead(t, follow(t, scan, "crictl"))
-		wantFewerReads(t, plain, mru)
+		auto, plain := bytesRead(t, follow(t, scan, "crictl"))
+		wantFewerReads(t, plain, auto)
 	})
 
 	step("upgrade", func(t *testing.T) { testUpgrade(t, "dpkg -i dist/*.deb") })
@@ -167,12 +167,12 @@ func bytesRead(t *testing.T, out string) (first, second float64) {
 	return counts[0], counts[1]
 }
 
-// wantFewerReads allows for the first of the five passes, which no policy can save.
-func wantFewerReads(t *testing.T, plain, mru float64) {
+// wantFewerReads allows for the first pass, which no policy can save, and for those in which auto learns.
+func wantFewerReads(t *testing.T, plain, withPolicy float64) {
 	t.Helper()
-	t.Logf("read %.0f MiB on the kernel's policy and %.0f MiB on mru", plain/guest.MiB, mru/guest.MiB)
-	if mru < 80*guest.MiB || mru > 0.65*plain {
-		t.Errorf("mru read %.2f of what the kernel's policy read", mru/plain)
+	t.Logf("read %.0f MiB on the kernel's policy and %.0f MiB on cachebpf's", plain/guest.MiB, withPolicy/guest.MiB)
+	if withPolicy < 80*guest.MiB || withPolicy > 0.65*plain {
+		t.Errorf("the policy read %.2f of what the kernel's read", withPolicy/plain)
 	}
 }
 

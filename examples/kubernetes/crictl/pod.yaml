@@ -4,7 +4,7 @@ metadata:
   namespace: default
   uid: cachebpf-example
 annotations:
-  cachebpf.policy: mru
+  cachebpf.policy: auto
 linux:
   # If the runtime uses the systemd cgroup driver, add "cgroup_parent: system.slice".
   security_context:
