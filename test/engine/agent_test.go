@@ -11,6 +11,7 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/engine/portable"
 	"github.com/cachebpf/cachebpf/test/guest"
 )
 
@@ -47,14 +48,23 @@ func TestAttachmentsOutliveTheAgent(t *testing.T) {
 func TestLargeFoliosNeedNoLargerTables(t *testing.T) {
 	guest.OnlyOn(t, engine.Portable)
 	file, b := guest.NewFile(t, guest.XFS(t), tooBig), newBox(t, "mru")
-	idle := b.Active(t).MemoryBytes
+	// Without the miniature cache of the estimate, which comes with the first eviction
+	pinnedBytes := func() uint64 {
+		b.Active(t)
+		dir, err := portable.Store.Dir(b.ID)
+		must(t, err)
+		bytes, err := dir.MemoryBytes()
+		must(t, err)
+		return bytes
+	}
+	idle := pinnedBytes()
 	b.Scan(t, file, readSize)
 	guest.StopAgent(t, syscall.SIGTERM)
 	guest.StartAgent(t)
 	b.Active(t)
 	b.expectMRUDecides(t, file)
-	if s := b.Active(t); s.MemoryBytes != idle {
-		t.Errorf("it began with %d bytes: %+v", idle, s)
+	if now := pinnedBytes(); now != idle {
+		t.Errorf("it began with %d bytes, and has %d", idle, now)
 	}
 }
 
