@@ -154,13 +154,16 @@ func (w *watch) report(answer *api.Response) {
 
 // attend takes the sample's events, as far as the cgroup's CPU quota allows. The sample keeps the rest.
 func (w *watch) attend() {
-	if time.Since(w.failedAt) < retryPause || !w.quota.allows(w.cgroup) {
+	if time.Since(w.failedAt) < max(retryPause, w.pause) || !w.quota.allows(w.cgroup) {
 		return
 	}
 	w.quota.charge(func() {
 		err := w.step()
 		if err == nil || endsAttachment(err) {
-			w.failure = ""
+			// A failure to load the miniatures comes back only with the next eviction.
+			if w.pilot.Racing() || time.Since(w.startedAt) > checkupInterval {
+				w.failure = ""
+			}
 			return
 		}
 		w.failedAt, w.startedAt, w.failure = time.Now(), time.Time{}, fmt.Sprintf("its pages are not being sampled: %.300s", err)
