@@ -83,16 +83,20 @@ func (r *Route) Connect(channel *Channel) error {
 // Close ends the route. Its channel stays open.
 func (r *Route) Close() error {
 	p := r.probes
-	err := p.Channels.Delete(r.slot)
-	if errors.Is(err, ebpf.ErrKeyNotExist) {
-		err = nil
-	}
-	err = errors.Join(err, r.closeBell())
+	err := errors.Join(emptySlot(p.Channels, r.slot), r.closeBell())
 	go r.dropper.close() // It may have to wait for a disk.
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(p.wakers, r.slot)
 	return errors.Join(err, p.Slots.Delete(r.cgroupID), p.outdateRoutes())
+}
+
+// emptySlot takes a slot's map, if it has one, out of a map of maps.
+func emptySlot(maps *ebpf.Map, slot probesSlot) error {
+	if err := maps.Delete(slot); !errors.Is(err, ebpf.ErrKeyNotExist) {
+		return err
+	}
+	return nil
 }
 
 // Check gives each of the channel's victims a verdict: whether it is still cached, and may be dropped.

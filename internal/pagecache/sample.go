@@ -180,7 +180,7 @@ func (s *Sample) Close() error {
 	if samplings == nil {
 		return nil
 	}
-	return errors.Join(samplings.Put(s.slot, probesSampling{}), rings.Delete(s.slot), s.events.Close(), s.release())
+	return errors.Join(samplings.Put(s.slot, probesSampling{}), emptySlot(rings, s.slot), s.events.Close(), s.release())
 }
 
 // Sample opens the route's sample, which has to be closed before the route. adopt, which must not
