@@ -91,11 +91,7 @@ func (j *judge) hear(latest period, pages float64) bool {
 	for i, misses := range latest.misses {
 		p.misses[i] += misses
 	}
-	if p.reallyMissed < pages/periodsPerTurnover {
-		return false
-	}
-	p.misses[j.followed] = max(p.misses[j.followed], trust*p.reallyMissed)
-	return true
+	return p.reallyMissed >= pages/periodsPerTurnover
 }
 
 // verdict names the contender that should take the followed one's place, if any.
@@ -108,7 +104,7 @@ func (j *judge) verdict(pages float64) (best evidence, found bool) {
 	}
 	bestMargin := 0.0
 	for rival := range j.history[0].misses {
-		if proof, margin := j.challenge(rival, pages); margin > bestMargin {
+		if proof, margin := j.challenge(rival, pages); rival != j.followed && margin > bestMargin {
 			best, found, bestMargin = proof, true, margin
 		}
 	}
@@ -129,13 +125,16 @@ func (j *judge) challenge(rival int, pages float64) (best evidence, bestMargin f
 	// Contenders that start with the same pages differ more and more.
 	variance := max(j.variance(rival, j.last(periodsPerTurnover)), j.variance(rival, j.last(3*periodsPerTurnover)))
 	worstLoss := j.worstLoss(rival)
-	sum, kernelMisses, reads := evidence{winner: rival}, 0.0, 0.0
+	sum := evidence{winner: rival}
+	var simulated, reallyMissed, kernelMisses, reads float64
 	stretch := j.last(j.tenure)
 	if j.followed != kernelLane {
 		stretch = j.last(max(0, j.tenure-settlePeriods))
 	}
 	for start, p := range slices.Backward(stretch) {
-		sum.winnerMisses, sum.followedMisses = sum.winnerMisses+p.misses[rival], sum.followedMisses+p.misses[j.followed]
+		simulated, reallyMissed = simulated+p.misses[j.followed], reallyMissed+p.reallyMissed
+		// Not period by period: in a loop the miniature and the real cache miss at different times, and both would count.
+		sum.winnerMisses, sum.followedMisses = sum.winnerMisses+p.misses[rival], max(simulated, trust*reallyMissed)
 		kernelMisses, reads = kernelMisses+p.misses[kernelLane], reads+p.reads
 		gain := weigh(j.followed, sum.followedMisses) - weigh(rival, sum.winnerMisses)
 		chance := doubt * math.Sqrt(min(variance*float64(len(stretch)-start), sum.followedMisses))
@@ -172,12 +171,12 @@ func (j *judge) variance(rival int, recent []period) float64 {
 	return sum / 2 / float64(len(recent))
 }
 
-// worstLoss is the most that a rival has lost to the followed policy in any stretch.
+// worstLoss is the most that a rival has lost in any stretch, to the followed policy's miniature or to the real cache.
 func (j *judge) worstLoss(rival int) (worst float64) {
-	loss := 0.0
+	var loss, realLoss float64
 	for _, p := range j.history {
-		loss = max(0, loss+p.misses[rival]-p.misses[j.followed])
-		worst = max(worst, loss)
+		loss, realLoss = max(0, loss+p.misses[rival]-p.misses[j.followed]), max(0, realLoss+p.misses[rival]-p.reallyMissed)
+		worst = max(worst, loss, realLoss)
 	}
 	return worst
 }

@@ -96,10 +96,17 @@ func TestTheBurstsOfALoopAreNoGain(t *testing.T) {
 		}
 		return 0
 	}
-	var trial trial
-	trial.run(40, func(lap int) []float64 { return []float64{readsPerLap, burst(lap, 0), burst(lap, 7)} })
-	if len(trial.changes) != 1 {
-		t.Errorf("got the changes %v", trial.changes)
+	// The real cache's own part need not be that of its miniature.
+	for lag := range 15 {
+		var trial trial
+		var now int
+		trial.really = func([]float64) float64 {
+			return []float64{readsPerLap, burst(now, lag), burst(now, (7+lag)%15)}[trial.followed]
+		}
+		trial.run(40, func(lap int) []float64 { now = lap; return []float64{readsPerLap, burst(lap, 0), burst(lap, 7)} })
+		if len(trial.changes) != 1 {
+			t.Errorf("with a lag of %d laps: got the changes %v", lag, trial.changes)
+		}
 	}
 }
 
