@@ -57,7 +57,7 @@ func (r *Route) closeBell() error {
 // Wait returns the CPU that rang, or an error at the deadline and once the route is closed.
 func (b *Bell) Wait(deadline time.Time) (cpu int, err error) {
 	b.rings.SetDeadline(deadline)
-	if err := b.rings.ReadInto(&b.record); err != nil {
+	if err := ReadRing(b.rings, &b.record); err != nil {
 		return 0, err
 	}
 	return int(binary.NativeEndian.Uint32(b.record.RawSample)), nil

@@ -166,7 +166,7 @@ func (p *Probes) attach(spec *ebpf.CollectionSpec) error {
 
 func (p *Probes) dispatch(wakeups *ringbuf.Reader) {
 	var record ringbuf.Record
-	for wakeups.ReadInto(&record) == nil {
+	for ReadRing(wakeups, &record) == nil {
 		slot := probesSlot(binary.NativeEndian.Uint32(record.RawSample))
 		if slot == probesSlotNO_SLOT {
 			go p.learnBtrfs(btf.NewCache())

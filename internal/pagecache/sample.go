@@ -89,7 +89,7 @@ func (s *Sample) read(ready chan<- struct{}) {
 	var record ringbuf.Record
 	for {
 		to := ready
-		if err := s.events.ReadInto(&record); errors.Is(err, ringbuf.ErrFlushed) {
+		if err := ReadRing(s.events, &record); errors.Is(err, ringbuf.ErrFlushed) {
 			to = s.flushed
 		} else if err != nil {
 			return
