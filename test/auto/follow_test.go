@@ -98,12 +98,12 @@ func TestChoosesACustomPolicyThatOptsIn(t *testing.T) {
 func TestASwitchByTheUserEndsIt(t *testing.T) {
 	b := newBox(t, newFile(t), "auto")
 	b.loopUntilChosen(t, goodAtLoops...)
-	b.Attachment = b.Attach(t, "fifo")
+	b.Attachment = b.Attach(t, "lru")
 	if s := b.Active(t); s.Chosen != "" || *s.SavedBytes != 0 || s.Misses != 0 {
 		t.Errorf("after the switch: %s", describe(s))
 	}
 	b.read(t, loop(2))
 	if share := float64(b.read(t, loop(2))) / (2 * loopPages * guest.PageSize); share < 0.95 {
-		t.Errorf("a pass reads %.2f of the loop, which is not fifo's doing", share)
+		t.Errorf("a pass reads %.2f of the loop, which is not lru's doing", share)
 	}
 }

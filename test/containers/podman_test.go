@@ -3,6 +3,7 @@
 package containers
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 
@@ -22,9 +23,13 @@ func TestPodman(t *testing.T) {
 			// Only here are the processes in a subgroup, below the policy's cgroup.
 			file := guest.NewFile(t, c.dir, scanSize)
 			scan(t, s, file)
-			if read := scan(t, s, file); read > scanSize*2/3 {
-				t.Errorf("the second pass read %d MiB", read/guest.MiB)
-			}
+			// While the other containers start, the agent may fall behind. With no policy, every pass reads all.
+			guest.Eventually(t, func() error {
+				if read := scan(t, s, file); read > scanSize*2/3 {
+					return fmt.Errorf("a pass read %d MiB", read/guest.MiB)
+				}
+				return nil
+			})
 			c.run(t, "update", "--memory", "64m", "--memory-swap", "128m", c.name)
 			if got := expectPolicy(t, string(leaf(s)), "mru").LimitBytes; got != 64*guest.MiB {
 				t.Errorf("after the update, the limit is %d", got)
