@@ -36,33 +36,33 @@ type box struct {
 }
 
 // newBox takes "" for no policy.
-func newBox(t *testing.T, file, policy string) *box {
-	t.Helper()
-	guest.Uncache(t, file)
+func newBox(tb testing.TB, file, policy string) *box {
+	tb.Helper()
+	guest.Uncache(tb, file)
 	b := &box{file: file}
-	b.Cgroup = guest.NewCgroup(t, 0)
-	b.worker = b.Worker(t)
-	b.Set(t, "memory.max", fmt.Sprint(b.Used(t)+cachePages*guest.PageSize+mib/2))
+	b.Cgroup = guest.NewCgroup(tb, 0)
+	b.worker = b.Worker(tb)
+	b.Set(tb, "memory.max", fmt.Sprint(b.Used(tb)+cachePages*guest.PageSize+mib/2))
 	if policy != "" {
-		b.Attachment = b.Attach(t, policy)
+		b.Attachment = b.Attach(tb, policy)
 	}
 	return b
 }
 
-func newFile(t *testing.T) string { return guest.NewFile(t, guest.Dir(t), fileSize) }
+func newFile(tb testing.TB) string { return guest.NewFile(tb, guest.Dir(tb), fileSize) }
 
 // read returns the bytes that the pages took from the disk.
-func (b *box) read(t *testing.T, pages []uint32) int64 {
-	t.Helper()
-	before := b.BytesRead(t)
+func (b *box) read(tb testing.TB, pages []uint32) int64 {
+	tb.Helper()
+	before := b.BytesRead(tb)
 	if b.ID != "" {
-		b.worker.ReadInStep(t, b.Attachment, b.file, pages)
+		b.worker.ReadInStep(tb, b.Attachment, b.file, pages)
 	} else {
 		for step := range slices.Chunk(pages, 256) { // in the same steps, so that the worker takes the same memory
-			b.worker.Read(t, b.file, step)
+			b.worker.Read(tb, b.file, step)
 		}
 	}
-	return b.BytesRead(t) - before
+	return b.BytesRead(tb) - before
 }
 
 func loop(passes int) []uint32 { return tracetest.Loop(loopPages).Requests(passes * loopPages) }
