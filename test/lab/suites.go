@@ -32,6 +32,12 @@ type Suite struct {
 // are few, to keep `make test` short; any suite can be given any by hand.
 var Suites = []Suite{
 	{
+		Name: "package", Kind: job.Clean, Kernels: []job.Kernel{job.Stock}, Timeout: 30 * time.Minute,
+		Tools:   []string{"crictl"},
+		Prepare: `make dist ARCHES=amd64 TRIMPATH=false && cp dist/*_amd64.deb dist/*.rpm "$OUT"`,
+	},
+	{Name: "demo", Kind: job.Full, Kernels: []job.Kernel{job.Patched}, Timeout: 30 * time.Minute, Tree: true},
+	{
 		Name: "stress", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, Timeout: 20 * time.Minute,
 		NUMA: true, Stress: ".",
 	},
@@ -57,15 +63,9 @@ var Suites = []Suite{
 		Prepare: buildPolicies("test/auto/testdata/*.bpf.c"),
 	},
 	{Name: "harm", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: 20 * time.Minute},
-	{Name: "demo", Kind: job.Full, Kernels: []job.Kernel{job.Patched}, Timeout: 30 * time.Minute, Tree: true},
 	{
 		Name: "policies", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: 20 * time.Minute,
 		Prepare: buildPolicies("examples/policy/*.bpf.c") + `; cp test/policies/testdata/*.policy "$OUT"`,
-	},
-	{
-		Name: "package", Kind: job.Clean, Kernels: []job.Kernel{job.Stock}, Timeout: 30 * time.Minute,
-		Tools:   []string{"crictl"},
-		Prepare: `make dist ARCHES=amd64 TRIMPATH=false && cp dist/*_amd64.deb dist/*.rpm "$OUT"`,
 	},
 	{
 		Name: "upgrade", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, Timeout: 15 * time.Minute,
