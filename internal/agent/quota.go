@@ -15,8 +15,8 @@ const (
 	leastQuotaShare = 0.2
 	// quotaBurst is for how long unused quota is saved up.
 	quotaBurst = 500 * time.Millisecond
-	// The cgroup is read this often with a quota, and without one.
-	quotaTick, noQuotaTick = 100 * time.Millisecond, time.Second
+	// The bounds on the time between two readings of the cgroup. One costs about as much as a round, so it waits for a debt that it may pay.
+	minQuotaTick, maxQuotaTick = 100 * time.Millisecond, time.Second
 	// throttledMemory is how long a policy counts as held back after it had to wait.
 	throttledMemory = 10 * time.Second
 
@@ -31,6 +31,8 @@ type quota struct {
 	// cpus is 0 without a quota.
 	cpus    float64
 	balance time.Duration
+	// income is the CPUs that the agent was left at the last reading.
+	income float64
 	// overrun is what the cgroup has used beyond its quota. Readings do not line up with the
 	// kernel's periods, so that is no gain of the cgroup's, and the next reading has less.
 	overrun time.Duration
@@ -43,9 +45,10 @@ type quota struct {
 func (q *quota) earn(now time.Time, cpus float64, used time.Duration) {
 	given, most := cpus*float64(now.Sub(q.readAt)), cpus*float64(quotaBurst)
 	left := given - float64(max(used-q.used, 0)+q.overrun)
-	balance := float64(q.balance) + max(left, given*leastQuotaShare)
-	if q.cpus == 0 || cpus == 0 {
-		balance, left = most, 0
+	earned := max(left, given*leastQuotaShare)
+	balance := float64(q.balance) + earned
+	if q.income = earned / float64(now.Sub(q.readAt)); q.cpus == 0 || cpus == 0 {
+		balance, left, q.income = most, 0, cpus
 	}
 	q.overrun = time.Duration(min(max(-left, 0), most))
 	q.cpus, q.balance, q.used, q.readAt = cpus, time.Duration(min(balance, most)), used, now
@@ -64,7 +67,7 @@ func (q *quota) allows(dir string) bool {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	now := time.Now()
-	if age := now.Sub(q.readAt); age >= noQuotaTick || q.cpus > 0 && age >= quotaTick {
+	if now.Sub(q.readAt) >= q.tick() {
 		var used time.Duration
 		cpus, holder := cgroup.CPUQuota(dir)
 		if cpus > 0 {
@@ -78,11 +81,19 @@ func (q *quota) allows(dir string) bool {
 	return q.balance >= 0
 }
 
-// pause is the least time in which a debt can be paid, but no longer than a lifted quota may go unseen.
+// tick is how long a debt takes to pay, but no longer than a change of the quota may go unseen. It needs mu.
+func (q *quota) tick() time.Duration {
+	if q.balance >= 0 {
+		return maxQuotaTick
+	}
+	return min(max(time.Duration(-float64(q.balance)/q.income), minQuotaTick), maxQuotaTick)
+}
+
+// pause is the time until allows may say yes.
 func (q *quota) pause() time.Duration {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	return min(max(time.Duration(-float64(q.balance)/q.cpus), quotaTick), noQuotaTick)
+	return time.Until(q.readAt.Add(q.tick()))
 }
 
 func (q *quota) throttled() bool {

@@ -15,7 +15,7 @@ func TestTheQuotaBoundsTheAgent(t *testing.T) {
 		const total = time.Minute
 		var q quota
 		var spent time.Duration
-		for elapsed := time.Duration(0); elapsed < total; elapsed += quotaTick {
+		for elapsed := time.Duration(0); elapsed < total; elapsed += minQuotaTick {
 			q.earn(time.Time{}.Add(elapsed), cpus, time.Duration(cpus*busy*float64(elapsed)))
 			for ; q.balance >= 0; spent += round {
 				q.spend(round)
@@ -33,11 +33,11 @@ func TestUseInBurstsLeavesNoMore(t *testing.T) {
 	var q quota
 	var spent time.Duration
 	for tick := range ticks {
-		q.earn(time.Time{}.Add(time.Duration(tick)*quotaTick), cpus, time.Duration((tick+1)/2*2)*quotaTick/4)
+		q.earn(time.Time{}.Add(time.Duration(tick)*minQuotaTick), cpus, time.Duration((tick+1)/2*2)*minQuotaTick/4)
 		spent += q.balance
 		q.spend(q.balance)
 	}
-	if want := time.Duration(cpus * (leastQuotaShare*ticks*float64(quotaTick) + float64(quotaBurst))); spent > want {
+	if want := time.Duration(cpus * (leastQuotaShare*ticks*float64(minQuotaTick) + float64(quotaBurst))); spent > want {
 		t.Errorf("it spent %s, want %s", spent, want)
 	}
 }
@@ -49,5 +49,17 @@ func TestALiftedQuotaForgivesTheDebt(t *testing.T) {
 	q.earn(time.Now(), 0, 0)
 	if q.spend(time.Hour); q.balance < 0 {
 		t.Errorf("got %+v", &q)
+	}
+}
+
+func TestTheCgroupIsNotReadBeforeADebtCanBePaid(t *testing.T) {
+	var q quota
+	start := time.Now()
+	q.earn(start, 0.25, 0)
+	q.earn(start.Add(time.Second), 0.25, 250*time.Millisecond)
+	q.spend(q.balance + 25*time.Millisecond)
+	// A fifth of a quarter of a CPU
+	if tick := q.tick().Round(time.Millisecond); tick != 500*time.Millisecond {
+		t.Errorf("the next reading is after %s", tick)
 	}
 }
