@@ -52,6 +52,8 @@ static noinline bool mark_used(struct cachebpf_domain *domain, struct cachebpf_n
 {
 	int flags = atomic_read(&node->flags), set = CACHEBPF_USED;
 
+	if (flags & CACHEBPF_AGE)
+		atomic_andnot(CACHEBPF_AGE, &node->flags);
 	if (executes)
 		set |= CACHEBPF_CODE;
 	if (kind == ACCESS_FAULT) {

@@ -114,6 +114,7 @@ static void retire(struct work_struct *work)
 	cancel_work_sync(&domain->adopt_work);
 	cancel_work_sync(&domain->trim_work);
 	cancel_delayed_work_sync(&domain->retrim_work);
+	cancel_delayed_work_sync(&domain->cap.work);
 	cachebpf_memory_free(domain);
 
 	/* An ancestor's policy takes the folios over. A replacement adopts them by itself. */
@@ -173,6 +174,8 @@ static struct cachebpf_domain *create(const struct cachebpf_ops *ops, struct bpf
 	domain->cgroup_id = ops->cgroup_id;
 	strscpy(domain->name, ops->name);
 	domain->saturated = CACHEBPF_NO_STATE;
+	domain->cap.pages = ULONG_MAX;
+	domain->cap.wake_at = ULONG_MAX;
 	memset32(domain->watched, U32_MAX, CACHEBPF_NR_OPS);
 	spin_lock_init(&domain->lock);
 	refcount_set(&domain->refs, 1);
@@ -181,6 +184,7 @@ static struct cachebpf_domain *create(const struct cachebpf_ops *ops, struct bpf
 	INIT_WORK(&domain->adopt_work, adopt);
 	INIT_WORK(&domain->trim_work, trim);
 	INIT_DELAYED_WORK(&domain->retrim_work, retrim);
+	INIT_DELAYED_WORK(&domain->cap.work, cachebpf_keep_cap);
 	static_branch_inc(&cachebpf_enabled_key);
 	return domain;
 }

@@ -42,6 +42,8 @@ void cachebpf_track(struct cachebpf_domain *domain, struct folio *folio,
 	if (!index)
 		goto out;
 	cachebpf_follow_charge(domain);
+	if (unlikely(domain->registry.nr_pages > domain->cap.wake_at))
+		cachebpf_exceed_cap(domain);
 	node = cachebpf_node(&domain->registry, index);
 	if (cause == CACHEBPF_ADD_ADOPTED)
 		atomic_or(CACHEBPF_USED, &node->flags);

@@ -306,20 +306,26 @@ static bool drop(struct folio *folio)
 	return dropped;
 }
 
-/* Drops the clean, unmapped folios that the policy does not want, with no shortage of memory. */
+/* Drops those of a round's proposals that are clean and unmapped. Says whether any was. */
+bool cachebpf_drop_round(struct cachebpf_domain *domain, struct cachebpf_round *round)
+{
+	struct folio *folios[CACHEBPF_BATCH];
+	bool progress = false;
+
+	lru_add_drain();
+	begin_round(domain, round, folios, CACHEBPF_BATCH);
+	for (unsigned int i = 0; i < round->count; i++)
+		progress |= folios[i] && drop(folios[i]);
+	end_round(domain, round);
+	cond_resched();
+	return progress;
+}
+
+/* Drops the folios that the policy does not want, with no shortage of memory. */
 void cachebpf_trim(struct cachebpf_domain *domain)
 {
 	struct cachebpf_round round = { .cause = CACHEBPF_EVICT_TRIM, .nid = NUMA_NO_NODE };
-	struct folio *folios[CACHEBPF_BATCH];
-	bool progress;
 
-	do {
-		progress = false;
-		lru_add_drain();
-		begin_round(domain, &round, folios, CACHEBPF_BATCH);
-		for (unsigned int i = 0; i < round.count; i++)
-			progress |= folios[i] && drop(folios[i]);
-		end_round(domain, &round);
-		cond_resched();
-	} while (progress);
+	while (cachebpf_drop_round(domain, &round))
+		;
 }

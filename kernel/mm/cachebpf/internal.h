@@ -17,6 +17,7 @@ struct bpf_link;
 #define CACHEBPF_BATCH		32	/* folios in one round of eviction */
 #define CACHEBPF_USER_SLOTS	64
 #define CACHEBPF_NO_STATE	U64_MAX
+#define CACHEBPF_WHOLE_SHARE	1000000U
 /* The folios that may come or go before the cgroup's charge follows */
 #define CACHEBPF_CHARGE_STEP	512
 
@@ -34,6 +35,7 @@ enum cachebpf_add_cause {
 enum cachebpf_evict_cause {
 	CACHEBPF_EVICT_RECLAIM,
 	CACHEBPF_EVICT_TRIM,
+	CACHEBPF_EVICT_REVIEW,
 };
 
 /* User space knows these by number. */
@@ -76,7 +78,9 @@ struct cachebpf_ops {
 #define CACHEBPF_FAULTED	BIT(4)	/* its young bit stems from a counted fault */
 #define CACHEBPF_PARKED		BIT(5)	/* proposed, and waiting until its NUMA node is short */
 #define CACHEBPF_SAMPLED	BIT(6)	/* see sample.c */
-#define CACHEBPF_NID_SHIFT	8	/* a parked node's NUMA node is in the bits from here */
+#define CACHEBPF_AGE_STEP	BIT(7)
+#define CACHEBPF_AGE		(3 * CACHEBPF_AGE_STEP)	/* ageing reviews since its last use */
+#define CACHEBPF_NID_SHIFT	9	/* a parked node's NUMA node is in the bits from here */
 
 /*
  * One tracked folio. Policies know it by a handle, generation << 32 | index.
@@ -143,6 +147,14 @@ struct cachebpf_list {
 	u32 head;
 };
 
+/* See cap.c. */
+struct cachebpf_cap {
+	unsigned long wake_at;	/* the cache size that starts the work; under the domain's lock */
+	unsigned long pages;	/* ULONG_MAX for no cap */
+	u32 share;		/* of the memory limit, if the pages follow that */
+	struct delayed_work work;
+};
+
 enum cachebpf_state {
 	CACHEBPF_ACTIVE,
 	CACHEBPF_DETACHED,
@@ -207,6 +219,7 @@ struct cachebpf_domain {
 	unsigned long misses, evictions, fallback_evictions;
 	unsigned long barren_rounds;	/* in a row */
 	unsigned long invalid_calls;
+	struct cachebpf_cap cap;
 
 	refcount_t refs;
 	struct list_head domains;
@@ -231,6 +244,10 @@ struct cachebpf_round {
 	unsigned int count;
 	unsigned int nr_unwritten;	/* of the proposals */
 	bool mostly_held;		/* much of the cache is out of the policy's hands */
+	struct {
+		u32 next, end;		/* the nodes that this round may be shown */
+		bool ages;
+	} review;
 	u64 handles[CACHEBPF_BATCH];
 };
 
@@ -308,6 +325,11 @@ static inline bool cachebpf_watches(struct cachebpf_domain *domain, enum cachebp
 static inline bool cachebpf_node_has(struct cachebpf_node *node, int flag)
 {
 	return atomic_read(&node->flags) & flag;
+}
+
+static inline bool cachebpf_node_idle(struct cachebpf_node *node)
+{
+	return (atomic_read(&node->flags) & CACHEBPF_AGE) == CACHEBPF_AGE;
 }
 
 static inline bool cachebpf_linked(struct cachebpf_node *node)
@@ -440,6 +462,11 @@ static inline u64 cachebpf_set_subject(struct cachebpf_call *call, struct cacheb
 	return call->subject;
 }
 
+/* cap.c */
+void cachebpf_set_cap(struct cachebpf_domain *domain, unsigned long pages, u32 share);
+void cachebpf_keep_cap(struct work_struct *work);
+void cachebpf_exceed_cap(struct cachebpf_domain *domain);
+
 /* domain.c */
 int cachebpf_attach(const struct cachebpf_ops *ops, struct bpf_link *link);
 void cachebpf_detach(struct bpf_link *link);
@@ -454,6 +481,7 @@ void cachebpf_track(struct cachebpf_domain *domain, struct folio *folio,
 void cachebpf_forget(struct cachebpf_call *call, struct cachebpf_node *node, u32 index);
 
 /* evict.c */
+bool cachebpf_drop_round(struct cachebpf_domain *domain, struct cachebpf_round *round);
 void cachebpf_trim(struct cachebpf_domain *domain);
 
 /* history.c */
@@ -499,6 +527,10 @@ int cachebpf_registry_init(struct cachebpf_registry *registry);
 u32 cachebpf_insert(struct cachebpf_registry *registry, struct folio *folio);
 void cachebpf_rekey(struct cachebpf_registry *registry, u32 index, struct folio *folio);
 void cachebpf_erase(struct cachebpf_registry *registry, u32 index);
+
+/* review.c */
+u64 cachebpf_review_step(struct cachebpf_domain *domain, struct cachebpf_round *round);
+int cachebpf_review(struct cachebpf_domain *domain, bool ages);
 
 /* sample.c */
 u64 cachebpf_file_of(struct folio *folio);

@@ -89,6 +89,14 @@ __bpf_kfunc u64 cachebpf_folio_file(u64 handle)
 	return folio ? cachebpf_file_of(folio) : 0;
 }
 
+/* Only a number to the caller, which passes it on to a tracing program that names the file */
+__bpf_kfunc u64 cachebpf_folio_mapping(u64 handle)
+{
+	struct folio *folio = folio_of(handle);
+
+	return folio ? (unsigned long)folio->mapping : 0;
+}
+
 __bpf_kfunc u64 cachebpf_folio_index(u64 handle)
 {
 	struct folio *folio = folio_of(handle);
@@ -115,6 +123,14 @@ __bpf_kfunc bool cachebpf_folio_proposed(u64 handle)
 	struct cachebpf_node *node = node_of(current_call(), handle);
 
 	return node && cachebpf_node_has(node, CACHEBPF_PROPOSED);
+}
+
+/* Whether three ageing reviews have come to the folio since its last use */
+__bpf_kfunc bool cachebpf_folio_idle(u64 handle)
+{
+	struct cachebpf_node *node = node_of(current_call(), handle);
+
+	return node && cachebpf_node_idle(node);
 }
 
 __bpf_kfunc u64 cachebpf_folio_state(u64 handle)
@@ -154,7 +170,8 @@ __bpf_kfunc u64 cachebpf_capacity(void)
 
 		room = min(room, limit - min(limit, used));
 	}
-	return READ_ONCE(call->domain->registry.nr_pages) + room;
+	return min(READ_ONCE(call->domain->registry.nr_pages) + room,
+		   READ_ONCE(call->domain->cap.pages));
 }
 
 __bpf_kfunc u32 cachebpf_list_create(void)
@@ -266,6 +283,25 @@ __bpf_kfunc int cachebpf_move_on_use(u32 list, u32 to, bool tail)
 	return 0;
 }
 
+/* From policy_init: the most to cache, in pages or, if not 0, in millionths of the limit */
+__bpf_kfunc int cachebpf_cap_cache(u64 pages, u32 share)
+{
+	struct cachebpf_call *call = current_call();
+
+	if (!call || call->op != CACHEBPF_OP_INIT)
+		return -EPERM;
+	cachebpf_set_cap(call->domain, pages, share);
+	return 0;
+}
+
+/* In a review: the next folio, or 0 at the end of this round */
+__bpf_kfunc u64 cachebpf_review_next(void)
+{
+	struct cachebpf_call *call = current_call();
+
+	return call && call->round ? cachebpf_review_step(call->domain, call->round) : 0;
+}
+
 __bpf_kfunc int cachebpf_request_trim(void)
 {
 	struct cachebpf_call *call = current_call();
@@ -321,10 +357,12 @@ __bpf_kfunc_end_defs();
 BTF_KFUNCS_START(cachebpf_kfunc_ids)
 BTF_ID_FLAGS(func, cachebpf_folio_pages)
 BTF_ID_FLAGS(func, cachebpf_folio_file)
+BTF_ID_FLAGS(func, cachebpf_folio_mapping)
 BTF_ID_FLAGS(func, cachebpf_folio_index)
 BTF_ID_FLAGS(func, cachebpf_folio_mapped)
 BTF_ID_FLAGS(func, cachebpf_folio_dirty)
 BTF_ID_FLAGS(func, cachebpf_folio_proposed)
+BTF_ID_FLAGS(func, cachebpf_folio_idle)
 BTF_ID_FLAGS(func, cachebpf_folio_state)
 BTF_ID_FLAGS(func, cachebpf_folio_set_state)
 BTF_ID_FLAGS(func, cachebpf_folio_list)
@@ -339,6 +377,8 @@ BTF_ID_FLAGS(func, cachebpf_list_pages)
 BTF_ID_FLAGS(func, cachebpf_propose)
 BTF_ID_FLAGS(func, cachebpf_watch_lists)
 BTF_ID_FLAGS(func, cachebpf_move_on_use)
+BTF_ID_FLAGS(func, cachebpf_cap_cache)
+BTF_ID_FLAGS(func, cachebpf_review_next)
 BTF_ID_FLAGS(func, cachebpf_request_trim)
 BTF_ID_FLAGS(func, cachebpf_spend_steps)
 BTF_ID_FLAGS(func, cachebpf_renew_steps)

@@ -5,6 +5,8 @@
  *
  * memory.cachebpf.sample: one page in so many is traced; see sample.c. It outlasts a switch.
  *
+ * memory.cachebpf.review: a write of 0 runs a review, and of 1 one that ages; see review.c.
+ *
  * memory.cachebpf.budget, in the root: the bytes that all policies' tables may take.
  */
 #include <linux/cgroup.h>
@@ -85,6 +87,23 @@ static int sample_write(struct cgroup_subsys_state *css, struct cftype *cft, u64
 	return err;
 }
 
+static int review_write(struct cgroup_subsys_state *css, struct cftype *cft, u64 ages)
+{
+	struct cachebpf_domain *domain;
+	int err;
+
+	if (!capable(CAP_SYS_ADMIN))
+		return -EPERM;
+	if (ages > 1)
+		return -EINVAL;
+	domain = cachebpf_get_attached(mem_cgroup_from_css(css));
+	if (!domain)
+		return -ENOENT;
+	err = cachebpf_review(domain, ages);
+	cachebpf_put(domain);
+	return err;
+}
+
 static u64 budget_read(struct cgroup_subsys_state *css, struct cftype *cft)
 {
 	return (u64)cachebpf_budget_pages() * PAGE_SIZE;
@@ -104,6 +123,7 @@ static struct cftype cachebpf_files[] = {
 		.read_u64 = sample_read,
 		.write_u64 = sample_write,
 	},
+	{ .name = "cachebpf.review", .flags = CFTYPE_NOT_ON_ROOT, .write_u64 = review_write },
 	{
 		.name = "cachebpf.budget",
 		.flags = CFTYPE_ONLY_ON_ROOT,
