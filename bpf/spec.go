@@ -37,6 +37,7 @@ type Linked struct {
 	spec      *ebpf.CollectionSpec
 	constants map[string]any
 	tables    map[string]*ebpf.MapSpec
+	hasRules  bool
 }
 
 // Link is the first half of Spec, for a caller that needs to know the tables before it sizes them.
@@ -51,7 +52,7 @@ func (p *Policy) Link(target Target, params map[string]string) (*Linked, error) 
 	}
 	tables := maps.Clone(spec.Maps)
 	maps.DeleteFunc(tables, func(name string, _ *ebpf.MapSpec) bool { return spec.Variables[name+lengthSuffix] == nil })
-	return &Linked{p.Name, spec, constants, tables}, nil
+	return &Linked{name: p.Name, spec: spec, constants: constants, tables: tables}, nil
 }
 
 // Tables names the maps whose size depends on the cache's.
@@ -84,6 +85,13 @@ func (l *Linked) Omit(name string) {
 	}
 }
 
+// Enforce has the engine's code apply a container's cache controls. The policy must not have its own driver.
+func (l *Linked) Enforce(controls driver.Controls) {
+	if controls != (driver.Controls{}) {
+		l.constants[driver.ControlsConstant], l.hasRules = controls, controls.Keeps || controls.Drops
+	}
+}
+
 // Spec is the second half of Policy.Spec. It uses the Linked up.
 func (l *Linked) Spec(pages uint64) (*ebpf.CollectionSpec, error) {
 	for name, table := range l.tables {
@@ -95,6 +103,9 @@ func (l *Linked) Spec(pages uint64) (*ebpf.CollectionSpec, error) {
 		if err := setConstant(l.spec, name, value); err != nil {
 			return nil, fmt.Errorf("policy %s: set %s: %w; rebuild it with `cachebpf build`", l.name, name, err)
 		}
+	}
+	if !l.hasRules {
+		driver.OmitRuleMaps(l.spec)
 	}
 	// The loader would map each variable's section, and keep that map alive until a garbage collection.
 	l.spec.Variables = nil

@@ -9,6 +9,7 @@ import (
 
 	"github.com/cachebpf/cachebpf/hook/inject"
 	"github.com/cachebpf/cachebpf/internal/text/suggest"
+	"github.com/cachebpf/cachebpf/policies"
 )
 
 // Limits on a container's cachebpf annotations, which are untrusted.
@@ -19,15 +20,18 @@ const (
 
 // Choice is what a container's annotations ask for.
 type Choice struct {
-	// Policy is the name as it was written, or empty for no policy.
+	// Policy is the name as it was written, or empty for no policy. Controls alone
+	// get auto, and beside the policy none they get noop.
 	Policy string
 	Params map[string]string
+	// Controls are the cache controls, by their keys without the prefix.
+	Controls map[string]string
 	// ContinueOnError lets the container start when the policy cannot be attached.
 	ContinueOnError bool
 }
 
-// ParseChoice reads the cachebpf annotations among a container's. Whether the
-// policy exists and takes the parameters is checked when it is attached.
+// ParseChoice reads the cachebpf annotations among a container's. Whether the policy
+// exists, and the values of parameters and controls, are checked when it is attached.
 // ContinueOnError is valid even when there is an error.
 func ParseChoice(annotations map[string]string) (Choice, error) {
 	if !inject.Wanted(annotations) {
@@ -42,6 +46,11 @@ func ParseChoice(annotations map[string]string) (Choice, error) {
 		if err := choice.set(key, annotations[key]); err != nil {
 			return Choice{ContinueOnError: choice.ContinueOnError}, err
 		}
+	}
+	if choice.Policy == "" {
+		choice.Policy = policies.Auto
+	} else if inject.Is(choice.Policy, inject.NoPolicy) {
+		choice.Policy, choice.Params = policies.Noop, nil
 	}
 	return choice, nil
 }
@@ -67,13 +76,20 @@ func (c *Choice) set(key, value string) error {
 		if !c.ContinueOnError && !inject.Is(value, inject.OnErrorFail) {
 			return errors.New(suggest.Unknown(key+" value", value, []string{inject.OnErrorFail, inject.OnErrorContinue}))
 		}
+	case inject.IsControl(key):
+		if c.Controls == nil {
+			c.Controls = map[string]string{}
+		}
+		c.Controls[strings.TrimPrefix(key, inject.KeyPrefix)] = value
 	case isParam:
 		if c.Params == nil {
 			c.Params = map[string]string{}
 		}
 		c.Params[param] = value
 	default:
-		return errors.New(suggest.Unknown("annotation", key, []string{inject.KeyPolicy, inject.KeyParamPrefix + "NAME", inject.KeyOnError}))
+		return errors.New(suggest.Unknown("annotation", key, []string{
+			inject.KeyPolicy, inject.KeyParamPrefix + "NAME", inject.KeyOnError, inject.KeyMaxCache, inject.KeyMaxIdle, inject.KeyKeep, inject.KeyDrop,
+		}))
 	}
 	return nil
 }

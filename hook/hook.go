@@ -58,7 +58,7 @@ func (h Hook) attach(state specs.State, choice Choice, log logrus.FieldLogger) e
 	}
 	manager, err := attach.Open()
 	if errors.Is(err, attach.ErrNotRoot) {
-		return errors.New("a rootless runtime cannot attach a policy; run the container as root, or without " + inject.KeyPolicy)
+		return errors.New("a rootless runtime cannot attach a policy; run the container as root, or without the " + inject.KeyPrefix + "* annotations")
 	}
 	if err != nil {
 		return err
@@ -68,7 +68,7 @@ func (h Hook) attach(state specs.State, choice Choice, log logrus.FieldLogger) e
 		return err
 	}
 	target := attach.Target{Container: state.ID, Cgroup: dir, Name: h.Name, Bundle: state.Bundle}
-	id, err := manager.Attach(target, choice.Policy, choice.Params)
+	id, err := manager.Attach(target, attach.Wish{Policy: choice.Policy, Params: choice.Params, Controls: choice.Controls})
 	if err != nil {
 		return err
 	}

@@ -56,6 +56,10 @@ func effective(pod *api.PodSandbox, ctr *api.Container) map[string]string {
 		return isParam && scopes[key] <= scopePod && scopes[inject.KeyPolicy] > scopePod &&
 			lacksParam(values[inject.KeyPolicy], param, value)
 	})
+	// A container that opts out does so of the pod's controls too.
+	maps.DeleteFunc(values, func(key, _ string) bool {
+		return inject.IsControl(key) && scopes[key] < scopes[inject.KeyPolicy] && inject.Is(values[inject.KeyPolicy], inject.NoPolicy)
+	})
 	return values
 }
 
@@ -78,6 +82,10 @@ func decide(cfg nriconfig.Config, namespace string, asked map[string]string) (de
 	wanted := inject.Wanted(asked)
 	switch {
 	case cfg.MayChoose(namespace) && (named || wanted):
+		if policy := cfg.DefaultFor(namespace); !named && policy != "" && !inject.Is(policy, inject.NoPolicy) {
+			asked = maps.Clone(asked)
+			asked[inject.KeyPolicy] = policy
+		}
 		choice, err := hook.ParseChoice(asked)
 		return decision{choice, asked}, err
 	case cfg.MayChoose(namespace):

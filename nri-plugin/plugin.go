@@ -23,7 +23,6 @@ import (
 	"github.com/cachebpf/cachebpf/internal/config/nriconfig"
 	"github.com/cachebpf/cachebpf/internal/host/container"
 	"github.com/cachebpf/cachebpf/internal/text"
-	"github.com/cachebpf/cachebpf/policies"
 )
 
 // plugin serves one connection to a runtime. Its handlers all return at once,
@@ -109,7 +108,7 @@ func (p *plugin) CreateContainer(_ context.Context, pod *api.PodSandbox, ctr *ap
 		return nil, nil, err
 	}
 	// Here the message reaches the user, which that of a held container does not.
-	if err := r.checkPolicy(); err != nil && !r.ContinueOnError {
+	if err := r.check(); err != nil && !r.ContinueOnError {
 		return nil, nil, r.verdict(err)
 	}
 	if p.ociHook == "" {
@@ -124,12 +123,14 @@ func (p *plugin) CreateContainer(_ context.Context, pod *api.PodSandbox, ctr *ap
 	return adjustment, nil, nil
 }
 
-func (r request) checkPolicy() error {
-	policy, err := policies.Lookup(r.Policy)
-	if err != nil {
-		return err
-	}
-	return policy.CheckParams(r.Params)
+func (r request) check() error {
+	cfg, _ := config.Load(config.Path) // A broken file forbids nothing here, and fails the attach.
+	_, err := r.wish().Check(cfg)
+	return err
+}
+
+func (r request) wish() attach.Wish {
+	return attach.Wish{Policy: r.Policy, Params: r.Params, Controls: r.Controls}
 }
 
 // StartContainer attaches the policy, unless the hook has. The container has its
@@ -183,7 +184,7 @@ func (r request) attach(dir string) error {
 	if attached, err := manager.Attached(r.id); attached || err != nil {
 		return err
 	}
-	if _, err := manager.Attach(attach.Target{Container: r.id, Cgroup: dir, Name: r.name}, r.Policy, r.Params); err != nil {
+	if _, err := manager.Attach(attach.Target{Container: r.id, Cgroup: dir, Name: r.name}, r.wish()); err != nil {
 		return err
 	}
 	r.log.Infof("attached %s to %s", r.Policy, dir)

@@ -24,10 +24,11 @@ var builtin embed.FS
 // Dir holds custom policies, as `cachebpf build` writes them.
 const Dir = "/etc/cachebpf/policies"
 
-// The built-in policies that the agent does the work of, and those that stand in for the kernel's own.
+// The built-in policies that the agent does the work of, the one that does nothing, and those that stand in for the kernel's own.
 const (
 	Auto       = "auto"
 	Observe    = "observe"
+	Noop       = "noop"
 	MGLRU      = "mglru"
 	ClassicLRU = "classic-lru"
 )

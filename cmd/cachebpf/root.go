@@ -32,6 +32,7 @@ Exit status: 0 for success, 1 for a failure, 2 for wrong usage.`,
 	root.AddCommand(newAttachCommand())
 	root.AddCommand(newBuildCommand())
 	root.AddCommand(newDetachCommand())
+	root.AddCommand(newFilesCommand())
 	root.AddCommand(newHookCommand())
 	root.AddCommand(newMetricsCommand())
 	root.AddCommand(newPoliciesCommand())

@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"os"
 	"strings"
 	"sync"
 
@@ -13,6 +14,7 @@ import (
 	"github.com/cachebpf/cachebpf/internal/advice/simulator"
 	"github.com/cachebpf/cachebpf/internal/advice/trace"
 	"github.com/cachebpf/cachebpf/internal/config"
+	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/policies"
 )
 
@@ -22,6 +24,7 @@ type simulateFlags struct {
 	batch    uint64
 	params   []string
 	trace    trace.Options
+	controls controls.Controls
 }
 
 func newSimulateCommand() *cobra.Command {
@@ -47,6 +50,8 @@ are %d million requests and %d GiB of text.`,
 	cmd.Flags().UintSliceVar(&flags.pages, "pages", nil, "cache `sizes`, in pages")
 	cmd.Flags().Uint64Var(&flags.batch, "batch", 32, "`pages` to evict when the cache is full; 1 for textbook results")
 	cmd.Flags().StringArrayVar(&flags.params, "param", nil, "`NAME=VALUE` for the policies that have this parameter; can be repeated")
+	cmd.Flags().StringArray(controls.MaxCache, nil, "cap each cache at this `SIZE`, or share of it; --pages can then be left out")
+	cmd.Flags().StringArray(controls.MaxIdle, nil, "drop pages that go unused for this `DURATION`; needs a recording")
 	traceFlags(cmd, &flags.trace)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		results, err := flags.simulate(cmd, args[0])
@@ -63,7 +68,7 @@ are %d million requests and %d GiB of text.`,
 
 func (f *simulateFlags) check() error {
 	switch {
-	case len(f.policies) == 0 || len(f.pages) == 0:
+	case len(f.policies) == 0 || len(f.pages) == 0 && f.controls.Cap.Bytes == 0:
 		return usageErrorf("give --policy and --pages, as in --policy lru,optimal --pages 1000")
 	case f.batch < 1 || f.batch > simulator.MaxBatch:
 		return usageErrorf("--batch is %d: use 1 to %d", f.batch, simulator.MaxBatch)
@@ -133,6 +138,11 @@ func shareParam(contenders []contender, param string) error {
 }
 
 func (f *simulateFlags) simulate(cmd *cobra.Command, path string) ([]simulator.Result, error) {
+	settings, err := controlFlags(cmd)
+	if err != nil {
+		return nil, err
+	}
+	f.controls, _ = settings.Parse() // controlFlags has.
 	if err := f.check(); err != nil {
 		return nil, err
 	}
@@ -147,17 +157,23 @@ func (f *simulateFlags) simulate(cmd *cobra.Command, path string) ([]simulator.R
 	if len(requests.Requests) == 0 {
 		return nil, fmt.Errorf("%s holds no requests; record while the container is busy", path)
 	}
+	if f.controls.MaxIdle != 0 {
+		if requests, err = requests.WithMaxIdle(f.controls.MaxIdle); err != nil {
+			return nil, err
+		}
+	}
+	sizes := f.cacheSizes(requests)
 
 	auto, err := autoOptions(cmd)
 	if err != nil {
 		return nil, err
 	}
-	progress := newProgress(len(f.pages)*len(contenders), "simulating")
+	progress := newProgress(len(sizes)*len(contenders), "simulating")
 	defer progress.Close()
 	var results []simulator.Result
-	for _, pages := range f.pages {
+	for _, pages := range sizes {
 		for _, c := range contenders {
-			result, err := c.run(auto, requests, uint64(pages), f.batch)
+			result, err := c.run(auto, requests, pages, f.batch)
 			if err != nil {
 				return nil, err
 			}
@@ -166,6 +182,25 @@ func (f *simulateFlags) simulate(cmd *cobra.Command, path string) ([]simulator.R
 		}
 	}
 	return results, nil
+}
+
+// cacheSizes returns those of --pages, within the cap.
+func (f *simulateFlags) cacheSizes(requests *trace.Trace) (sizes []uint64) {
+	pageBytes := uint64(os.Getpagesize())
+	if requests.Recorded != nil {
+		pageBytes = max(requests.Recorded.PageBytes, 1)
+	}
+	if len(f.pages) == 0 {
+		f.pages = []uint{simulator.MaxPages}
+	}
+	for _, size := range f.pages {
+		pages := uint64(size)
+		if f.controls.Cap.IsSet() {
+			pages = min(pages, max(f.controls.Cap.Under(pages*pageBytes)/pageBytes, 1))
+		}
+		sizes = append(sizes, pages)
+	}
+	return sizes
 }
 
 // autoOptions has auto choose as it would on this host. MGLRU stands in for the kernel's

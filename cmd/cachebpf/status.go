@@ -5,11 +5,13 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/cachebpf/cachebpf/internal/attach"
+	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/text"
 	"github.com/cachebpf/cachebpf/policies"
@@ -117,7 +119,7 @@ func statusNotes(statuses []attach.Status) []string {
 		} else if s.Reason != "" {
 			states = append(states, fmt.Sprintf("%s is held back: %s", shortID(s.ID), s.Reason))
 		}
-		states = append(states, estimateNotes(s)...)
+		states = slices.Concat(states, estimateNotes(s), controlNotes(s))
 		if s.LostEvents > 0 {
 			states = append(states, fmt.Sprintf("%s lost %d events that came faster than the agent could take them, so it may have had more hits",
 				shortID(s.ID), s.LostEvents))
@@ -144,6 +146,31 @@ func estimateNotes(s attach.Status) (notes []string) {
 	}
 	if s.Warning != "" {
 		notes = append(notes, fmt.Sprintf("%s has a warning: %s", id, s.Warning))
+	}
+	return notes
+}
+
+// controlNotes lists the controls, and says where they fall short.
+func controlNotes(s attach.Status) (notes []string) {
+	e, id := cmp.Or(s.Enforcement, &engine.Enforcement{}), shortID(s.ID)
+	var set []string
+	for _, name := range controls.Names {
+		value, isSet := s.Controls[name]
+		if name == controls.MaxCache && strings.HasSuffix(value, "%") {
+			value += fmt.Sprintf(" (%s)", size(e.MaxCacheBytes))
+		}
+		if isSet {
+			set = append(set, name+"="+value)
+		}
+	}
+	if len(set) > 0 {
+		notes = append(notes, fmt.Sprintf("%s has %s", id, strings.Join(set, " ")))
+	}
+	for _, rule := range e.Unmatched {
+		notes = append(notes, fmt.Sprintf("%s has cached no file that matches %s; `cachebpf files %s` shows the paths", id, rule, id))
+	}
+	for _, unmet := range e.Unmet {
+		notes = append(notes, fmt.Sprintf("%s falls short of its controls: %s", id, unmet))
 	}
 	return notes
 }

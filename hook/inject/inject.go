@@ -16,7 +16,20 @@ const (
 	KeyParamPrefix = KeyPrefix + "param."
 )
 
-// NoPolicy, as the value of KeyPolicy, opts out of a wider choice.
+// The annotations for the cache controls.
+const (
+	KeyMaxCache = KeyPrefix + "max-cache"
+	KeyMaxIdle  = KeyPrefix + "max-idle"
+	KeyKeep     = KeyPrefix + "keep"
+	KeyDrop     = KeyPrefix + "drop"
+)
+
+// IsControl reports whether a key is that of a cache control.
+func IsControl(key string) bool {
+	return key == KeyMaxCache || key == KeyMaxIdle || key == KeyKeep || key == KeyDrop
+}
+
+// NoPolicy, as the value of KeyPolicy or of a control, opts out of a wider choice.
 const NoPolicy = "none"
 
 // The values of KeyOnError.
@@ -34,15 +47,17 @@ const (
 // timeoutSeconds leaves room for a BPF load on a host that is overloaded.
 const timeoutSeconds = 120
 
-// Wanted reports whether the annotations ask for a policy. A misspelt key counts
-// as asking, so that the hook can point it out. Parameters alone do not: a pod
+// Wanted reports whether the annotations ask for a policy or a control. A misspelt key
+// counts as asking, so that the hook can point it out. Parameters alone do not: a pod
 // may set them for a policy that only one of its containers has.
 func Wanted(annotations map[string]string) bool {
-	if policy, ok := annotations[KeyPolicy]; ok {
-		return !Is(policy, NoPolicy)
-	}
-	for key := range annotations {
-		if strings.HasPrefix(key, KeyPrefix) && key != KeyOnError && !strings.HasPrefix(key, KeyParamPrefix) {
+	_, named := annotations[KeyPolicy]
+	for key, value := range annotations {
+		if key == KeyPolicy || IsControl(key) {
+			if !Is(value, NoPolicy) {
+				return true
+			}
+		} else if !named && strings.HasPrefix(key, KeyPrefix) && key != KeyOnError && !strings.HasPrefix(key, KeyParamPrefix) {
 			return true
 		}
 	}

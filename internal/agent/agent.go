@@ -17,11 +17,13 @@ import (
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/kernel"
 	"github.com/cachebpf/cachebpf/internal/engine/portable"
+	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
 
 // host is what all attachments share.
 type host struct {
 	probes sharedProbes
+	namers *sharedNamer
 	budget *budget
 	tidy   *time.Timer
 }
@@ -43,14 +45,16 @@ type agent struct {
 }
 
 func newAgent() *agent {
-	budget := newBudget()
-	return &agent{
+	budget, namers := newBudget(), &sharedNamer{open: pagecache.OpenNamer}
+	a := &agent{
 		restored:    make(chan struct{}),
-		traced:      traced{budget: budget, watches: map[string]*watch{}},
-		host:        host{budget: budget, tidy: time.AfterFunc(time.Second, debug.FreeOSMemory)},
+		traced:      traced{budget: budget, namers: namers, watches: map[string]*watch{}, wardens: map[string]tracedWarden{}},
+		host:        host{budget: budget, namers: namers, tidy: time.AfterFunc(time.Second, debug.FreeOSMemory)},
 		attachments: map[string]*attachment{},
 		busy:        map[string]chan struct{}{},
 	}
+	a.probes.open = pagecache.Start
+	return a
 }
 
 // claim waits for other requests about id. It returns id's attachment, if any,
@@ -110,7 +114,7 @@ func (a *agent) handle(req api.Request, response *api.Response) error {
 	<-a.restored
 	if req.Op == api.OpSync {
 		*response = a.sync(req.ID)
-		response.Samples = true
+		response.Samples, response.Enforces = true, true
 		return nil
 	}
 	at, release := a.claim(req.ID)
@@ -131,6 +135,15 @@ func (a *agent) handle(req api.Request, response *api.Response) error {
 			return errors.Join(err, fresh.close())
 		}
 		at = fresh
+	case api.OpTally:
+		w := a.traced.watchOf(req.ID)
+		if at != nil {
+			w = at.watch.Load()
+		}
+		if w != nil {
+			w.report(response)
+			response.Tallies = w.sample.Tallies(req.Files)
+		}
 	case api.OpDetach:
 		var err error
 		if at != nil {
@@ -144,19 +157,26 @@ func (a *agent) handle(req api.Request, response *api.Response) error {
 func (a *agent) sync(id string) (answer api.Response) {
 	at, release := a.claim(id)
 	var w *watch
-	var err error
+	var warden *warden
+	var err, wardenErr error
 	if at == nil {
 		w, err = a.traced.sync(id)
+		warden, wardenErr = a.traced.syncWarden(id)
 	}
 	// The rest is not under the claim: a round may hang at a disk, and a detach must still get through.
 	switch release(at); {
 	case at != nil:
-		answer, w = at.statusUnlessStalled(), at.watch.Load()
+		answer, w, warden = at.statusUnlessStalled(), at.watch.Load(), at.warden.Load()
 	case err != nil:
 		answer = unsampled(err)
 	}
 	if w != nil {
 		w.report(&answer)
+	}
+	if warden != nil {
+		warden.report(&answer)
+	} else if wardenErr != nil {
+		answer.Enforcement = unenforced(wardenErr)
 	}
 	return answer
 }
@@ -169,13 +189,13 @@ func (a *agent) watchKernelEngine(ctx context.Context) {
 		if err != nil {
 			logrus.WithError(err).Warn("cannot list the kernel engine's attachments")
 		}
-		for _, w := range a.traced.all() {
-			ids = append(ids, w.id)
-		}
+		ids = append(ids, a.traced.ids()...)
 		slices.Sort(ids)
 		for _, id := range slices.Compact(ids) {
 			at, release := a.claim(id)
-			_, _ = a.traced.sync(id) // status tries again, and reports it.
+			// status tries these again, and reports a failure.
+			_, _ = a.traced.sync(id)
+			_, _ = a.traced.syncWarden(id)
 			release(at)
 		}
 		select {
@@ -228,8 +248,8 @@ func (a *agent) start(ids []string) {
 func (a *agent) close() {
 	<-a.restored
 	var all sync.WaitGroup
-	for _, w := range a.traced.all() {
-		all.Go(func() { a.traced.stop(w.id) })
+	for _, id := range a.traced.ids() {
+		all.Go(func() { a.traced.stop(id); a.traced.stopWarden(id) })
 	}
 	for id, at := range a.attachments {
 		all.Go(func() {

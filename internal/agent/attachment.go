@@ -12,6 +12,7 @@ import (
 	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
 	"github.com/cachebpf/cachebpf/internal/engine/health"
@@ -34,10 +35,17 @@ type attachment struct {
 
 	// watch is nil while nothing is sampled. It changes only with mu held.
 	watch atomic.Pointer[watch]
+	// warden is nil unless the controls need one. It too changes only with mu held.
+	warden atomic.Pointer[warden]
 
 	// turns guards the rest.
 	turns
 	record portable.Record
+	// controls are the record's. wardens counts those that have been started, and unenforced says why the last could not be.
+	controls   controls.Controls
+	wardens    int
+	unenforced *engine.Enforcement
+	cap        capState
 	// policy and route are nil while no policy runs, as after an ejection.
 	policy *policy
 	route  *route
@@ -85,11 +93,15 @@ func restoreAttachment(id string, host *host) (*attachment, error) {
 		record.Admits = new(err == nil && current.Admits())
 	}
 	a.record = record
-	if a.policy, err = openPolicy(dir, record); err == nil {
+	if a.controls, err = record.Controls.Parse(); err == nil {
+		a.policy, err = openPolicy(dir, record)
+	}
+	if err == nil {
 		err = a.connect(a.policy, record)
 	}
 	if err == nil {
 		a.startWatch()
+		a.startWarden()
 	}
 	a.recordMemory()
 	// Not a round here: a disk that hangs would keep the agent from serving all others.
@@ -166,6 +178,7 @@ func (a *attachment) switchTo(spec api.Spec) error {
 	}
 	a.monitor = nil
 	a.startWatch()
+	a.startWarden()
 	a.finishRound(a.round())
 	return nil
 }
@@ -178,15 +191,16 @@ func (a *attachment) buildFirst(spec api.Spec) (*build, error) {
 	if err != nil {
 		return nil, err
 	}
-	return a.buildAfresh(portable.Record{Spec: spec, CgroupID: id, Mode: engine.ModeOf(spec.Policy)}, nil)
+	return a.buildAfresh(portable.Record{Spec: spec, CgroupID: id, Mode: engine.ModeOf(spec.Policy)}, nil, "")
 }
 
-func (a *attachment) buildAfresh(record portable.Record, compiled *bpf.Policy) (*build, error) {
-	d, err := demandOf(record)
+// buildAfresh takes over only the rulings, and only if it is given the pins that have them.
+func (a *attachment) buildAfresh(record portable.Record, compiled *bpf.Policy, ruled pins.Dir) (*build, error) {
+	next, err := newBuild(record, compiled, ruled)
 	if err != nil {
 		return nil, err
 	}
-	next, err := newBuild(record, compiled)
+	d, err := demandOf(next.record)
 	if err != nil {
 		return nil, err
 	}
@@ -222,7 +236,8 @@ func (a *attachment) install(b *build, resized *policy) error {
 			a.log().WithError(err).Warn("cannot free the earlier policy")
 		}
 	}
-	a.policy, a.record, a.sizing = next, b.record, sizing{}
+	a.policy, a.record, a.controls, a.sizing = next, b.record, b.controls, sizing{}
+	a.cap.countedAt = time.Time{}
 	a.keeper.forgetCensus()
 	return nil
 }
@@ -285,6 +300,7 @@ func (a *attachment) keepOnlyCounters() error {
 
 // stop lets go of all that the agent holds for the attachment. Its pins stay.
 func (a *attachment) stop() error {
+	a.stopWarden()
 	err := a.stopWatch()
 	if r := a.route; r != nil {
 		err = errors.Join(err, r.Close(), r.gauge.close(), a.host.probes.release())

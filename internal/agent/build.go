@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -9,6 +10,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cachebpf/cachebpf/bpf"
+	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/controls"
+	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
 	"github.com/cachebpf/cachebpf/internal/engine/portable"
@@ -25,15 +29,16 @@ var loading = make(chan struct{}, 4)
 // A build is a policy on its way into the kernel. Until start it touches nothing that is in use.
 type build struct {
 	record   portable.Record
+	controls controls.Controls
 	compiled *bpf.Policy
 	linked   *bpf.Linked
 	objects  *ebpf.Collection
-	// carried holds the policy whose state this one shares, if any.
-	carried pins.Dir
+	// carried holds the policy whose state this one shares, and ruled the one whose rulings it shares, if any.
+	carried, ruled pins.Dir
 }
 
 // newBuild looks the record's policy up, unless it is given.
-func newBuild(record portable.Record, compiled *bpf.Policy) (_ *build, err error) {
+func newBuild(record portable.Record, compiled *bpf.Policy, ruled pins.Dir) (_ *build, err error) {
 	if compiled == nil {
 		if compiled, err = policies.Lookup(record.InForce()); err != nil {
 			return nil, err
@@ -44,8 +49,19 @@ func newBuild(record portable.Record, compiled *bpf.Policy) (_ *build, err error
 	}
 	loading <- struct{}{}
 	defer func() { <-loading }()
-	linked, err := compiled.Link(bpf.Portable, record.Params)
-	return &build{record: record, compiled: compiled, linked: linked}, err
+	b := &build{record: record, compiled: compiled, ruled: ruled}
+	if b.linked, err = compiled.Link(bpf.Portable, record.Params); err != nil {
+		return nil, err
+	}
+	if b.controls, err = record.Controls.Parse(); err != nil {
+		return nil, err
+	}
+	// Under a cap alone, the kernel's own policy is cheaper than any that needs the events.
+	enforced := engine.DriverControls(b.controls)
+	enforced.Evicts = enforced.Evicts || b.controls.Cap.IsSet() && !cgroup.CanReclaimCache(record.Cgroup)
+	b.linked.Enforce(enforced)
+	b.record.Tracks = enforced != driver.Controls{}
+	return b, nil
 }
 
 // canCarryOn reports whether the policy's state stays right when its tables change size. The
@@ -74,14 +90,17 @@ func (b *build) load(tablePages uint64, carried pins.Dir) error {
 	if spec.Programs[driver.RunProgram] == nil {
 		return fmt.Errorf("policy %s has no %s; rebuild it with `cachebpf build`", b.record.InForce(), driver.RunProgram)
 	}
-	shared := map[string]*ebpf.Map{}
+	var names []string
 	for name, m := range spec.Maps {
-		if carried != "" && m.Flags&unix.BPF_F_RDONLY_PROG == 0 && !slices.Contains(b.linked.Tables(), name) {
-			if shared[name], err = ebpf.LoadPinnedMap(carried.MapPath(name), nil); err != nil {
-				return fmt.Errorf("open the policy's state: %w", err)
-			}
-			defer shared[name].Close()
+		isState := m.Flags&unix.BPF_F_RDONLY_PROG == 0 && !slices.Contains(b.linked.Tables(), name)
+		if carried != "" && isState || b.ruled != "" && slices.Contains(driver.RuleMaps, name) {
+			names = append(names, name)
 		}
+	}
+	shared, err := cmp.Or(carried, b.ruled).OpenMaps(names)
+	defer shared.Close()
+	if err != nil {
+		return err
 	}
 	if b.objects, err = ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: shared}); err != nil {
 		return fmt.Errorf("load policy %s: %w", b.record.InForce(), err)
@@ -121,7 +140,7 @@ func (b *build) initialise(p *policy) error {
 	if err == nil && result < 0 {
 		err = fmt.Errorf("policy %s refused to start: its policy_init failed", b.record.InForce())
 	}
-	b.record.Passive, b.record.Admits = result == initPassive, new(b.compiled.Admits())
+	b.record.Passive, b.record.Admits = result == initPassive, new(b.compiled.Admits() || b.controls.Rules.Has(controls.Drop))
 	return err
 }
 

@@ -41,7 +41,7 @@ func (a *attachment) watchIn(dir pins.Dir) error {
 		return errors.Join(err, estimate.Close())
 	}
 	w, err := startWatch(subject{
-		id: a.id, cgroup: a.cgroup, policy: record.Policy, mode: record.Mode, following: record.Following,
+		id: a.id, cgroup: a.cgroup, policy: record.Policy, mode: record.Mode, following: record.Following, cap: a.controls.Cap,
 		follow:   func(policy *bpf.Policy) error { return a.follow(record, policy, estimate) },
 		headroom: SteadyHeadroom, quota: &a.quota, sample: sample, estimate: estimate,
 	}, a.host.budget)
@@ -76,7 +76,11 @@ func (a *attachment) follow(first portable.Record, policy *bpf.Policy, estimate 
 		}
 	}
 	defer a.host.tidySoon()
-	next, err := a.buildAfresh(record, policy)
+	present, err := portable.Store.Dir(a.id)
+	if err != nil {
+		return err
+	}
+	next, err := a.buildAfresh(record, policy, present)
 	defer next.close()
 
 	a.enter()

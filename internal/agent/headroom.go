@@ -28,7 +28,7 @@ type headroom struct {
 	low, batch uint64
 	// margin is for what is inserted between a wake-up and its round.
 	margin float64
-	// wary says that a reclaim by the kernel would cost writes.
+	// wary says that a reclaim by the kernel would cost writes, or kept pages.
 	wary      bool
 	streaming bool
 }

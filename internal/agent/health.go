@@ -114,7 +114,7 @@ func (a *attachment) checkup() (status api.Response, resizing chan struct{}) {
 	if a.examine(); a.monitor != nil {
 		status.Ineffective = a.monitor.Reason()
 	}
-	status.Ineffective, status.Admits = cmp.Or(a.host.probes.knownFailure(), status.Ineffective), *a.record.Admits
-	status.Hindrance = a.hindrance()
+	status.Ineffective, status.Admits = cmp.Or(a.host.probes.knownFailure(), status.Ineffective), *a.record.Admits || a.controls.Drop()
+	status.Hindrance, status.Enforcement = a.hindrance(), a.unenforced
 	return status, a.sizing.pending
 }

@@ -40,6 +40,8 @@ type flow struct {
 	// These count since the last round.
 	inserted, reclaimed uint64
 	tracked, readAhead  uint64
+	// guarded says that the kernel must not get to evict at all, since it would take pages that are to be kept.
+	guarded bool
 }
 
 // lookout answers the questions that cost too much to ask in each round.
@@ -70,7 +72,7 @@ func (k *keeper) wanted(memory reading, f flow, look lookout) (uint64, error) {
 	k.headroom.fit(cache, f.readAhead)
 	k.engagedFor, k.censusIn = less(k.engagedFor, f.inserted), less(k.censusIn, f.inserted)
 	// A keeper that stands by lets a stream use up the headroom.
-	exposed := k.engagedFor == 0 && k.headroom.streaming && memory.room < 2*k.headroom.low
+	exposed := (k.engagedFor == 0 || f.guarded) && k.headroom.streaming && memory.room < 2*k.headroom.low
 	k.hurried = k.kernelShare == 0 && f.inserted > 0 && (f.reclaimed > 0 || exposed || f.readAhead >= pages(largeReadAhead))
 
 	wanted := k.headroom.shortfall(memory.room)
@@ -82,7 +84,7 @@ func (k *keeper) wanted(memory reading, f flow, look lookout) (uint64, error) {
 		return 0, nil
 	}
 	if k.engagedFor == 0 {
-		if !k.headroom.wary || f.at.Sub(k.engagedAt) > dirtyEngagedTime {
+		if !f.guarded && (!k.headroom.wary || f.at.Sub(k.engagedAt) > dirtyEngagedTime) {
 			if overflows, err := k.overflows(memory, f, look); !overflows {
 				return 0, err
 			}
@@ -109,7 +111,7 @@ func (k *keeper) wanted(memory reading, f flow, look lookout) (uint64, error) {
 			return 0, err
 		}
 		k.censusIn, k.kernelShare = cache/8, kernelShare(memory, census, f.tracked)
-		k.headroom.wary = census.dirty >= pages(manyDirty)
+		k.headroom.wary = f.guarded || census.dirty >= pages(manyDirty)
 	}
 	if k.kernelShare > 0 {
 		wanted = min(wanted, uint64(float64(f.inserted)*(1-k.kernelShare)))

@@ -16,40 +16,13 @@ const untestedRetry = 10 * time.Minute
 
 // sharedProbes runs the probes for as long as anything needs them.
 type sharedProbes struct {
-	mu     sync.Mutex
-	probes *pagecache.Probes
-	users  int
+	shared[*pagecache.Probes]
 
 	// testing is held during a self-test, and guards proven and untestedAt.
 	testing    sync.Mutex
 	proven     bool
 	untestedAt time.Time
 	failure    atomic.Pointer[string]
-}
-
-func (s *sharedProbes) acquire() (*pagecache.Probes, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.users == 0 {
-		started, err := pagecache.Start()
-		if err != nil {
-			return nil, err
-		}
-		s.probes = started
-	}
-	s.users++
-	return s.probes, nil
-}
-
-func (s *sharedProbes) release() error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.users--; s.users > 0 {
-		return nil
-	}
-	last := s.probes
-	s.probes = nil
-	return last.Close()
 }
 
 // acquireProven is acquire, and fails if the self-test does. That runs until it

@@ -113,7 +113,11 @@ func (a *attachment) buildResized(old *policy, record portable.Record, tracked u
 	if !shrinks && d.wanted() <= d.size {
 		return nil, nil
 	}
-	next, err := newBuild(record, old.compiled)
+	present, err := portable.Store.Dir(a.id)
+	if err != nil {
+		return nil, err
+	}
+	next, err := newBuild(record, old.compiled, present)
 	if err != nil {
 		return nil, err
 	}
@@ -124,9 +128,7 @@ func (a *attachment) buildResized(old *policy, record portable.Record, tracked u
 	// Only this agent's own load is sure to have the same driver, and so the same layout of its state.
 	var carried pins.Dir
 	if !shrinks && old.compiled != nil && next.canCarryOn() {
-		if carried, err = portable.Store.Dir(a.id); err != nil {
-			return nil, err
-		}
+		carried = present
 	}
 	return next, next.load(size, carried)
 }

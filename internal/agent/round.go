@@ -3,6 +3,7 @@ package agent
 import (
 	"time"
 
+	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
@@ -14,6 +15,8 @@ const (
 	minProposal = 128 << 10
 	// trimRetry is the wait for pages that a policy does not want to be written back.
 	trimRetry = time.Second
+	// dropCredit is the bytes that may be inserted between two rounds under the rule drop.
+	dropCredit = 2 << 20
 	// unlimitedCapacity is the least that a policy is told its cache can hold where there is no limit, in bytes.
 	unlimitedCapacity = 64 << 20
 )
@@ -38,20 +41,16 @@ func (a *attachment) round() error {
 		}
 		a.growTables(memory)
 	}
-	p.SetCapacity(a.capacity(memory, less(p.Counters().TrackedPages+memory.room, a.keeper.headroom.low)))
+	f := p.flow()
+	p.SetCapacity(a.capacity(memory, less(f.tracked+memory.room, a.keeper.headroom.low)))
 
-	var freed uint64
-	if !a.record.Passive {
-		wanted, err := a.keeper.wanted(memory, p.flow(), a.route)
-		if err != nil {
-			return err
-		}
-		if a.keeper.hurried {
-			a.callEscort()
-		}
-		if freed, err = a.evict(driver.Evict, wanted); err != nil {
-			return err
-		}
+	freed, err := a.keepRoom(memory, f)
+	if err != nil {
+		return err
+	}
+	capCredit, again, err := a.keepCap(f)
+	if err != nil {
+		return err
 	}
 	// An earlier agent may have ended in the middle of a trim.
 	if p.TrimRequested() || resyncs && *a.record.Admits {
@@ -60,26 +59,52 @@ func (a *attachment) round() error {
 			return err
 		}
 		if p.TrimRequested() {
-			a.alarm.Reset(trimRetry)
+			again = min(again, trimRetry)
 		}
+	}
+	if again < checkupInterval {
+		a.alarm.Reset(again)
 	}
 
 	counters := p.Counters()
 	// A new cgroup gets an early look, so that an escort is there before the limit is reached.
 	credit := min(a.keeper.headroom.credit(memory.room+freed), int64(max(misses, pages(largeReadAhead))))
-	p.Sleep(credit-int64(counters.Misses-misses), a.route.escort.listening)
+	if a.controls.Rules.Has(controls.Drop) {
+		credit = min(credit, int64(pages(dropCredit)))
+	}
+	p.Sleep(min(credit-int64(counters.Misses-misses), capCredit), a.route.escort.listening)
 	if a.monitor == nil || a.monitor.Due(eventsOf(counters)) {
 		a.examine()
 	}
 	return nil
 }
 
+// keepRoom evicts what keeps the cgroup short of its memory limit, and returns how many pages that was.
+func (a *attachment) keepRoom(memory reading, f flow) (uint64, error) {
+	if a.record.Passive {
+		return 0, nil
+	}
+	f.guarded = a.controls.Rules.Has(controls.Keep)
+	wanted, err := a.keeper.wanted(memory, f, a.route)
+	if err != nil {
+		return 0, err
+	}
+	if a.keeper.hurried {
+		a.callEscort()
+	}
+	return a.evict(driver.Evict, wanted)
+}
+
 // capacity bounds the pages that the policy is told its cache can hold.
 func (a *attachment) capacity(memory reading, expected uint64) uint64 {
+	capped := a.controls.Cap.IsSet() && a.cap.limit != 0
+	if capped {
+		expected = min(expected, a.cap.limit)
+	}
 	switch {
 	case !a.record.CarriesOn: // It may use the figure as an index into its tables.
 		return min(expected, a.record.TablePages)
-	case !memory.limited():
+	case !memory.limited() && !capped:
 		return max(a.record.TablePages, pages(unlimitedCapacity))
 	}
 	return min(expected, a.policy.mostPages)
@@ -91,27 +116,33 @@ func (a *attachment) evict(op driver.Operation, wanted uint64) (uint64, error) {
 	if op == driver.Trim { // It would only name the same dirty pages again.
 		tries = 1
 	}
-	atDisk := func(step func()) bool { a.atDisk(step); return a.isClosed() }
 	for least := min(pages(minProposal), a.keeper.headroom.batch); freed < wanted && tries > 0; {
 		victims, err := p.propose(op, max(wanted-freed, least))
 		if err != nil || victims == 0 {
 			return freed, err
 		}
-		if err := a.route.Drop(atDisk); err != nil {
+		dropped, err := a.dropVictims()
+		if err != nil {
 			return freed, err
 		}
-
-		before := p.Counters().Evictions
-		if err := p.update(); err != nil {
-			return freed, err
-		}
-		if dropped := p.Counters().Evictions - before; dropped > 0 {
+		if dropped > 0 {
 			freed += dropped
 		} else {
 			tries, least = tries-1, pages(minProposal)
 		}
 	}
 	return freed, nil
+}
+
+// dropVictims returns how many of their pages left the cache.
+func (a *attachment) dropVictims() (uint64, error) {
+	p := a.policy
+	if err := a.route.Drop(func(step func()) bool { a.atDisk(step); return a.isClosed() }); err != nil {
+		return 0, err
+	}
+	before := p.Counters().Evictions
+	err := p.update()
+	return p.Counters().Evictions - before, err
 }
 
 // resync has the policy forget the folios that are gone, and learn of those that it missed.

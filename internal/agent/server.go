@@ -1,6 +1,7 @@
 // Package agent is the host's one daemon. For the portable engine it runs each policy on
 // its queued events, and drops the pages that it names. For both engines it watches a
-// sample of each attachment's pages, to estimate its saving and to steer auto.
+// sample of each attachment's pages, to estimate its saving and to steer auto,
+// and names files and runs reviews for the cache controls.
 package agent
 
 import (

@@ -2,6 +2,8 @@ package agent
 
 import (
 	"errors"
+	"maps"
+	"slices"
 	"sync"
 
 	"github.com/cachebpf/cachebpf/bpf"
@@ -18,9 +20,30 @@ import (
 type traced struct {
 	tracer pagecache.Tracer
 	budget *budget
+	namers *sharedNamer
 
 	mu      sync.Mutex
 	watches map[string]*watch
+	wardens map[string]tracedWarden
+}
+
+// tracedWarden holds its attachment's estimate open, only to tell that attachment from a later one.
+type tracedWarden struct {
+	*warden
+	estimate pins.Note
+}
+
+func (t *traced) watchOf(id string) *watch {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.watches[id]
+}
+
+// ids lists those that have a watch or a warden, some twice.
+func (t *traced) ids() []string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return slices.AppendSeq(slices.Collect(maps.Keys(t.watches)), maps.Keys(t.wardens))
 }
 
 // sync gives id the watch that its pins call for, if any. The caller has claimed id.
@@ -33,9 +56,7 @@ func (t *traced) sync(id string) (*watch, error) {
 	course, courseErr := kernel.ReadCourse(dir)
 	interrupted := course.Mode == engine.Auto && kernel.Interrupted(dir)
 	wanted := courseErr == nil && course.Sampled && (interrupted || kernel.InForce(course.Cgroup))
-	t.mu.Lock()
-	w := t.watches[id]
-	t.mu.Unlock()
+	w := t.watchOf(id)
 	if wanted && w != nil && w.estimate.IsIn(dir) {
 		return w, lock.Close()
 	}
@@ -55,6 +76,9 @@ func (t *traced) start(id string, course kernel.Course, estimate pins.Note, inte
 			defer func() { <-loading }()
 			return kernel.Follow(id, estimate, course, policy)
 		},
+	}
+	if parsed, err := course.Controls.Parse(); err == nil { // They were checked at the attach.
+		s.cap = parsed.Cap
 	}
 	if interrupted {
 		var aside *bpf.Policy
@@ -88,6 +112,51 @@ func (t *traced) stop(id string) {
 	}
 	if err := w.stop(); err != nil {
 		w.log().WithError(err).Warn("cannot end the sampling")
+	}
+}
+
+// syncWarden is sync for the warden.
+func (t *traced) syncWarden(id string) (*warden, error) {
+	dir, lock, err := kernel.Store.Lock(id)
+	if err != nil {
+		t.stopWarden(id)
+		return nil, nil
+	}
+	defer lock.Close()
+	course, err := kernel.ReadCourse(dir)
+	wanted := err == nil && course.NeedsReviews() && kernel.InForce(course.Cgroup)
+	t.mu.Lock()
+	w, exists := t.wardens[id]
+	t.mu.Unlock()
+	if wanted && exists && w.estimate.IsIn(dir) {
+		return w.warden, nil
+	}
+	if t.stopWarden(id); !wanted {
+		return nil, nil
+	}
+	if w.estimate, err = dir.OpenNote(pins.Estimate); err != nil {
+		return nil, err
+	}
+	parsed, _ := course.Controls.Parse() // NeedsReviews has.
+	if w.warden, err = startWarden(ward{
+		id: id, cgroup: course.Cgroup, controls: parsed, inContainer: course.InContainer, quota: new(quota),
+		review: func(ages bool) error { return kernel.Review(course.Cgroup, ages) }, flush: func() {},
+	}, dir, t.namers); err != nil {
+		return nil, errors.Join(err, w.estimate.Close())
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.wardens[id] = w
+	return w.warden, nil
+}
+
+func (t *traced) stopWarden(id string) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if w, exists := t.wardens[id]; exists {
+		w.stop()
+		_ = w.estimate.Close() // Opened for reading only.
+		delete(t.wardens, id)
 	}
 }
 

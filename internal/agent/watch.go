@@ -14,6 +14,7 @@ import (
 	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/internal/advice/pilot"
 	"github.com/cachebpf/cachebpf/internal/agent/api"
+	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
@@ -43,6 +44,7 @@ type subject struct {
 	follow func(*bpf.Policy) error
 	// headroom gives the bytes of a cache that the engine keeps free under a limit. It is nil for an engine that needs neither.
 	headroom func(cacheBytes uint64) uint64
+	cap      controls.Cap
 	quota    *quota
 	sample   *pagecache.Sample
 	estimate pins.Note
@@ -138,26 +140,34 @@ func (w *watch) catchUp() {
 
 // report adds the estimate to an answer. It is up to date unless the watch is busy.
 func (w *watch) report(answer *api.Response) {
+	awaitSync(w.syncs, w.ended)
+	latest := w.latest.Load()
+	answer.Estimate, answer.SampleBytes = latest.Estimate, latest.SampleBytes
+}
+
+// awaitSync asks a goroutine to catch up, and gives it a moment for that.
+func awaitSync(syncs chan<- chan struct{}, ended <-chan struct{}) {
 	done, patience := make(chan struct{}), time.After(estimatePatience)
 	select {
-	case w.syncs <- done:
+	case syncs <- done:
 		select {
 		case <-done:
 		case <-patience:
 		}
 	case <-patience:
-	case <-w.ended:
+	case <-ended:
 	}
-	latest := w.latest.Load()
-	answer.Estimate, answer.SampleBytes = latest.Estimate, latest.SampleBytes
 }
 
 // attend takes the sample's events, as far as the cgroup's CPU quota allows. The sample keeps the rest.
 func (w *watch) attend() {
-	if time.Since(w.failedAt) < max(retryPause, w.pause) || !w.quota.allows(w.cgroup) {
+	if time.Since(w.failedAt) < max(retryPause, w.pause) {
 		return
 	}
 	w.quota.charge(func() {
+		if !w.quota.allows(w.cgroup) {
+			return
+		}
 		err := w.step()
 		if err == nil || endsAttachment(err) {
 			// A failure to load the miniatures comes back only with the next eviction.
@@ -200,6 +210,9 @@ func (w *watch) step() error {
 
 func (w *watch) memory() (pilot.Memory, error) {
 	memory, err := w.gauge.memory()
+	if w.cap.IsSet() {
+		memory.Room, memory.Limited = min(memory.Room, less(engine.CapBytes(w.cap, w.cgroup)/pageSize, memory.Cached)), true
+	}
 	if err == nil && w.headroom != nil {
 		memory.Headroom = w.headroom(memory.Cached*pageSize) / pageSize
 		memory.Powerless = !memory.Limited

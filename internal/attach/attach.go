@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"strings"
 	"time"
 	"unicode/utf8"
 
@@ -16,17 +15,12 @@ import (
 	"github.com/cachebpf/cachebpf/internal/config"
 	"github.com/cachebpf/cachebpf/internal/dirlock"
 	"github.com/cachebpf/cachebpf/internal/engine"
-	"github.com/cachebpf/cachebpf/policies"
 )
 
-// Attach puts a policy in force on target, and returns the attachment's id. It
+// Attach puts a wish in force on target, and returns the attachment's id. It
 // replaces the target's policy, if any; on failure that one stays.
-func (m *Manager) Attach(target Target, policyName string, params map[string]string) (id string, err error) {
+func (m *Manager) Attach(target Target, wish Wish) (id string, err error) {
 	cfg, err := config.Load(m.configPath)
-	if err != nil {
-		return "", err
-	}
-	policy, err := allowedPolicy(cfg, policyName, params)
 	if err != nil {
 		return "", err
 	}
@@ -34,8 +28,6 @@ func (m *Manager) Attach(target Target, policyName string, params map[string]str
 	if err != nil {
 		return "", err
 	}
-	rec.Policy, rec.Params, rec.MaxPages = policy.Name, params, cfg.Limits.MaxCacheBytes/uint64(os.Getpagesize())
-
 	slot, err := m.store.lock(rec.ID, true)
 	if err != nil {
 		return "", explainFull(err)
@@ -44,26 +36,22 @@ func (m *Manager) Attach(target Target, policyName string, params map[string]str
 	if err := m.settle(slot); err != nil {
 		return "", err
 	}
-	switch old, err := m.store.read(rec.ID); {
-	case errors.Is(err, fs.ErrNotExist):
-		return rec.ID, m.attachFirst(slot, rec, policy, cfg)
-	case err != nil:
+	old, err := m.store.read(rec.ID)
+	isFirst := errors.Is(err, fs.ErrNotExist)
+	if err != nil && !isFirst {
 		return "", err
-	default:
-		return rec.ID, m.replace(slot, old, rec, policy, cfg.Limits)
 	}
-}
-
-func allowedPolicy(cfg config.Config, name string, params map[string]string) (*bpf.Policy, error) {
-	policy, err := policies.Lookup(name)
+	wish = wish.over(old)
+	policy, err := wish.Check(cfg)
 	if err != nil {
-		return nil, err
+		return "", err
 	}
-	if !cfg.Allows(policy.Name) {
-		return nil, fmt.Errorf("policy %s is not allowed on this host; use one of [%s], or add it to allowed_policies in %s",
-			policy.Name, strings.Join(cfg.AllowedPolicies, ", "), config.Path)
+	rec.Policy, rec.Params, rec.Controls = policy.Name, wish.Params, wish.Controls
+	rec.MaxPages = cfg.Limits.MaxTrackedBytes / uint64(os.Getpagesize())
+	if isFirst {
+		return rec.ID, m.attachFirst(slot, rec, policy, cfg)
 	}
-	return policy, policy.CheckParams(params)
+	return rec.ID, m.replace(slot, old, rec, policy, cfg.Limits)
 }
 
 func newRecord(target Target) (record, error) {
@@ -171,6 +159,7 @@ func (m *Manager) load(rec record, policy *bpf.Policy, limits config.Limits) err
 	}
 	req := engine.Request{
 		ID: rec.ID, Cgroup: rec.Cgroup, Policy: policy, Params: rec.Params, MaxPages: rec.MaxPages, MaxMemory: limits.MaxMemoryBytes,
+		Controls: rec.Controls, InContainer: rec.Container != "",
 	}
 	if err := e.Attach(req); err != nil {
 		return fmt.Errorf("attach %s with the %s engine: %w", rec.Policy, rec.Engine, err)

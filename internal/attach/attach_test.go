@@ -80,7 +80,7 @@ func TestReleaseNeedsNoSweep(t *testing.T) {
 	bare := Target{Cgroup: h.start("bare").Cgroup}
 	h.attach(gone, "mru")
 	h.attach(emptied, "mru")
-	bareID, err := h.Attach(bare, "lru", nil)
+	bareID, err := h.Attach(bare, Wish{Policy: "lru"})
 	h.must(err)
 	h.stop(gone)
 	for _, target := range []Target{emptied, bare} {
@@ -171,7 +171,7 @@ func TestLoadsRunSideBySideWithinTheLimit(t *testing.T) {
 	for i := range containers {
 		target := h.start(fmt.Sprint("c", i))
 		done.Go(func() {
-			if _, err := h.Attach(target, "mru", nil); err != nil {
+			if _, err := h.Attach(target, Wish{Policy: "mru"}); err != nil {
 				refused.Add(1)
 				decided.Done()
 			}
@@ -188,8 +188,8 @@ func TestRacesOnOneContainer(t *testing.T) {
 	target := h.start("c")
 	var done sync.WaitGroup
 	for _, operation := range []func() error{
-		func() error { _, err := h.Attach(target, "mru", nil); return err },
-		func() error { _, err := h.Attach(target, "lru", nil); return err },
+		func() error { _, err := h.Attach(target, Wish{Policy: "mru"}); return err },
+		func() error { _, err := h.Attach(target, Wish{Policy: "lru"}); return err },
 		func() error { return h.Detach("c") },
 		func() error { return h.Release("c") },
 		h.Sweep,

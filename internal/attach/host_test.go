@@ -130,13 +130,13 @@ func (h *host) stop(target Target) {
 
 func (h *host) attach(target Target, policy string) {
 	h.t.Helper()
-	_, err := h.Attach(target, policy, nil)
+	_, err := h.Attach(target, Wish{Policy: policy})
 	h.must(err)
 }
 
 func (h *host) refuse(target Target, policy, want string) {
 	h.t.Helper()
-	if _, err := h.Attach(target, policy, nil); err == nil || !strings.Contains(err.Error(), want) {
+	if _, err := h.Attach(target, Wish{Policy: policy}); err == nil || !strings.Contains(err.Error(), want) {
 		h.t.Fatalf("attach %s: got %v, want %q", policy, err, want)
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/controls"
 )
 
 // recordVersion changes when an older cachebpf would misread a record.
@@ -26,6 +27,7 @@ type record struct {
 	CgroupID     uint64            `json:"cgroup_id"`
 	Policy       string            `json:"policy"`
 	Params       map[string]string `json:"params,omitempty"`
+	Controls     controls.Settings `json:"controls,omitempty"`
 	MaxPages     uint64            `json:"max_pages"`
 	Engine       string            `json:"engine"`
 	EngineReason string            `json:"engine_reason"`

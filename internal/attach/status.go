@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/host/container"
 )
@@ -24,6 +25,7 @@ type Status struct {
 	Cgroup       string            `json:"cgroup"`
 	Policy       string            `json:"policy"`
 	Params       map[string]string `json:"params,omitempty"`
+	Controls     controls.Settings `json:"controls,omitempty"`
 	Engine       string            `json:"engine"`
 	EngineReason string            `json:"engine_reason"`
 	AttachedAt   time.Time         `json:"attached_at"`
@@ -129,7 +131,7 @@ func (m *Manager) measure(id string) (record, Status, error) {
 
 func describe(rec record) Status {
 	status := Status{
-		ID: rec.ID, Cgroup: rec.Cgroup, Policy: rec.Policy, Params: rec.Params,
+		ID: rec.ID, Cgroup: rec.Cgroup, Policy: rec.Policy, Params: rec.Params, Controls: rec.Controls,
 		Engine: rec.Engine, EngineReason: rec.EngineReason, AttachedAt: rec.AttachedAt,
 	}
 	status.CachedBytes, _ = cgroup.CachedBytes(rec.Cgroup) // A cgroup that has just gone caches nothing.
@@ -162,5 +164,9 @@ func (m *Manager) stats(rec record) (engine.Stats, error) {
 	if err != nil {
 		return engine.Stats{}, err
 	}
-	return e.Stats(rec.ID, rec.Cgroup)
+	stats, err := e.Stats(rec.ID, rec.Cgroup)
+	if err == nil && len(rec.Controls) > 0 {
+		stats.Enforcement = enforcementOf(rec, stats)
+	}
+	return stats, err
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/docker/go-units"
 
+	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/text"
 	"github.com/cachebpf/cachebpf/internal/text/suggest"
@@ -34,14 +35,16 @@ type Config struct {
 	Engine Engine
 	// AllowedPolicies is nil when all are allowed.
 	AllowedPolicies []string
+	// AllowedControls is nil when all are allowed.
+	AllowedControls []string
 	Limits          Limits
 }
 
 // Limits bound the kernel memory that containers can make cachebpf use.
 type Limits struct {
 	MaxAttachments int
-	// MaxCacheBytes is the largest cache that a policy's tables are sized for.
-	MaxCacheBytes uint64
+	// MaxTrackedBytes is the largest cache that a policy's tables are sized for.
+	MaxTrackedBytes uint64
 	// MaxMemoryBytes is the budget for all attachments together.
 	MaxMemoryBytes uint64
 }
@@ -53,7 +56,7 @@ const (
 
 // Default returns the settings of a host without a config file.
 func Default() Config {
-	return Config{Engine: Auto, Limits: Limits{MaxAttachments: 256, MaxCacheBytes: 64 << 30, MaxMemoryBytes: ofRAM(defaultMemoryPercent)}}
+	return Config{Engine: Auto, Limits: Limits{MaxAttachments: 256, MaxTrackedBytes: 64 << 30, MaxMemoryBytes: ofRAM(defaultMemoryPercent)}}
 }
 
 func ofRAM(percent float64) uint64 {
@@ -65,6 +68,11 @@ func (c Config) Allows(policy string) bool {
 	return c.AllowedPolicies == nil || slices.ContainsFunc(c.AllowedPolicies, func(allowed string) bool {
 		return policies.Normalize(allowed) == policies.Normalize(policy)
 	})
+}
+
+// AllowsControl takes one of controls.Names.
+func (c Config) AllowsControl(name string) bool {
+	return c.AllowedControls == nil || slices.Contains(c.AllowedControls, name)
 }
 
 // Load reads the file at path. A file that does not exist gives the defaults.
@@ -88,14 +96,20 @@ func parse(data []byte) (Config, error) {
 	var file struct {
 		Engine          any `toml:"engine"`
 		AllowedPolicies any `toml:"allowed_policies"`
+		AllowedControls any `toml:"allowed_controls"`
 		Limits          struct {
-			MaxAttachments any `toml:"max_attachments"`
-			MaxCacheSize   any `toml:"max_cache_size"`
-			MaxMemory      any `toml:"max_memory"`
+			MaxAttachments  any `toml:"max_attachments"`
+			MaxTrackedCache any `toml:"max_tracked_cache"`
+			MaxCacheSize    any `toml:"max_cache_size"` // the earlier name of the above
+			MaxMemory       any `toml:"max_memory"`
 		} `toml:"limits"`
 	}
 	if err := DecodeTOML(data, &file); err != nil {
 		return Config{}, err
+	}
+	if file.Limits.MaxCacheSize != nil && file.Limits.MaxTrackedCache != nil {
+		return Config{}, fmt.Errorf("line %d: limits.max_cache_size is the earlier name of limits.max_tracked_cache; remove it",
+			lineOf(data, "limits.max_cache_size"))
 	}
 	c := Default()
 	for _, setting := range []struct {
@@ -105,8 +119,10 @@ func parse(data []byte) (Config, error) {
 	}{
 		{"engine", file.Engine, c.setEngine},
 		{"allowed_policies", file.AllowedPolicies, c.setAllowedPolicies},
+		{"allowed_controls", file.AllowedControls, c.setAllowedControls},
 		{"limits.max_attachments", file.Limits.MaxAttachments, c.setMaxAttachments},
-		{"limits.max_cache_size", file.Limits.MaxCacheSize, c.setMaxCacheSize},
+		{"limits.max_tracked_cache", file.Limits.MaxTrackedCache, c.setMaxTrackedCache},
+		{"limits.max_cache_size", file.Limits.MaxCacheSize, c.setMaxTrackedCache},
 		{"limits.max_memory", file.Limits.MaxMemory, c.setMaxMemory},
 	} {
 		if setting.value == nil {
@@ -128,16 +144,32 @@ func (c *Config) setEngine(value any) error {
 	return nil
 }
 
-func (c *Config) setAllowedPolicies(value any) error {
+func (c *Config) setAllowedPolicies(value any) (err error) {
+	c.AllowedPolicies, err = namesIn(value, `["mru", "lfu"]`)
+	return err
+}
+
+func (c *Config) setAllowedControls(value any) (err error) {
+	c.AllowedControls, err = namesIn(value, `["max-cache", "drop"]`)
+	for i := 0; err == nil && i < len(c.AllowedControls); i++ {
+		name := strings.ReplaceAll(strings.ToLower(strings.TrimSpace(c.AllowedControls[i])), "_", "-")
+		if c.AllowedControls[i] = name; !slices.Contains(controls.Names, name) {
+			err = errors.New(suggest.Unknown("control", name, controls.Names))
+		}
+	}
+	return err
+}
+
+func namesIn(value any, example string) ([]string, error) {
 	list, ok := value.([]any)
-	c.AllowedPolicies = make([]string, len(list))
+	names := make([]string, len(list))
 	for i := 0; ok && i < len(list); i++ {
-		c.AllowedPolicies[i], ok = list[i].(string)
+		names[i], ok = list[i].(string)
 	}
 	if !ok {
-		return errors.New(`use a list of names, such as ["mru", "lfu"]`)
+		return nil, errors.New("use a list of names, such as " + example)
 	}
-	return nil
+	return names, nil
 }
 
 func (c *Config) setMaxAttachments(value any) error {
@@ -149,12 +181,12 @@ func (c *Config) setMaxAttachments(value any) error {
 	return nil
 }
 
-func (c *Config) setMaxCacheSize(value any) error {
+func (c *Config) setMaxTrackedCache(value any) error {
 	bytes, err := units.RAMInBytes(strings.TrimSpace(fmt.Sprint(value)))
 	if err != nil || bytes < minSize {
 		return errors.New(`use a size from 1MiB up, such as "64GiB"`)
 	}
-	c.Limits.MaxCacheBytes = uint64(bytes)
+	c.Limits.MaxTrackedBytes = uint64(bytes)
 	return nil
 }
 

@@ -128,7 +128,7 @@ func FuzzParse(f *testing.F) {
 			}
 			return
 		}
-		if cfg.Engine == "" || cfg.Limits.MaxAttachments < 1 || cfg.Limits.MaxCacheBytes < minSize {
+		if cfg.Engine == "" || cfg.Limits.MaxAttachments < 1 || cfg.Limits.MaxTrackedBytes < minSize {
 			t.Errorf("accepted %+v", cfg)
 		}
 	})

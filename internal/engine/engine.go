@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"github.com/cachebpf/cachebpf/bpf"
+	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
 
@@ -64,6 +65,9 @@ type Request struct {
 	Policy *bpf.Policy
 	// Params are the user's values, which Policy.CheckParams accepts.
 	Params map[string]string
+	// Controls are settings that parse. InContainer says that their paths are a container's, and not the host's.
+	Controls    controls.Settings
+	InContainer bool
 	// MaxPages caps the cache size that the policy's tables are made for.
 	// Zero means no cap.
 	MaxPages uint64
@@ -112,6 +116,8 @@ type Stats struct {
 	// MemoryBytes is the kernel memory of the attachment's tables and maps.
 	MemoryBytes uint64 `json:"memory_bytes"`
 	Estimate
+	// Enforcement is nil without controls.
+	Enforcement *Enforcement `json:"enforcement,omitempty"`
 }
 
 // Why the watchdog ejects a policy, on either engine.

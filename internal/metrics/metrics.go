@@ -7,6 +7,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/cachebpf/cachebpf/internal/attach"
+	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/text"
 )
@@ -32,6 +33,11 @@ var (
 	chosen   = describe("chosen_info", "Always 1; the label is the policy that auto follows, or that observe would.", "chosen")
 	changes  = describe("changes_total", "Changes of the chosen policy.")
 	warning  = describe("warning_info", "Always 1, while the policy keeps losing or has no estimate; the label says which.", "warning")
+
+	maxCache  = describe("max_cache_bytes", "The cap that max-cache sets; absent if there is none.")
+	kept      = describe("kept_bytes", "Page cache that keep has set aside from the policy; absent without keep.")
+	unmatched = describe("unmatched_rules", "Patterns of keep and drop that have matched no cached file.")
+	unmet     = describe("unmet_controls", "Ways in which the cache controls fall short now; status names them.")
 
 	states = []engine.State{engine.Active, engine.Ineffective, engine.Waiting, engine.Ejected, engine.Suspended, engine.Gone, attach.Unknown}
 
@@ -61,7 +67,7 @@ var (
 
 // Describe implements prometheus.Collector.
 func (Collector) Describe(out chan<- *prometheus.Desc) {
-	for _, desc := range []*prometheus.Desc{attachments, info, state, limit, saved, read, expected, chosen, changes, warning} {
+	for _, desc := range []*prometheus.Desc{attachments, info, state, limit, saved, read, expected, chosen, changes, warning, maxCache, kept, unmatched, unmet} {
 		out <- desc
 	}
 	for _, value := range values {
@@ -115,6 +121,22 @@ func (s sender) sendAll() {
 		s.send(value.desc, value.kind, float64(value.of(s.Status)))
 	}
 	s.sendEstimate()
+	s.sendEnforcement()
+}
+
+func (s sender) sendEnforcement() {
+	e := s.Enforcement
+	if e == nil {
+		return
+	}
+	if e.MaxCacheBytes != 0 {
+		s.send(maxCache, prometheus.GaugeValue, float64(e.MaxCacheBytes))
+	}
+	if s.Controls[controls.Keep] != "" {
+		s.send(kept, prometheus.GaugeValue, float64(e.KeptBytes))
+	}
+	s.send(unmatched, prometheus.GaugeValue, float64(len(e.Unmatched)))
+	s.send(unmet, prometheus.GaugeValue, float64(len(e.Unmet)))
 }
 
 func (s sender) sendEstimate() {

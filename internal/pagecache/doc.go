@@ -1,10 +1,11 @@
 // Package pagecache is the only code that knows how a kernel or a file system
 // keeps its page cache. It loads the probes that see folios come, go and get
-// used, sends their events to a Channel, a Sample or a Tap, drops victims, and tests all
-// of that on the running kernel. To other packages a file is an opaque number.
+// used, sends their events to a Channel, a Sample or a Tap, drops victims, names files,
+// and tests that on the running kernel. To other packages a file is an opaque number.
 //
 // It never looks at the kernel's version: distributions backport too much.
 package pagecache
 
-//go:generate ../cmd/bpf2go.sh -type cachebpf_channel -type cachebpf_victim -type cachebpf_event -type cachebpf_event_kind -type cachebpf_event_flag -type cachebpf_verdict -type cachebpf_file_system -type cachebpf_sleep -type controls -type slot -type foreign -type lookahead -type adoption -type adoption_limit -type sampling -type sample_event -type sample_kind probes bpf/probes.bpf.c
+//go:generate ../cmd/bpf2go.sh -type cachebpf_channel -type cachebpf_victim -type cachebpf_event -type cachebpf_event_kind -type cachebpf_event_flag -type cachebpf_verdict -type cachebpf_file_system -type cachebpf_sleep -type controls -type slot -type foreign -type lookahead -type lru_walk -type walk_limit -type sample_thinning -type sampling -type sample_event -type sample_kind probes bpf/probes.bpf.c
 //go:generate ../cmd/bpf2go.sh tracer bpf/tracer.bpf.c
+//go:generate ../cmd/bpf2go.sh -type description -type key_layout files bpf/files.bpf.c

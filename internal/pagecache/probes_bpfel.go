@@ -13,22 +13,6 @@ import (
 	"github.com/cilium/ebpf"
 )
 
-type probesAdoption struct {
-	_        structs.HostLayout
-	Memcg    uint64
-	Cursor   uint64
-	Slot     uint32
-	CgroupFd uint32
-	Node     uint32
-	List     uint32
-}
-
-type probesAdoptionLimit uint32
-
-const (
-	probesAdoptionLimitADOPT_BATCH probesAdoptionLimit = 2048
-)
-
 type probesCachebpfChannel struct {
 	_                 structs.HostLayout
 	Head              uint64
@@ -137,6 +121,7 @@ type probesCachebpfVictim struct {
 type probesControls struct {
 	_                structs.HostLayout
 	HighestHash      uint64
+	RepeatSalt       uint64
 	Epoch            uint32
 	BtrfsInodeToRoot int32
 	BtrfsRootToId    uint32
@@ -155,6 +140,16 @@ type probesLookahead struct {
 	Slot      uint32
 	Pages     uint32
 	PageShift uint32
+}
+
+type probesLruWalk struct {
+	_        structs.HostLayout
+	Memcg    uint64
+	Cursor   uint64
+	Slot     uint32
+	CgroupFd uint32
+	Node     uint32
+	List     uint32
 }
 
 type probesSampleEvent struct {
@@ -176,6 +171,13 @@ const (
 	probesSampleKindSAMPLE_DELETED        probesSampleKind = 4
 	probesSampleKindSAMPLE_CACHED         probesSampleKind = 5
 	probesSampleKindSAMPLE_EVICTED_MAPPED probesSampleKind = 6
+	probesSampleKindSAMPLE_UNPAID_USES    probesSampleKind = 7
+)
+
+type probesSampleThinning uint32
+
+const (
+	probesSampleThinningUNPAID_ONE_IN probesSampleThinning = 16
 )
 
 type probesSampling struct {
@@ -196,6 +198,12 @@ const (
 	probesSlotTAP_SLOT           probesSlot = 1
 	probesSlotFIRST_CHANNEL_SLOT probesSlot = 2
 	probesSlotSLOTS              probesSlot = 4098
+)
+
+type probesWalkLimit uint32
+
+const (
+	probesWalkLimitWALK_BATCH probesWalkLimit = 2048
 )
 
 // Names of all BPF objects in the ELF.

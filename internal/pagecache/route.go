@@ -99,6 +99,24 @@ func emptySlot(maps *ebpf.Map, slot probesSlot) error {
 	return nil
 }
 
+// Adopt queues the folios that the cgroup has cached, coldest first, in batches. consume must empty the queue.
+func (r *Route) Adopt(maxFolios uint64, consume func() error) error {
+	programs := r.probes.objects.Programs
+	if err := (lruWalk{programs[probesProgCachebpfDescend], programs[probesProgCachebpfAdopt], consume, r.slot, maxFolios}).run(r.cgroup); err != nil {
+		return fmt.Errorf("adopt the cache of %s: %w", r.cgroup, err)
+	}
+	return nil
+}
+
+// EndRepeats has the next use of any folio reported, even by a thread that has used no other since.
+func (r *Route) EndRepeats() error {
+	p := r.probes
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.controls.RepeatSalt += 1 << 32
+	return p.publishControls()
+}
+
 // Check gives each of the channel's victims a verdict: whether it is still cached, and may be dropped.
 func (r *Route) Check() error {
 	result, err := r.probes.objects.Programs[probesProgCachebpfCheck].Run(&ebpf.RunOptions{Context: r.slot})

@@ -25,6 +25,7 @@ const (
 	PageDeleted       = Fate(probesSampleKindSAMPLE_DELETED)
 	PageCached        = Fate(probesSampleKindSAMPLE_CACHED)
 	PageEvictedMapped = Fate(probesSampleKindSAMPLE_EVICTED_MAPPED)
+	unpaidUses        = Fate(probesSampleKindSAMPLE_UNPAID_USES)
 )
 
 // Sampled is an event of one page, which is known by a hash.
@@ -56,6 +57,7 @@ type Sample struct {
 	waiting          []Sampled
 	// dropped counts the events that found waiting full.
 	dropped uint64
+	tallies tallies
 }
 
 func fitSampleRings(spec *ebpf.CollectionSpec) {
@@ -78,7 +80,7 @@ func (s *Sample) open() error {
 		return errors.Join(fmt.Errorf("connect the sample's ring: %w", err), s.events.Close())
 	}
 	ready := make(chan struct{}, 1)
-	s.Ready, s.flushed = ready, make(chan struct{}, 1)
+	s.Ready, s.flushed, s.tallies = ready, make(chan struct{}, 1), tallies{}
 	go s.read(ready)
 	return nil
 }
@@ -112,7 +114,9 @@ func (s *Sample) keep(e *probesSampleEvent) bool {
 	if fate == PageRead || fate == PageWritten {
 		most = maxSampled
 	}
-	switch {
+	switch s.tallies.count(e); {
+	case fate == unpaidUses:
+		return false
 	case e.Shift != s.shift:
 	case len(s.waiting) < most:
 		for run := range uint64(e.Runs) {

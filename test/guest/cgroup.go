@@ -99,9 +99,20 @@ func (c Cgroup) Run(tb testing.TB, name string, args ...string) string {
 // BytesRead is what the cgroup has read from all disks.
 func (c Cgroup) BytesRead(tb testing.TB) int64 {
 	tb.Helper()
+	return c.ioBytes(tb, "rbytes=")
+}
+
+// BytesWritten is what has been written to all disks for the cgroup.
+func (c Cgroup) BytesWritten(tb testing.TB) int64 {
+	tb.Helper()
+	return c.ioBytes(tb, "wbytes=")
+}
+
+func (c Cgroup) ioBytes(tb testing.TB, prefix string) int64 {
+	tb.Helper()
 	var total int64
 	for field := range strings.FieldsSeq(Read(tb, c.file("io.stat"))) {
-		if value, ok := strings.CutPrefix(field, "rbytes="); ok {
+		if value, ok := strings.CutPrefix(field, prefix); ok {
 			total += number(tb, value)
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -139,14 +140,31 @@ func (c Cgroup) Attach(tb testing.TB, policy string, params ...string) Attachmen
 // TryAttach is Attach for a policy that may be refused.
 func (c Cgroup) TryAttach(tb testing.TB, policy string, params ...string) (Attachment, error) {
 	tb.Helper()
+	return c.tryWish(tb, attach.Wish{Policy: policy, Params: pairs(params)})
+}
+
+// Control is Attach with cache controls in place of parameters. An empty policy keeps the present one, or gives auto.
+func (c Cgroup) Control(tb testing.TB, policy string, controls ...string) Attachment {
+	tb.Helper()
+	a, err := c.tryWish(tb, attach.Wish{Policy: policy, Controls: pairs(controls)})
+	Must(tb, err)
+	return a
+}
+
+func pairs(namesAndValues []string) map[string]string {
+	values := map[string]string{}
+	for pair := range slices.Chunk(namesAndValues, 2) {
+		values[pair[0]] = pair[1]
+	}
+	return values
+}
+
+func (c Cgroup) tryWish(tb testing.TB, wish attach.Wish) (Attachment, error) {
+	tb.Helper()
 	manager, err := attach.Open()
 	Must(tb, err)
-	values := map[string]string{}
-	for i := 0; i < len(params); i += 2 {
-		values[params[i]] = params[i+1]
-	}
 	a := Attachment{Cgroup: c, manager: manager}
-	if a.ID, err = manager.Attach(attach.Target{Cgroup: string(c)}, policy, values); err == nil {
+	if a.ID, err = manager.Attach(attach.Target{Cgroup: string(c)}, wish); err == nil {
 		tb.Cleanup(func() { a.Detach(tb) })
 	}
 	return a, err

@@ -7,6 +7,9 @@ import (
 	"os/exec"
 	"slices"
 	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 const workerVariable = "LAB_WORKER"
@@ -42,6 +45,7 @@ type workerRequest struct {
 	Path  string
 	Pages []uint32
 	Size  int
+	Pause time.Duration
 }
 
 // Worker starts one that ends with the test. It needs MainWithEngine.
@@ -127,6 +131,18 @@ func (w *Worker) ReadAgain(tb testing.TB, path string, pages []uint32, times int
 func (w *Worker) Scan(tb testing.TB, path string, readSize int) {
 	tb.Helper()
 	w.do(tb, workerRequest{Op: opScan, Path: path, Size: readSize})
+}
+
+// ScanSteadily is Scan with a pause after each read.
+func (w *Worker) ScanSteadily(tb testing.TB, path string, pause time.Duration) {
+	tb.Helper()
+	w.do(tb, workerRequest{Op: opScan, Path: path, Size: ReadSize, Pause: pause})
+}
+
+// Pin keeps the worker on one CPU. An emulator may run one for milliseconds while the agent's stands still.
+func (w *Worker) Pin(tb testing.TB) {
+	tb.Helper()
+	Must(tb, unix.SchedSetaffinity(w.PID(), &unix.CPUSet{1}))
 }
 
 // Append adds bytes to a file through the cache. Each page starts with its own number.

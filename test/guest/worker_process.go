@@ -9,6 +9,7 @@ import (
 	"os"
 	"runtime"
 	"slices"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -57,7 +58,7 @@ func (w *workerProcess) handle(req workerRequest) error {
 	case opRead:
 		return withFile(req.Path, os.O_RDONLY, func(f *os.File) error { return w.read(f, req.Pages, req.Size) })
 	case opScan:
-		return withFile(req.Path, os.O_RDONLY, func(f *os.File) error { return w.scan(f, req.Size) })
+		return withFile(req.Path, os.O_RDONLY, func(f *os.File) error { return w.scan(f, req.Size, req.Pause) })
 	case opWrite:
 		return withFile(req.Path, os.O_WRONLY|os.O_CREATE, func(f *os.File) error { return w.append(f, req.Size) })
 	case opOverwrite:
@@ -103,8 +104,8 @@ func (w *workerProcess) read(f *os.File, pages []uint32, times int) error {
 	return err
 }
 
-func (w *workerProcess) scan(f *os.File, readSize int) error {
-	for {
+func (w *workerProcess) scan(f *os.File, readSize int, pause time.Duration) error {
+	for ; ; time.Sleep(pause) {
 		if _, err := f.Read(w.buffer[:readSize]); errors.Is(err, io.EOF) {
 			return nil
 		} else if err != nil {

@@ -20,7 +20,7 @@ func TestCrashOfThePlugin(t *testing.T) {
 		defer n.start(t)()
 		guest.AtEachStep(t, []string{"cachebpf-nri"}, func(crash *guest.Crash) {
 			stopped := guest.NewCgroup(t, 0)
-			_, err := manager(t).Attach(attach.Target{Cgroup: string(stopped)}, "noop", nil)
+			_, err := manager(t).Attach(attach.Target{Cgroup: string(stopped)}, attach.Wish{Policy: "noop"})
 			must(t, err)
 			stopped.Remove(t)
 

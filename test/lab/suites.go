@@ -62,6 +62,7 @@ var Suites = []Suite{
 		Name: "auto", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: 20 * time.Minute,
 		Prepare: buildPolicies("test/auto/testdata/*.bpf.c"),
 	},
+	{Name: "controls", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: 20 * time.Minute},
 	{Name: "harm", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: 20 * time.Minute},
 	{
 		Name: "policies", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: 20 * time.Minute,

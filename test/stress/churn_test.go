@@ -67,7 +67,7 @@ func together(t *testing.T, count int, file string) {
 		cgroups[i] = guest.NewCgroup(t, tightLimit)
 	}
 	all(func(i int) (err error) {
-		ids[i], err = manager.Attach(attach.Target{Cgroup: string(cgroups[i])}, []string{"fifo", "noop"}[i%2], nil)
+		ids[i], err = manager.Attach(attach.Target{Cgroup: string(cgroups[i])}, attach.Wish{Policy: []string{"fifo", "noop"}[i%2]})
 		return err
 	})
 	for i := 0; i < count && !t.Failed(); i += 10 {

@@ -9,12 +9,14 @@ import (
 	"io"
 	"net"
 	"os"
+	"slices"
 	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
 
 const (
@@ -65,6 +67,37 @@ func Retry(try func() error) error {
 		err = try()
 	}
 	return err
+}
+
+// Require returns an error unless there is an agent that is new enough for a feature, by its answer about id.
+func Require(id, feature string, has func(Response) bool) error {
+	return Retry(func() error {
+		answer, err := Call(Request{Op: OpSync, ID: id})
+		if err == nil && !has(answer) {
+			err = errors.New("the running agent is from an earlier release; restart it with `systemctl restart cachebpf-agent`")
+		}
+		if err != nil {
+			return fmt.Errorf("%s needs the agent: %w", feature, err)
+		}
+		return nil
+	})
+}
+
+// RequireControls is Require for the cache controls, which an earlier agent would pass over without a word.
+func RequireControls(id string) error {
+	return Require(id, "a cache control", func(r Response) bool { return r.Enforces })
+}
+
+// Tallies returns one for each file, or none if id's pages are not being sampled.
+func Tallies(id string, files []pagecache.FileID) (all []pagecache.Tally) {
+	for part := range slices.Chunk(files, 1000) {
+		answer, err := call(Request{Op: OpTally, ID: id, Files: part}, greetingTimeout, syncTimeout)
+		if err != nil || len(answer.Tallies) != len(part) {
+			return nil
+		}
+		all = append(all, answer.Tallies...)
+	}
+	return all
 }
 
 // Nudge has the agent look at id's pins, if there is an agent or systemd can start one. It does not wait.

@@ -4,9 +4,12 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"slices"
 
+	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
+	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
 
 // Socket is where the agent listens. Only root may connect.
@@ -31,6 +34,8 @@ const (
 	// OpSync has the policy see all queued events, which brings its counters and its estimate up to date.
 	// For an attachment of the kernel engine, it also starts or ends the sampling, as the pins say.
 	OpSync Op = "sync"
+	// OpTally asks what the sample says of some files.
+	OpTally Op = "tally"
 )
 
 // Spec says which policy a cgroup gets. The agent looks the name up in its own catalogue.
@@ -41,6 +46,9 @@ type Spec struct {
 	MaxPages uint64            `json:"max_pages,omitempty"`
 	// Digest is set for a custom policy. The agent loads no other file in its place.
 	Digest string `json:"digest,omitempty"`
+	// These are as in engine.Request.
+	Controls    controls.Settings `json:"controls,omitempty"`
+	InContainer bool              `json:"in_container,omitempty"`
 }
 
 // Request is the one JSON object that a client sends on a connection.
@@ -49,6 +57,7 @@ type Request struct {
 	Op      Op     `json:"op"`
 	ID      string `json:"id"`
 	Spec
+	Files []pagecache.FileID `json:"files,omitempty"`
 }
 
 // Response is the one JSON object that the agent answers with. Greeting comes before it.
@@ -66,11 +75,17 @@ type Response struct {
 	SampleBytes uint64           `json:"sample_bytes,omitempty"`
 	// Samples is set by every agent that can run auto.
 	Samples bool `json:"samples,omitempty"`
+	// Enforces is set by every agent that knows the cache controls. Enforcement is missing where it has no part in them.
+	Enforces    bool                `json:"enforces,omitempty"`
+	Enforcement *engine.Enforcement `json:"enforcement,omitempty"`
+	// Tallies answer OpTally, unless nothing is sampled.
+	Tallies []pagecache.Tally `json:"tallies,omitempty"`
 }
 
-// AddEstimate completes an attachment's stats. With no estimate of its own, it gives the last that was pinned in dir.
-func (r Response) AddEstimate(stats *engine.Stats, dir pins.Dir) {
+// AddTo completes an attachment's stats. With no estimate of its own, it gives the last that was pinned in dir.
+func (r Response) AddTo(stats *engine.Stats, dir pins.Dir) {
 	stats.MemoryBytes += r.SampleBytes
+	stats.Enforcement = r.Enforcement
 	if r.Estimate != nil {
 		stats.Estimate = *r.Estimate
 	} else {
@@ -88,7 +103,7 @@ func ReadRequest(r io.Reader) (Request, error) {
 	case req.Version != protocolVersion:
 		return req, fmt.Errorf("the agent speaks protocol %d, not %d; restart it with `systemctl restart cachebpf-agent`",
 			protocolVersion, req.Version)
-	case req.Op != OpAttach && req.Op != OpDetach && req.Op != OpSync:
+	case !slices.Contains([]Op{OpAttach, OpDetach, OpSync, OpTally}, req.Op):
 		return req, fmt.Errorf("the agent has no operation %.32q; restart it with `systemctl restart cachebpf-agent`", req.Op)
 	case req.ID == "":
 		return req, fmt.Errorf("the %s request has no id", req.Op)

@@ -17,6 +17,8 @@ import (
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	kernelMapCachebpfOps            = "cachebpf_ops"
+	kernelMapCachebpfQuestions      = "cachebpf_questions"
+	kernelMapCachebpfRulings        = "cachebpf_rulings"
 	kernelMapCachebpfThreads        = "cachebpf_threads"
 	kernelProgCachebpfAccess        = "cachebpf_access"
 	kernelProgCachebpfAdd           = "cachebpf_add"
@@ -28,8 +30,10 @@ const (
 	kernelProgCachebpfPagesWanted   = "cachebpf_pages_wanted"
 	kernelProgCachebpfRemove        = "cachebpf_remove"
 	kernelProgCachebpfThreadMatches = "cachebpf_thread_matches"
+	kernelVarCachebpfControl        = "__cachebpf_control"
 	kernelVarCachebpfEvents         = "__cachebpf_events"
 	kernelVarCachebpfHasThreads     = "__cachebpf_has_threads"
+	kernelVarCachebpfKeeping        = "__cachebpf_keeping"
 	kernelVarCachebpfMoves          = "__cachebpf_moves"
 	kernelVarCachebpfNrPatterns     = "__cachebpf_nr_patterns"
 	kernelVarCachebpfPageShift      = "__cachebpf_page_shift"
@@ -96,16 +100,20 @@ type kernelProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type kernelMapSpecs struct {
-	CachebpfOps     *ebpf.MapSpec `ebpf:"cachebpf_ops"`
-	CachebpfThreads *ebpf.MapSpec `ebpf:"cachebpf_threads"`
+	CachebpfOps       *ebpf.MapSpec `ebpf:"cachebpf_ops"`
+	CachebpfQuestions *ebpf.MapSpec `ebpf:"cachebpf_questions"`
+	CachebpfRulings   *ebpf.MapSpec `ebpf:"cachebpf_rulings"`
+	CachebpfThreads   *ebpf.MapSpec `ebpf:"cachebpf_threads"`
 }
 
 // kernelVariableSpecs contains global variables before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type kernelVariableSpecs struct {
+	CachebpfControl    *ebpf.VariableSpec `ebpf:"__cachebpf_control"`
 	CachebpfEvents     *ebpf.VariableSpec `ebpf:"__cachebpf_events"`
 	CachebpfHasThreads *ebpf.VariableSpec `ebpf:"__cachebpf_has_threads"`
+	CachebpfKeeping    *ebpf.VariableSpec `ebpf:"__cachebpf_keeping"`
 	CachebpfMoves      *ebpf.VariableSpec `ebpf:"__cachebpf_moves"`
 	CachebpfNrPatterns *ebpf.VariableSpec `ebpf:"__cachebpf_nr_patterns"`
 	CachebpfPageShift  *ebpf.VariableSpec `ebpf:"__cachebpf_page_shift"`
@@ -134,13 +142,17 @@ func (o *kernelObjects) Close() error {
 //
 // It can be passed to loadKernelObjects or ebpf.CollectionSpec.LoadAndAssign.
 type kernelMaps struct {
-	CachebpfOps     *ebpf.Map `ebpf:"cachebpf_ops"`
-	CachebpfThreads *ebpf.Map `ebpf:"cachebpf_threads"`
+	CachebpfOps       *ebpf.Map `ebpf:"cachebpf_ops"`
+	CachebpfQuestions *ebpf.Map `ebpf:"cachebpf_questions"`
+	CachebpfRulings   *ebpf.Map `ebpf:"cachebpf_rulings"`
+	CachebpfThreads   *ebpf.Map `ebpf:"cachebpf_threads"`
 }
 
 func (m *kernelMaps) Close() error {
 	return _KernelClose(
 		m.CachebpfOps,
+		m.CachebpfQuestions,
+		m.CachebpfRulings,
 		m.CachebpfThreads,
 	)
 }
@@ -149,8 +161,10 @@ func (m *kernelMaps) Close() error {
 //
 // It can be passed to loadKernelObjects or ebpf.CollectionSpec.LoadAndAssign.
 type kernelVariables struct {
+	CachebpfControl    *ebpf.Variable `ebpf:"__cachebpf_control"`
 	CachebpfEvents     *ebpf.Variable `ebpf:"__cachebpf_events"`
 	CachebpfHasThreads *ebpf.Variable `ebpf:"__cachebpf_has_threads"`
+	CachebpfKeeping    *ebpf.Variable `ebpf:"__cachebpf_keeping"`
 	CachebpfMoves      *ebpf.Variable `ebpf:"__cachebpf_moves"`
 	CachebpfNrPatterns *ebpf.Variable `ebpf:"__cachebpf_nr_patterns"`
 	CachebpfPageShift  *ebpf.Variable `ebpf:"__cachebpf_page_shift"`

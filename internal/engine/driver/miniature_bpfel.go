@@ -44,7 +44,9 @@ type miniatureCachebpfSimulation struct {
 const (
 	miniatureMapCachebpfChannel        = "cachebpf_channel"
 	miniatureMapCachebpfNodes          = "cachebpf_nodes"
+	miniatureMapCachebpfQuestions      = "cachebpf_questions"
 	miniatureMapCachebpfReplay         = "cachebpf_replay"
+	miniatureMapCachebpfRulings        = "cachebpf_rulings"
 	miniatureMapCachebpfThreads        = "cachebpf_threads"
 	miniatureProgCachebpfCapacity      = "cachebpf_capacity"
 	miniatureProgCachebpfEvict         = "cachebpf_evict"
@@ -71,8 +73,10 @@ const (
 	miniatureProgCachebpfSimulate      = "cachebpf_simulate"
 	miniatureProgCachebpfSpendSteps    = "cachebpf_spend_steps"
 	miniatureProgCachebpfThreadMatches = "cachebpf_thread_matches"
+	miniatureVarCachebpfControl        = "__cachebpf_control"
 	miniatureVarCachebpfEvents         = "__cachebpf_events"
 	miniatureVarCachebpfHasThreads     = "__cachebpf_has_threads"
+	miniatureVarCachebpfKeeping        = "__cachebpf_keeping"
 	miniatureVarCachebpfMoves          = "__cachebpf_moves"
 	miniatureVarCachebpfNrPatterns     = "__cachebpf_nr_patterns"
 	miniatureVarCachebpfPageShift      = "__cachebpf_page_shift"
@@ -80,6 +84,7 @@ const (
 	miniatureVarCachebpfPolicyHas      = "__cachebpf_policy_has"
 	miniatureVarCachebpfProxy          = "__cachebpf_proxy"
 	miniatureVarCachebpfRegistry       = "__cachebpf_registry"
+	miniatureVarCachebpfReview         = "__cachebpf_review"
 	miniatureVarCachebpfThread         = "__cachebpf_thread"
 	miniatureVarCachebpfNodesEntries   = "cachebpf_nodes_entries"
 )
@@ -157,18 +162,22 @@ type miniatureProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type miniatureMapSpecs struct {
-	CachebpfChannel *ebpf.MapSpec `ebpf:"cachebpf_channel"`
-	CachebpfNodes   *ebpf.MapSpec `ebpf:"cachebpf_nodes"`
-	CachebpfReplay  *ebpf.MapSpec `ebpf:"cachebpf_replay"`
-	CachebpfThreads *ebpf.MapSpec `ebpf:"cachebpf_threads"`
+	CachebpfChannel   *ebpf.MapSpec `ebpf:"cachebpf_channel"`
+	CachebpfNodes     *ebpf.MapSpec `ebpf:"cachebpf_nodes"`
+	CachebpfQuestions *ebpf.MapSpec `ebpf:"cachebpf_questions"`
+	CachebpfReplay    *ebpf.MapSpec `ebpf:"cachebpf_replay"`
+	CachebpfRulings   *ebpf.MapSpec `ebpf:"cachebpf_rulings"`
+	CachebpfThreads   *ebpf.MapSpec `ebpf:"cachebpf_threads"`
 }
 
 // miniatureVariableSpecs contains global variables before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type miniatureVariableSpecs struct {
+	CachebpfControl      *ebpf.VariableSpec `ebpf:"__cachebpf_control"`
 	CachebpfEvents       *ebpf.VariableSpec `ebpf:"__cachebpf_events"`
 	CachebpfHasThreads   *ebpf.VariableSpec `ebpf:"__cachebpf_has_threads"`
+	CachebpfKeeping      *ebpf.VariableSpec `ebpf:"__cachebpf_keeping"`
 	CachebpfMoves        *ebpf.VariableSpec `ebpf:"__cachebpf_moves"`
 	CachebpfNrPatterns   *ebpf.VariableSpec `ebpf:"__cachebpf_nr_patterns"`
 	CachebpfPageShift    *ebpf.VariableSpec `ebpf:"__cachebpf_page_shift"`
@@ -176,6 +185,7 @@ type miniatureVariableSpecs struct {
 	CachebpfPolicyHas    *ebpf.VariableSpec `ebpf:"__cachebpf_policy_has"`
 	CachebpfProxy        *ebpf.VariableSpec `ebpf:"__cachebpf_proxy"`
 	CachebpfRegistry     *ebpf.VariableSpec `ebpf:"__cachebpf_registry"`
+	CachebpfReview       *ebpf.VariableSpec `ebpf:"__cachebpf_review"`
 	CachebpfThread       *ebpf.VariableSpec `ebpf:"__cachebpf_thread"`
 	CachebpfNodesEntries *ebpf.VariableSpec `ebpf:"cachebpf_nodes_entries"`
 }
@@ -200,17 +210,21 @@ func (o *miniatureObjects) Close() error {
 //
 // It can be passed to loadMiniatureObjects or ebpf.CollectionSpec.LoadAndAssign.
 type miniatureMaps struct {
-	CachebpfChannel *ebpf.Map `ebpf:"cachebpf_channel"`
-	CachebpfNodes   *ebpf.Map `ebpf:"cachebpf_nodes"`
-	CachebpfReplay  *ebpf.Map `ebpf:"cachebpf_replay"`
-	CachebpfThreads *ebpf.Map `ebpf:"cachebpf_threads"`
+	CachebpfChannel   *ebpf.Map `ebpf:"cachebpf_channel"`
+	CachebpfNodes     *ebpf.Map `ebpf:"cachebpf_nodes"`
+	CachebpfQuestions *ebpf.Map `ebpf:"cachebpf_questions"`
+	CachebpfReplay    *ebpf.Map `ebpf:"cachebpf_replay"`
+	CachebpfRulings   *ebpf.Map `ebpf:"cachebpf_rulings"`
+	CachebpfThreads   *ebpf.Map `ebpf:"cachebpf_threads"`
 }
 
 func (m *miniatureMaps) Close() error {
 	return _MiniatureClose(
 		m.CachebpfChannel,
 		m.CachebpfNodes,
+		m.CachebpfQuestions,
 		m.CachebpfReplay,
+		m.CachebpfRulings,
 		m.CachebpfThreads,
 	)
 }
@@ -219,8 +233,10 @@ func (m *miniatureMaps) Close() error {
 //
 // It can be passed to loadMiniatureObjects or ebpf.CollectionSpec.LoadAndAssign.
 type miniatureVariables struct {
+	CachebpfControl      *ebpf.Variable `ebpf:"__cachebpf_control"`
 	CachebpfEvents       *ebpf.Variable `ebpf:"__cachebpf_events"`
 	CachebpfHasThreads   *ebpf.Variable `ebpf:"__cachebpf_has_threads"`
+	CachebpfKeeping      *ebpf.Variable `ebpf:"__cachebpf_keeping"`
 	CachebpfMoves        *ebpf.Variable `ebpf:"__cachebpf_moves"`
 	CachebpfNrPatterns   *ebpf.Variable `ebpf:"__cachebpf_nr_patterns"`
 	CachebpfPageShift    *ebpf.Variable `ebpf:"__cachebpf_page_shift"`
@@ -228,6 +244,7 @@ type miniatureVariables struct {
 	CachebpfPolicyHas    *ebpf.Variable `ebpf:"__cachebpf_policy_has"`
 	CachebpfProxy        *ebpf.Variable `ebpf:"__cachebpf_proxy"`
 	CachebpfRegistry     *ebpf.Variable `ebpf:"__cachebpf_registry"`
+	CachebpfReview       *ebpf.Variable `ebpf:"__cachebpf_review"`
 	CachebpfThread       *ebpf.Variable `ebpf:"__cachebpf_thread"`
 	CachebpfNodesEntries *ebpf.Variable `ebpf:"cachebpf_nodes_entries"`
 }

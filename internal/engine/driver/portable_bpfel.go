@@ -24,6 +24,24 @@ const (
 	portableCachebpfCallbackCACHEBPF_HAS_REMOVED   portableCachebpfCallback = 32
 )
 
+type portableCachebpfControls struct {
+	_        structs.HostLayout
+	CapPages uint64
+	CapShare uint32
+	Keeps    bool
+	Drops    bool
+	Expires  bool
+	Evicts   bool
+}
+
+type portableCachebpfKeeping struct {
+	_       structs.HostLayout
+	Pages   uint64
+	Crowded bool
+	Lost    bool
+	_       [6]byte
+}
+
 type portableCachebpfNode struct {
 	_          structs.HostLayout
 	Mapping    uint64
@@ -49,6 +67,8 @@ const (
 	portableCachebpfOperationCACHEBPF_RUN_TRIM   portableCachebpfOperation = 3
 	portableCachebpfOperationCACHEBPF_RUN_AUDIT  portableCachebpfOperation = 4
 	portableCachebpfOperationCACHEBPF_RUN_REHASH portableCachebpfOperation = 5
+	portableCachebpfOperationCACHEBPF_RUN_REVIEW portableCachebpfOperation = 6
+	portableCachebpfOperationCACHEBPF_RUN_AGE    portableCachebpfOperation = 7
 )
 
 type portableCachebpfReplayed struct {
@@ -64,6 +84,23 @@ type portableCachebpfRequest struct {
 	_         structs.HostLayout
 	Operation portableCachebpfOperation
 	Pages     uint32
+}
+
+type portableCachebpfRule uint32
+
+const (
+	portableCachebpfRuleCACHEBPF_RULE_UNKNOWN portableCachebpfRule = 0
+	portableCachebpfRuleCACHEBPF_RULE_NONE    portableCachebpfRule = 1
+	portableCachebpfRuleCACHEBPF_RULE_KEEP    portableCachebpfRule = 2
+	portableCachebpfRuleCACHEBPF_RULE_DROP    portableCachebpfRule = 3
+)
+
+type portableCachebpfRuling struct {
+	_      structs.HostLayout
+	File   uint64
+	UsedNs uint64
+	Rule   portableCachebpfRule
+	_      [4]byte
 }
 
 type portableCachebpfSimulation struct {
@@ -90,7 +127,9 @@ type portableCachebpfSimulation struct {
 const (
 	portableMapCachebpfChannel        = "cachebpf_channel"
 	portableMapCachebpfNodes          = "cachebpf_nodes"
+	portableMapCachebpfQuestions      = "cachebpf_questions"
 	portableMapCachebpfReplay         = "cachebpf_replay"
+	portableMapCachebpfRulings        = "cachebpf_rulings"
 	portableMapCachebpfThreads        = "cachebpf_threads"
 	portableProgCachebpfCapacity      = "cachebpf_capacity"
 	portableProgCachebpfEvict         = "cachebpf_evict"
@@ -118,8 +157,10 @@ const (
 	portableProgCachebpfSimulate      = "cachebpf_simulate"
 	portableProgCachebpfSpendSteps    = "cachebpf_spend_steps"
 	portableProgCachebpfThreadMatches = "cachebpf_thread_matches"
+	portableVarCachebpfControl        = "__cachebpf_control"
 	portableVarCachebpfEvents         = "__cachebpf_events"
 	portableVarCachebpfHasThreads     = "__cachebpf_has_threads"
+	portableVarCachebpfKeeping        = "__cachebpf_keeping"
 	portableVarCachebpfMoves          = "__cachebpf_moves"
 	portableVarCachebpfNrPatterns     = "__cachebpf_nr_patterns"
 	portableVarCachebpfPageShift      = "__cachebpf_page_shift"
@@ -127,6 +168,7 @@ const (
 	portableVarCachebpfPolicyHas      = "__cachebpf_policy_has"
 	portableVarCachebpfProxy          = "__cachebpf_proxy"
 	portableVarCachebpfRegistry       = "__cachebpf_registry"
+	portableVarCachebpfReview         = "__cachebpf_review"
 	portableVarCachebpfThread         = "__cachebpf_thread"
 	portableVarCachebpfNodesEntries   = "cachebpf_nodes_entries"
 )
@@ -205,18 +247,22 @@ type portableProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type portableMapSpecs struct {
-	CachebpfChannel *ebpf.MapSpec `ebpf:"cachebpf_channel"`
-	CachebpfNodes   *ebpf.MapSpec `ebpf:"cachebpf_nodes"`
-	CachebpfReplay  *ebpf.MapSpec `ebpf:"cachebpf_replay"`
-	CachebpfThreads *ebpf.MapSpec `ebpf:"cachebpf_threads"`
+	CachebpfChannel   *ebpf.MapSpec `ebpf:"cachebpf_channel"`
+	CachebpfNodes     *ebpf.MapSpec `ebpf:"cachebpf_nodes"`
+	CachebpfQuestions *ebpf.MapSpec `ebpf:"cachebpf_questions"`
+	CachebpfReplay    *ebpf.MapSpec `ebpf:"cachebpf_replay"`
+	CachebpfRulings   *ebpf.MapSpec `ebpf:"cachebpf_rulings"`
+	CachebpfThreads   *ebpf.MapSpec `ebpf:"cachebpf_threads"`
 }
 
 // portableVariableSpecs contains global variables before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type portableVariableSpecs struct {
+	CachebpfControl      *ebpf.VariableSpec `ebpf:"__cachebpf_control"`
 	CachebpfEvents       *ebpf.VariableSpec `ebpf:"__cachebpf_events"`
 	CachebpfHasThreads   *ebpf.VariableSpec `ebpf:"__cachebpf_has_threads"`
+	CachebpfKeeping      *ebpf.VariableSpec `ebpf:"__cachebpf_keeping"`
 	CachebpfMoves        *ebpf.VariableSpec `ebpf:"__cachebpf_moves"`
 	CachebpfNrPatterns   *ebpf.VariableSpec `ebpf:"__cachebpf_nr_patterns"`
 	CachebpfPageShift    *ebpf.VariableSpec `ebpf:"__cachebpf_page_shift"`
@@ -224,6 +270,7 @@ type portableVariableSpecs struct {
 	CachebpfPolicyHas    *ebpf.VariableSpec `ebpf:"__cachebpf_policy_has"`
 	CachebpfProxy        *ebpf.VariableSpec `ebpf:"__cachebpf_proxy"`
 	CachebpfRegistry     *ebpf.VariableSpec `ebpf:"__cachebpf_registry"`
+	CachebpfReview       *ebpf.VariableSpec `ebpf:"__cachebpf_review"`
 	CachebpfThread       *ebpf.VariableSpec `ebpf:"__cachebpf_thread"`
 	CachebpfNodesEntries *ebpf.VariableSpec `ebpf:"cachebpf_nodes_entries"`
 }
@@ -248,17 +295,21 @@ func (o *portableObjects) Close() error {
 //
 // It can be passed to loadPortableObjects or ebpf.CollectionSpec.LoadAndAssign.
 type portableMaps struct {
-	CachebpfChannel *ebpf.Map `ebpf:"cachebpf_channel"`
-	CachebpfNodes   *ebpf.Map `ebpf:"cachebpf_nodes"`
-	CachebpfReplay  *ebpf.Map `ebpf:"cachebpf_replay"`
-	CachebpfThreads *ebpf.Map `ebpf:"cachebpf_threads"`
+	CachebpfChannel   *ebpf.Map `ebpf:"cachebpf_channel"`
+	CachebpfNodes     *ebpf.Map `ebpf:"cachebpf_nodes"`
+	CachebpfQuestions *ebpf.Map `ebpf:"cachebpf_questions"`
+	CachebpfReplay    *ebpf.Map `ebpf:"cachebpf_replay"`
+	CachebpfRulings   *ebpf.Map `ebpf:"cachebpf_rulings"`
+	CachebpfThreads   *ebpf.Map `ebpf:"cachebpf_threads"`
 }
 
 func (m *portableMaps) Close() error {
 	return _PortableClose(
 		m.CachebpfChannel,
 		m.CachebpfNodes,
+		m.CachebpfQuestions,
 		m.CachebpfReplay,
+		m.CachebpfRulings,
 		m.CachebpfThreads,
 	)
 }
@@ -267,8 +318,10 @@ func (m *portableMaps) Close() error {
 //
 // It can be passed to loadPortableObjects or ebpf.CollectionSpec.LoadAndAssign.
 type portableVariables struct {
+	CachebpfControl      *ebpf.Variable `ebpf:"__cachebpf_control"`
 	CachebpfEvents       *ebpf.Variable `ebpf:"__cachebpf_events"`
 	CachebpfHasThreads   *ebpf.Variable `ebpf:"__cachebpf_has_threads"`
+	CachebpfKeeping      *ebpf.Variable `ebpf:"__cachebpf_keeping"`
 	CachebpfMoves        *ebpf.Variable `ebpf:"__cachebpf_moves"`
 	CachebpfNrPatterns   *ebpf.Variable `ebpf:"__cachebpf_nr_patterns"`
 	CachebpfPageShift    *ebpf.Variable `ebpf:"__cachebpf_page_shift"`
@@ -276,6 +329,7 @@ type portableVariables struct {
 	CachebpfPolicyHas    *ebpf.Variable `ebpf:"__cachebpf_policy_has"`
 	CachebpfProxy        *ebpf.Variable `ebpf:"__cachebpf_proxy"`
 	CachebpfRegistry     *ebpf.Variable `ebpf:"__cachebpf_registry"`
+	CachebpfReview       *ebpf.Variable `ebpf:"__cachebpf_review"`
 	CachebpfThread       *ebpf.Variable `ebpf:"__cachebpf_thread"`
 	CachebpfNodesEntries *ebpf.Variable `ebpf:"cachebpf_nodes_entries"`
 }

@@ -3,12 +3,12 @@ package kernel
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"os"
 
 	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
@@ -24,6 +24,9 @@ type Course struct {
 	Mode      engine.Mode `json:"mode,omitempty"`
 	MaxPages  uint64      `json:"max_pages"`
 	MaxMemory uint64      `json:"max_memory"`
+	// These are as in engine.Request.
+	Controls    controls.Settings `json:"controls,omitempty"`
+	InContainer bool              `json:"in_container,omitempty"`
 	// Sampled is false for a fixed policy that evicts nothing, and so saves nothing.
 	Sampled bool `json:"sampled"`
 	// Following is the policy that auto has put in force, if any, and Earlier has the counters of those before it.
@@ -33,7 +36,10 @@ type Course struct {
 
 // newCourse fails for auto and observe unless the kernel and the agent can do their part.
 func newCourse(req engine.Request) (course Course, err error) {
-	course = Course{Cgroup: req.Cgroup, Policy: req.Policy.Name, Mode: engine.ModeOf(req.Policy.Name), MaxPages: req.MaxPages, MaxMemory: req.MaxMemory}
+	course = Course{
+		Cgroup: req.Cgroup, Policy: req.Policy.Name, Mode: engine.ModeOf(req.Policy.Name),
+		MaxPages: req.MaxPages, MaxMemory: req.MaxMemory, Controls: req.Controls, InContainer: req.InContainer,
+	}
 	course.Sampled = course.Mode != engine.Fixed || req.Policy.Evicts() || req.Policy.Admits()
 	if course.CgroupID, err = cgroup.ID(req.Cgroup); err != nil || course.Mode == engine.Fixed {
 		return course, err
@@ -41,16 +47,7 @@ func newCourse(req engine.Request) (course Course, err error) {
 	if err := pagecache.CheckTracer(req.Cgroup); err != nil {
 		return course, err
 	}
-	return course, api.Retry(func() error {
-		answer, err := api.Call(api.Request{Op: api.OpSync, ID: req.ID})
-		if err == nil && !answer.Samples {
-			err = errors.New("the running agent is from an earlier release; restart it with `systemctl restart cachebpf-agent`")
-		}
-		if err != nil {
-			return fmt.Errorf("%s needs the agent: %w", course.Mode, err)
-		}
-		return nil
-	})
+	return course, api.Require(req.ID, string(course.Mode), func(r api.Response) bool { return r.Samples })
 }
 
 // firstEstimate has no saving where only an agent could tell, since there may be none.
@@ -70,6 +67,9 @@ func ReadCourse(dir pins.Dir) (course Course, err error) {
 // complete adds what the kernel does not know to its stats. absence says why no agent answers, if none does.
 func (c Course) complete(stats *engine.Stats, absence string) {
 	c.addEarlier(stats)
+	if absence != "" && c.NeedsReviews() {
+		stats.Enforcement = &engine.Enforcement{Unmet: []string{"no page expires and no new file gets its rule, since " + absence}}
+	}
 	switch {
 	case absence == "" || !c.Sampled || !stats.State.InForce():
 	case c.Mode == engine.Fixed:
@@ -103,8 +103,13 @@ func InForce(cgroup string) bool {
 // Follow puts a policy in force for auto, which is itself the one that stands aside. The counters carry on.
 // It returns engine.ErrNotAttached unless id is still the attachment that has the estimate.
 func Follow(id string, estimate pins.Note, course Course, policy *bpf.Policy) error {
-	req := engine.Request{ID: id, Cgroup: course.Cgroup, Policy: policy, MaxPages: course.MaxPages, MaxMemory: course.MaxMemory}
-	objects, err := load(req)
+	req := engine.Request{ID: id, Cgroup: course.Cgroup, Policy: policy, Controls: course.Controls, MaxPages: course.MaxPages, MaxMemory: course.MaxMemory}
+	shared, err := openRuleMaps(id, course)
+	defer shared.Close()
+	if err != nil {
+		return err
+	}
+	objects, err := load(req, shared)
 	if err != nil {
 		return err
 	}

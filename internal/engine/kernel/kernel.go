@@ -1,6 +1,6 @@
 // Package kernel runs policies on a kernel that has CONFIG_CACHEBPF. A policy
 // is a struct_ops link, pinned so that no process has to stay behind. Only
-// estimates, and auto's changes of course, need the agent.
+// estimates, auto's changes of course, max-idle and the rules need the agent.
 package kernel
 
 import (
@@ -68,13 +68,16 @@ func (kernel) Probe() error {
 
 func (k kernel) Attach(req engine.Request) error {
 	course, err := newCourse(req)
+	if err == nil {
+		err = checkControls(req, course)
+	}
 	if err != nil {
 		return err
 	}
 	if err := setBudget(req.MaxMemory); err != nil {
 		return err
 	}
-	objects, err := load(req)
+	objects, err := load(req, nil)
 	if err != nil {
 		return err
 	}
@@ -87,10 +90,10 @@ func (k kernel) Attach(req engine.Request) error {
 		return err
 	}
 	awaitAdoption(req.Cgroup)
-	if course.Mode == engine.Fixed {
+	if course.Mode == engine.Fixed && !course.NeedsReviews() {
 		api.Nudge(req.ID)
 	} else {
-		// The sample should not miss the workload's start. If this fails, status says that the agent is down.
+		// Neither the sample nor the rules should miss the workload's start. If this fails, status says that the agent is down.
 		_, _ = api.Call(api.Request{Op: api.OpSync, ID: req.ID})
 	}
 	return nil
@@ -121,12 +124,12 @@ func awaitAdoption(cgroup string) {
 	}
 }
 
-func load(req engine.Request) (*ebpf.Collection, error) {
+func load(req engine.Request, shared pins.Maps) (*ebpf.Collection, error) {
 	spec, err := specFor(req)
 	if err != nil {
 		return nil, err
 	}
-	objects, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{Cache: kernelTypes})
+	objects, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{Cache: kernelTypes, MapReplacements: shared})
 	if err != nil {
 		return nil, fmt.Errorf("load policy %s: %w", req.Policy.Name, err)
 	}
@@ -153,6 +156,11 @@ func specFor(req engine.Request) (*ebpf.CollectionSpec, error) {
 	if err != nil {
 		return nil, err
 	}
+	controls, err := driverControls(req.Controls)
+	if err != nil {
+		return nil, err
+	}
+	linked.Enforce(controls)
 	spec, err := linked.Spec(sizeTables(linked, req))
 	if err != nil {
 		return nil, err

@@ -23,7 +23,7 @@ func SelfTest(fileSystem string) error {
 }
 
 func test(req engine.Request, scratch *pagecache.Scratch, specimen *pagecache.Specimen) error {
-	objects, err := load(req)
+	objects, err := load(req, nil)
 	if err != nil {
 		return err
 	}

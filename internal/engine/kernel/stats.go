@@ -50,7 +50,7 @@ func (k kernel) Stats(id, cgroup string) (engine.Stats, error) {
 			stats.State, stats.Reason = engine.Ineffective, reason
 		}
 	}
-	answer.AddEstimate(&stats, dir)
+	answer.AddTo(&stats, dir)
 	if course, err := ReadCourse(dir); err == nil { // An earlier release has pinned none.
 		course.complete(&stats, absence)
 	}

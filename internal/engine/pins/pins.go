@@ -235,3 +235,26 @@ func (d Dir) MemoryBytes() (uint64, error) {
 	}
 	return total, nil
 }
+
+// OpenMaps opens some of the pinned maps, for a load that is to share them. The caller closes them, even after an error.
+func (d Dir) OpenMaps(names []string) (Maps, error) {
+	maps := Maps{}
+	for _, name := range names {
+		m, err := ebpf.LoadPinnedMap(d.MapPath(name), nil)
+		if err != nil {
+			return maps, fmt.Errorf("open the policy's state: %w", err)
+		}
+		maps[name] = m
+	}
+	return maps, nil
+}
+
+// Maps are open maps, by their names in the BPF object.
+type Maps map[string]*ebpf.Map
+
+// Close leaves them pinned.
+func (maps Maps) Close() {
+	for _, m := range maps {
+		_ = m.Close() // It fails only if it is closed already.
+	}
+}

@@ -37,6 +37,12 @@ func (portable) Probe() error {
 
 func (portable) Attach(req engine.Request) error {
 	spec := api.Spec{Cgroup: req.Cgroup, Policy: req.Policy.Name, Params: req.Params, MaxPages: req.MaxPages}
+	if len(req.Controls) > 0 {
+		if err := api.RequireControls(req.ID); err != nil {
+			return err
+		}
+		spec.Controls, spec.InContainer = req.Controls, req.InContainer
+	}
 	if !policies.IsBuiltin(spec.Policy) {
 		spec.Digest = req.Policy.Digest()
 	}

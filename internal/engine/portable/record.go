@@ -30,6 +30,8 @@ type Record struct {
 	TablePages uint64      `json:"table_pages"`
 	// CarriesOn says that the policy indexes no table by pages, so that its cache may be larger than TablePages.
 	CarriesOn bool `json:"carries_on,omitempty"`
+	// Tracks says that the controls need the driver to see every event, whatever the policy.
+	Tracks bool `json:"tracks,omitempty"`
 	// Passive policies leave eviction to the kernel.
 	Passive bool `json:"passive,omitempty"`
 	// Admits is as in api.Response. Records of the first release lack it.
@@ -42,7 +44,7 @@ type Record struct {
 func (r Record) InForce() string { return cmp.Or(r.Following, r.Policy) }
 
 // StandsAside reports whether the attachment only has its pages sampled.
-func (r Record) StandsAside() bool { return r.Mode != engine.Fixed && r.Following == "" }
+func (r Record) StandsAside() bool { return r.Mode != engine.Fixed && r.Following == "" && !r.Tracks }
 
 // ReadRecord reads the record in dir.
 func ReadRecord(dir pins.Dir) (record Record, err error) {

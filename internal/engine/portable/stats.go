@@ -22,7 +22,7 @@ func (p portable) Stats(id, _ string) (engine.Stats, error) {
 	if errors.Is(err, fs.ErrNotExist) { // New tables may just have taken their place.
 		record, stats, err = readPins(dir)
 	}
-	answer.AddEstimate(&stats, dir)
+	answer.AddTo(&stats, dir)
 	switch {
 	case err != nil:
 	case !record.CgroupExists():

@@ -9,6 +9,8 @@
 struct controls {
 	/* The tap takes the pages whose hash is at most this. */
 	u64 highest_hash;
+	/* A change of this ends every thread's run of repeated uses. */
+	u64 repeat_salt;
 	/* Raised whenever `slots` changes, which outdates all routes */
 	u32 epoch;
 	/*

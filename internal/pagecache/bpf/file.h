@@ -8,6 +8,7 @@
 
 #include "channel.h"
 #include "controls.h"
+#include "key.h"
 
 #define BTRFS_FIRST_USER_INODE 256
 
@@ -73,8 +74,8 @@ static __always_inline void identify(struct identity *file, struct inode *inode,
 /* What policies and recordings know a file by */
 static __always_inline u64 file_key(const struct identity *file)
 {
-	return (file->inode + ((u64)file->subvolume << 40)) * 0x61c8864680b583ebULL ^
-	       ((u64)file->device << 32 | file->generation);
+	return key_of(file->inode + ((u64)file->subvolume << FILE_ID_BITS), file->device,
+		      file->generation);
 }
 
 #endif /* PAGECACHE_FILE_H */

@@ -60,7 +60,12 @@ struct hlist_head {
 	struct hlist_node *first;
 };
 
+struct qstr {
+	const u8 *name;
+};
+
 struct dentry {
+	struct qstr d_name;
 	struct dentry *d_parent;
 	struct inode *d_inode;
 	struct hlist_node d_alias;
@@ -121,6 +126,7 @@ struct address_space {
 	struct inode *host;
 	struct rb_root_cached i_mmap;
 	struct xarray i_pages;
+	unsigned long nrpages;
 	unsigned long flags;
 };
 
@@ -233,6 +239,17 @@ struct pt_regs___arm64 {
  * true: in a tracepoint or at a function's entry. That is far faster than PEEK.
  */
 #define GET(direct, lvalue) ((direct) ? (lvalue) : PEEK(lvalue))
+
+/* The dentry that an entry of an inode's i_dentry is part of */
+static __always_inline struct dentry *dentry_of(u64 alias)
+{
+	struct dentry___6_1 *old = NULL;
+	struct dentry *new = NULL;
+
+	if (bpf_core_field_exists(old->d_u))
+		return (void *)(alias - bpf_core_field_offset(old->d_u));
+	return (void *)(alias - bpf_core_field_offset(new->d_alias));
+}
 
 /* A global function takes numbers, and no pointer that the verifier knows the type of. */
 #define as_number(pointer)                      \

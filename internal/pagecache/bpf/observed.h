@@ -27,15 +27,10 @@ static __always_inline u32 watched_events(struct inode *inode)
 static __always_inline struct inode *directory_of(struct inode *inode)
 {
 	u64 alias = (u64)PEEK(inode->i_dentry.first);
-	struct dentry___6_1 *old = NULL;
-	struct dentry *name = NULL;
+	struct dentry *name = dentry_of(alias);
 
 	if (!alias)
 		return NULL;
-	if (bpf_core_field_exists(old->d_u))
-		name = (void *)(alias - bpf_core_field_offset(old->d_u));
-	else
-		name = (void *)(alias - bpf_core_field_offset(name->d_alias));
 	name = PEEK(name->d_parent);
 	return PEEK(name->d_inode);
 }

@@ -20,10 +20,11 @@ struct sample_event *sample_event_type;
 struct {
 	enum cachebpf_event_kind kind;
 	enum cachebpf_event_flag flag;
-	enum adoption_limit limit;
+	enum walk_limit limit;
 	enum cachebpf_sleep sleep;
 	enum slot slot;
 	enum sample_kind fate;
+	enum sample_thinning thinning;
 } enum_types;
 
 /* For each slot, the pages that the kernel evicted and that the agent could not have */
@@ -67,7 +68,7 @@ struct sighting {
 static __always_inline bool repeats(const struct sighting *seen, struct task_struct *task)
 {
 	u64 *last = &thread_of(task)->used_folio;
-	u64 folio = file_key(&seen->file) + seen->folio->index;
+	u64 folio = file_key(&seen->file) + seen->folio->index + control.repeat_salt;
 	bool same = *last == folio;
 
 	if (seen->kind == CACHEBPF_EVENT_ACCESS)

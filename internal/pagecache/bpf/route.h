@@ -4,11 +4,10 @@
 #define PAGECACHE_ROUTE_H
 
 #include "controls.h"
-#include "folio.h"
+#include "lru.h"
 
 #define SLOT_BITS 13
 #define ROUTES 4096
-#define MAX_CGROUP_DEPTH 64
 
 /* Recent answers, each in one word: the cgroup's serial number, the epoch and the slot */
 u64 routes[ROUTES];

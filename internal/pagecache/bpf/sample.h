@@ -23,6 +23,11 @@ enum sample_kind {
 	SAMPLE_DELETED, /* removed, but not to make room */
 	SAMPLE_CACHED, /* it was there before it came into the sample */
 	SAMPLE_EVICTED_MAPPED, /* its file is mapped, so it may have had uses that no probe sees */
+	SAMPLE_UNPAID_USES, /* stands for UNPAID_ONE_IN uses that were not reported */
+};
+
+enum sample_thinning {
+	UNPAID_ONE_IN = 16
 };
 
 struct sample_event {
@@ -88,9 +93,11 @@ __noinline int report_sampled(u32 slot, u64 file, u32 index, u32 order, enum sam
 	if (!sampling)
 		return 0;
 	uses_left = sampling->uses_left;
-	if (is_use && !uses_left)
+	if (is_use && !uses_left && bpf_get_prandom_u32() % UNPAID_ONE_IN)
 		return 0;
-	if (is_use)
+	if (is_use && !uses_left)
+		event.kind = SAMPLE_UNPAID_USES;
+	else if (is_use)
 		sampling->uses_left = uses_left - 1;
 	else if (kind == SAMPLE_INSERTED)
 		sampling->uses_left =

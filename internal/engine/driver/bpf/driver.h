@@ -19,12 +19,29 @@ char __cachebpf_license[] SEC("license") = "GPL";
 #define __constant SEC(".rodata.driver")
 #define __export __cachebpf_export
 
+/* Only the controls use such a primitive, so a kernel may lack it. */
+#ifdef __CACHEBPF_KERNEL
+#define __cachebpf_control_primitive __cachebpf_primitive __weak
+#else
+#define __cachebpf_control_primitive static __always_inline
+#endif
+
 #define __CACHEBPF_LISTS 32
 
 /* The loader sets these, so the verifier removes the code that a policy does not need. */
 const volatile enum __cachebpf_callback __cachebpf_policy_has __constant = 0;
 const volatile u32 __cachebpf_page_shift __constant = 12;
 
+/* The container's cache controls, likewise */
+const volatile struct __cachebpf_controls {
+	/* The kernel engine's cap, in pages or in millionths of the memory limit */
+	u64 cap_pages;
+	u32 cap_share;
+	bool keeps, drops, expires;
+	bool evicts; /* a control needs victims even from a policy that proposes none */
+} __cachebpf_control __constant = {};
+
+#define CONTROL(name) (__cachebpf_control.name)
 #define POLICY_HAS(callback) (__cachebpf_policy_has & __CACHEBPF_HAS_##callback)
 #define MIB_IN_PAGES(mib) ((u64)(mib) << 20 >> __cachebpf_page_shift)
 

@@ -14,7 +14,7 @@
 #ifndef DRIVER_EVENTS_H
 #define DRIVER_EVENTS_H
 
-#include "driver.h"
+#include "aside.h"
 #include "threads.h"
 
 /* policy_init's result */
@@ -24,10 +24,6 @@
 #define __CACHEBPF_ADD_INSERTED 0
 #define __CACHEBPF_ADD_ADOPTED 1 /* it was cached before the attach */
 #define __CACHEBPF_ADD_IN_USE 2 /* its insertion is its first use */
-
-/* Why eviction runs */
-#define __CACHEBPF_EVICT_RECLAIM 0
-#define __CACHEBPF_EVICT_TRIM 1 /* cachebpf_request_trim() asked for it */
 
 /* The SDK's lists are the first three that an engine hands out. */
 #define __CACHEBPF_UNUSED 1
@@ -41,7 +37,7 @@
 /* Rejected pages that a trim leaves, since their readers may be part-way through them */
 #define __CACHEBPF_TRIM_KEEP MIB_IN_PAGES(2)
 
-#define __CACHEBPF_MAX_IDLE_CALLS 4
+#define __CACHEBPF_REJECTS (POLICY_HAS(ADMIT) || CONTROL(drops))
 
 /* When a loop of callbacks ends early. The kernel engine has interrupts off. */
 #ifdef __CACHEBPF_KERNEL
@@ -125,15 +121,28 @@ static __always_inline bool __cachebpf_out_of_time(u32 index)
 	return index != 1 && bpf_ktime_get_ns() > __cachebpf_events.deadline;
 }
 
-/* Hands a folio to the policy, or to the rejected list. */
+/* A rule has the last word. */
+static __always_inline bool __cachebpf_admits(cachebpf_folio folio, enum cachebpf_rule rule)
+{
+	if (rule == CACHEBPF_RULE_KEEP || rule == CACHEBPF_RULE_DROP)
+		return rule == CACHEBPF_RULE_KEEP;
+	return !POLICY_HAS(ADMIT) || __cachebpf_call_admit_folio(folio);
+}
+
+/* Hands a folio to the policy, unless it is rejected or set aside. */
 static __always_inline void __cachebpf_offer(cachebpf_folio folio, bool needs_admission)
 {
+	u32 rule = __CACHEBPF_HAS_RULES ? __cachebpf_rule_for(folio) : CACHEBPF_RULE_NONE;
+	cachebpf_list home = __cachebpf_home_of(rule);
+
 	cachebpf_list_del(folio);
 	cachebpf_folio_set_state(folio, 0);
-	if (POLICY_HAS(ADMIT) && needs_admission && !__cachebpf_call_admit_folio(folio)) {
+	if (needs_admission && !__cachebpf_admits(folio, rule)) {
 		cachebpf_list_add(__CACHEBPF_REJECTED, folio, CACHEBPF_TAIL);
 		if (cachebpf_list_pages(__CACHEBPF_REJECTED) > 2 * __CACHEBPF_TRIM_KEEP)
 			cachebpf_request_trim();
+	} else if (home) {
+		cachebpf_list_add(home, folio, CACHEBPF_TAIL);
 	} else if (POLICY_HAS(ADDED)) {
 		__cachebpf_call_folio_added(folio);
 	}
@@ -185,10 +194,15 @@ static __always_inline int __cachebpf_on_init(void)
 
 	for (int list = __CACHEBPF_UNUSED; list <= __CACHEBPF_UNWRITTEN; list++)
 		cachebpf_list_create();
+	for (int list = __CACHEBPF_KEPT; __CACHEBPF_SETS_ASIDE && list <= __CACHEBPF_UNKEPT;
+	     list++) {
+		cachebpf_list_create();
+		__cachebpf_delegate_move(list, list, CACHEBPF_TAIL);
+	}
 	err = __cachebpf_call_policy_init();
 	if (err)
 		return err < 0 ? err : -err;
-	return POLICY_HAS(EVICT) ? 0 : __CACHEBPF_INIT_PASSIVE;
+	return POLICY_HAS(EVICT) || __CACHEBPF_STANDS_IN ? 0 : __CACHEBPF_INIT_PASSIVE;
 }
 
 static __always_inline void __cachebpf_on_add(cachebpf_folio folio, u32 why)
@@ -232,6 +246,14 @@ static __always_inline void __cachebpf_on_access(cachebpf_folio folio, cachebpf_
 	}
 	if (first_use)
 		return;
+	if (__CACHEBPF_SETS_ASIDE) {
+		/* A review may have taken the folio from the policy since. */
+		list = cachebpf_folio_list(folio);
+		if (__cachebpf_is_aside(list)) {
+			cachebpf_list_move(list, folio, CACHEBPF_TAIL);
+			return;
+		}
+	}
 	if (move->to)
 		cachebpf_list_move(move->to, folio, move->tail);
 	else if (POLICY_HAS(COUNT_USE))
@@ -243,102 +265,8 @@ static __always_inline void __cachebpf_on_access(cachebpf_folio folio, cachebpf_
 
 static __always_inline void __cachebpf_on_remove(cachebpf_folio folio, cachebpf_list list)
 {
-	if (POLICY_HAS(REMOVED) && !__cachebpf_is_sdk_list(list))
+	if (POLICY_HAS(REMOVED) && !__cachebpf_is_sdk_list(list) && !__cachebpf_is_aside(list))
 		__cachebpf_call_folio_removed(folio);
-}
-
-static long __cachebpf_evict_step(u32 index, void *unused)
-{
-	u64 wanted = __cachebpf_events.wanted;
-	u32 steps;
-
-	if (!wanted || __cachebpf_out_of_time(index))
-		return 1;
-	__cachebpf_call_evict_folios(wanted);
-	steps = __cachebpf_renew_steps();
-	if (__cachebpf_events.wanted == wanted)
-		return ++__cachebpf_events.idle_calls == __CACHEBPF_MAX_IDLE_CALLS;
-	__cachebpf_events.idle_calls = 0;
-	return steps > __CACHEBPF_LONG_CALLBACK_STEPS;
-}
-
-static long __cachebpf_evict_head_step(u32 index, cachebpf_list *list)
-{
-	return !__cachebpf_events.wanted || !cachebpf_evict(cachebpf_list_head(*list));
-}
-
-/* Drops one rejected folio, unless the list is down to `keep` pages. */
-static __always_inline long __cachebpf_drop_step(cachebpf_list list, u64 keep)
-{
-	cachebpf_folio folio = cachebpf_list_head(list);
-
-	if (!__cachebpf_events.wanted || cachebpf_list_pages(list) <= keep)
-		return 1;
-	/* A mapping keeps a folio in use for an unknown time, so the policy has to judge it. */
-	if (cachebpf_folio_mapped(folio)) {
-		__cachebpf_offer_for(folio, true, false);
-		return 0;
-	}
-	if (cachebpf_folio_dirty(folio)) {
-		cachebpf_list_move(__CACHEBPF_UNWRITTEN, folio, CACHEBPF_TAIL);
-		__cachebpf_events.left_unwritten = true;
-		if (__cachebpf_sees_writeback())
-			return 0;
-	}
-	return !cachebpf_evict(folio);
-}
-
-static long __cachebpf_drop_rejected_step(u32 index, u64 *keep)
-{
-	return __cachebpf_drop_step(__CACHEBPF_REJECTED, *keep);
-}
-
-static long __cachebpf_drop_unwritten_step(u32 index, void *unused)
-{
-	return __cachebpf_drop_step(__CACHEBPF_UNWRITTEN, 0);
-}
-
-static __always_inline bool __cachebpf_too_much_unused(void)
-{
-	u64 capacity = cachebpf_capacity();
-
-	return cachebpf_list_pages(__CACHEBPF_UNUSED) >
-	       max(capacity / 2, __cachebpf_in_flight(capacity) + __cachebpf_read_ahead());
-}
-
-/* Returns the pages that the policy could not propose, since it does not know them. */
-static __always_inline u64 __cachebpf_on_evict(u32 pages, u32 why)
-{
-	u64 keep = why == __CACHEBPF_EVICT_TRIM ? __CACHEBPF_TRIM_KEEP : 0;
-	cachebpf_list unused = __CACHEBPF_UNUSED, unwritten = __CACHEBPF_UNWRITTEN;
-
-	__cachebpf_events.wanted = pages;
-	if (POLICY_HAS(ADMIT)) {
-		bool trims = why == __CACHEBPF_EVICT_TRIM;
-		/* A trim that leaves unwritten folios has asked for another already. */
-		bool trim_pending = !trims && cachebpf_list_pages(unwritten);
-
-		__cachebpf_events.left_unwritten = trims && cachebpf_list_pages(unwritten);
-		bpf_loop(pages + 256, __cachebpf_drop_rejected_step, &keep, 0);
-		if (trims || __cachebpf_sees_writeback())
-			bpf_loop(pages + 256, __cachebpf_drop_unwritten_step, NULL, 0);
-		if (__cachebpf_events.left_unwritten && !trim_pending)
-			cachebpf_request_trim();
-		/* Writes outrun the disk. The engine waits for these, and admitted folios stay. */
-		if (why == __CACHEBPF_EVICT_RECLAIM &&
-		    cachebpf_list_pages(unwritten) > cachebpf_capacity() / 4)
-			bpf_loop(pages, __cachebpf_evict_head_step, &unwritten, 0);
-	}
-	if (POLICY_HAS(EVICT) && why == __CACHEBPF_EVICT_RECLAIM) {
-		__cachebpf_events.idle_calls = 0;
-		bpf_loop(pages * __CACHEBPF_MAX_IDLE_CALLS, __cachebpf_evict_step, NULL, 0);
-		/* Read-ahead that is all there is, as when memory is very tight */
-		if (__cachebpf_events.wanted && __cachebpf_too_much_unused())
-			bpf_loop(pages, __cachebpf_evict_head_step, &unused, 0);
-	}
-	__cachebpf_events.wanted = 0;
-	return cachebpf_list_pages(__CACHEBPF_UNUSED) + cachebpf_list_pages(__CACHEBPF_REJECTED) +
-	       cachebpf_list_pages(__CACHEBPF_UNWRITTEN);
 }
 
 #endif /* DRIVER_EVENTS_H */

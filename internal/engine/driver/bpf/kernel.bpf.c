@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* The kernel engine's driver: the primitives are kfuncs, and the events struct_ops. */
 #define __CACHEBPF_KERNEL
-#include "events.h"
+#include "evict.h"
 
 static __always_inline u32 __cachebpf_thread_id(void)
 {
@@ -50,15 +50,21 @@ static __always_inline void __cachebpf_choose_events(void)
 {
 	const u32 sdk_lists =
 		1 << __CACHEBPF_UNUSED | 1 << __CACHEBPF_REJECTED | 1 << __CACHEBPF_UNWRITTEN;
-	bool sees_folios = __cachebpf_policy_has & ~__CACHEBPF_HAS_COUNT_USE;
+	u32 aside = __CACHEBPF_SETS_ASIDE ? 1 << __CACHEBPF_KEPT | 1 << __CACHEBPF_UNKEPT : 0;
+	bool sees_folios =
+		__cachebpf_policy_has & ~__CACHEBPF_HAS_COUNT_USE || __CACHEBPF_HAS_RULES;
 
-	cachebpf_watch_lists(sees_folios, POLICY_HAS(ACCESSED) ? ~0U : sdk_lists,
-			     POLICY_HAS(REMOVED) ? ~sdk_lists : 0);
+	cachebpf_watch_lists(sees_folios, POLICY_HAS(ACCESSED) ? ~aside : sdk_lists,
+			     POLICY_HAS(REMOVED) ? ~(sdk_lists | aside) : 0);
 }
+
+__cachebpf_control_primitive int cachebpf_cap_cache(u64 pages, u32 share);
 
 SEC("struct_ops/policy_init") int cachebpf_init(u64 *args)
 {
 	__cachebpf_choose_events();
+	if (CONTROL(cap_pages) || CONTROL(cap_share))
+		cachebpf_cap_cache(CONTROL(cap_pages), CONTROL(cap_share));
 	return __cachebpf_on_init();
 }
 

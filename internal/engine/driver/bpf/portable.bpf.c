@@ -13,6 +13,8 @@ enum cachebpf_operation {
 	CACHEBPF_RUN_TRIM,
 	CACHEBPF_RUN_AUDIT, /* list the nodes from index `pages` on; returns the next index or 0 */
 	CACHEBPF_RUN_REHASH, /* do part `pages` of rehash.h; returns whether there is another */
+	CACHEBPF_RUN_REVIEW, /* a round of review.h; `pages` and the result are as in an audit */
+	CACHEBPF_RUN_AGE, /* the same, and the folios age */
 };
 
 struct cachebpf_request {
@@ -154,6 +156,13 @@ SEC("syscall") int cachebpf_run(struct cachebpf_request *request)
 		return first > __cachebpf_registry.nr_nodes ? 0 : first;
 	case CACHEBPF_RUN_REHASH:
 		return __cachebpf_rehash(request->pages);
+	case CACHEBPF_RUN_REVIEW:
+	case CACHEBPF_RUN_AGE:
+		__cachebpf_review.next = first;
+		__cachebpf_review.end = first += CACHEBPF_MAX_VICTIMS;
+		__cachebpf_review.ages = request->operation == CACHEBPF_RUN_AGE;
+		__cachebpf_choose(channel, 0, __CACHEBPF_EVICT_REVIEW);
+		return first > __cachebpf_registry.nr_nodes ? 0 : first;
 	case CACHEBPF_RUN_EVICT:
 	case CACHEBPF_RUN_TRIM:
 		__cachebpf_choose(channel, request->pages,

@@ -6,7 +6,7 @@
 #ifndef DRIVER_REGISTRY_H
 #define DRIVER_REGISTRY_H
 
-#include "events.h"
+#include "evict.h"
 
 #include <channel.h>
 
@@ -21,6 +21,8 @@
 #define __CACHEBPF_NODE_LIVE (1 << 3)
 #define __CACHEBPF_NODE_USED (1 << 4)
 #define __CACHEBPF_NODE_PROPOSED (1 << 5)
+#define __CACHEBPF_NODE_AGE_STEP (1 << 6)
+#define __CACHEBPF_NODE_AGE (3 * __CACHEBPF_NODE_AGE_STEP) /* ageing reviews since its last use */
 
 /* A handle is a node's generation and index. Index 0 is no node. */
 struct __cachebpf_node {

@@ -38,6 +38,56 @@ static __always_inline void __cachebpf_delegate_move(cachebpf_list list, cachebp
 {
 }
 
+static __always_inline u64 cachebpf_folio_mapping(cachebpf_folio folio)
+{
+	struct __cachebpf_node *node = __cachebpf_node(folio);
+
+	return node ? node->mapping : 0;
+}
+
+static __always_inline bool cachebpf_folio_idle(cachebpf_folio folio)
+{
+	struct __cachebpf_node *node = __cachebpf_node(folio);
+
+	return node && (node->flags & __CACHEBPF_NODE_AGE) == __CACHEBPF_NODE_AGE;
+}
+
+/* The nodes that the present round of a review has yet to see */
+struct {
+	u32 next, end;
+	bool ages;
+} __cachebpf_review __state;
+
+static long __cachebpf_review_skip_step(u32 index, cachebpf_folio *found)
+{
+	u32 at = __cachebpf_review.next;
+	struct __cachebpf_node *node = cachebpf_nodes_at(at);
+
+	if (!node || at >= __cachebpf_review.end)
+		return 1;
+	__cachebpf_review.next++;
+	if (!(node->flags & __CACHEBPF_NODE_LIVE) || node->flags & __CACHEBPF_NODE_PROPOSED)
+		return 0;
+	if (__cachebpf_review.ages && (node->flags & __CACHEBPF_NODE_AGE) != __CACHEBPF_NODE_AGE)
+		node->flags += __CACHEBPF_NODE_AGE_STEP;
+	*found = (u64)node->generation << 32 | at;
+	return 1;
+}
+
+/* A global function, which spares the verifier a loop within a loop */
+__noinline cachebpf_folio __cachebpf_next_to_review(void)
+{
+	cachebpf_folio found = CACHEBPF_NO_FOLIO;
+
+	bpf_loop(CACHEBPF_MAX_VICTIMS, __cachebpf_review_skip_step, &found, 0);
+	return found;
+}
+
+static __always_inline cachebpf_folio cachebpf_review_next(void)
+{
+	return __cachebpf_next_to_review();
+}
+
 static __always_inline void __cachebpf_added(cachebpf_folio folio, u32 why)
 {
 	__cachebpf_renew_steps();
@@ -54,8 +104,8 @@ static __always_inline bool __cachebpf_accessed(cachebpf_folio folio, u32 flags)
 	if (!node)
 		return false;
 	first_use = !(node->flags & __CACHEBPF_NODE_USED);
-	node->flags = (node->flags & ~__CACHEBPF_NODE_HINTS) | (flags & __CACHEBPF_NODE_INHERITED) |
-		      __CACHEBPF_NODE_USED;
+	node->flags = (node->flags & ~(__CACHEBPF_NODE_HINTS | __CACHEBPF_NODE_AGE)) |
+		      (flags & __CACHEBPF_NODE_INHERITED) | __CACHEBPF_NODE_USED;
 	if (flags & CACHEBPF_USE_REPEATED && !first_use)
 		return false;
 	__cachebpf_renew_steps();

@@ -1,0 +1,45 @@
+package attach
+
+import (
+	"cmp"
+	"fmt"
+
+	"github.com/docker/go-units"
+
+	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/engine/health"
+)
+
+// enforcementOf adds what the cgroup itself shows to what the engine has said of the controls.
+func enforcementOf(rec record, stats engine.Stats) *engine.Enforcement {
+	e := cmp.Or(stats.Enforcement, &engine.Enforcement{})
+	parsed, err := rec.Controls.Parse()
+	if err != nil {
+		e.Unmet = append(e.Unmet, err.Error())
+	}
+	e.MaxCacheBytes = engine.CapBytes(parsed.Cap, rec.Cgroup)
+	// The kernel engine keeps a cap whatever has become of the agent.
+	if stats.State == engine.Ejected || stats.State == engine.Suspended && rec.Engine == engine.Portable {
+		e.Unmet = append(e.Unmet, fmt.Sprintf("no control is in force while it is %s", stats.State))
+	} else if usage, err := health.ReadUsage(rec.Cgroup); err == nil && e.MaxCacheBytes != 0 {
+		if excess := overCap(usage, e.MaxCacheBytes); excess != "" {
+			e.Unmet = append(e.Unmet, excess)
+		}
+	}
+	return e
+}
+
+// overCap says why a cache is well over its cap, if it is.
+func overCap(usage health.Usage, limit uint64) string {
+	if usage.Cached <= limit+max(limit/10, usage.Lag) {
+		return ""
+	}
+	cause := "pages come faster than they can be evicted, or are locked; if that lasts, raise max-cache"
+	switch excess := usage.Cached - limit; {
+	case usage.Dirty >= excess:
+		cause = "dirty pages stay until they are written; they go as the disk catches up"
+	case usage.Mapped >= excess:
+		cause = "mapped pages are in use or locked; raise max-cache"
+	}
+	return fmt.Sprintf("it caches %s, which is over max-cache, since %s", units.BytesSize(float64(usage.Cached)), cause)
+}

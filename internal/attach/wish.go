@@ -1,0 +1,61 @@
+package attach
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"strings"
+
+	"github.com/cachebpf/cachebpf/bpf"
+	"github.com/cachebpf/cachebpf/internal/config"
+	"github.com/cachebpf/cachebpf/internal/controls"
+	"github.com/cachebpf/cachebpf/policies"
+)
+
+// Wish is what is asked for a target.
+type Wish struct {
+	// Policy is empty for the one that the target has, with its parameters, or else for auto.
+	Policy string
+	Params map[string]string
+	// Controls are applied over those that the target has.
+	Controls controls.Settings
+}
+
+// over completes the wish with what an attachment has. old is the zero record if there is none.
+func (w Wish) over(old record) Wish {
+	if w.Policy == "" {
+		params := map[string]string{}
+		maps.Copy(params, old.Params)
+		maps.Copy(params, w.Params)
+		w.Policy, w.Params = cmp.Or(old.Policy, policies.Auto), params
+	}
+	w.Controls = w.Controls.Over(old.Controls)
+	return w
+}
+
+// Check returns the wish's policy, if all of the wish is valid and the host's config allows it.
+func (w Wish) Check(cfg config.Config) (*bpf.Policy, error) {
+	policy, err := policies.Lookup(w.Policy)
+	if err != nil {
+		return nil, err
+	}
+	if !cfg.Allows(policy.Name) {
+		return nil, fmt.Errorf("policy %s is not allowed on this host; use one of [%s], or add it to allowed_policies in %s",
+			policy.Name, strings.Join(cfg.AllowedPolicies, ", "), config.Path)
+	}
+	if _, err := w.Controls.Parse(); err != nil {
+		return nil, err
+	}
+	set := w.Controls.Over(nil)
+	for _, name := range controls.Names {
+		if _, isSet := set[name]; isSet && !cfg.AllowsControl(name) {
+			return nil, fmt.Errorf("%s is not allowed on this host; leave it out or set it to %s, or add it to allowed_controls in %s",
+				name, controls.Off, config.Path)
+		}
+	}
+	if len(set) > 0 && policy.HasOwnDriver() {
+		return nil, errors.New("policy " + policy.Name + " was built before there were cache controls; rebuild it with `cachebpf build`")
+	}
+	return policy, policy.CheckParams(w.Params)
+}

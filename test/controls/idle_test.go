@@ -1,0 +1,58 @@
+//go:build vm
+
+package controls
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/cachebpf/cachebpf/test/guest"
+)
+
+func TestWhatAServiceLoadedAtItsStartExpires(t *testing.T) {
+	dir := guest.Dir(t)
+	once, often, kept := newFile(t, dir+"/once", 96*mib), newFile(t, dir+"/often", 2*mib), newFile(t, dir+"/kept", mib)
+	onePage := newFile(t, dir+"/page", guest.PageSize)
+	b := newBox(t, 0, "auto", "max-idle", "10s", "keep", kept)
+	// This one's uses all look like repeats of its last.
+	poller := box{b.Attachment, b.Cgroup.Worker(t)}
+	poller.scan(t, onePage)
+	b.scan(t, often, kept)
+	start := time.Now()
+	b.scan(t, once)
+	var reread int64
+	guest.Eventually(t, func() error {
+		reread += b.scan(t, often) + poller.scan(t, onePage)
+		time.Sleep(time.Second)
+		bytes := resident(t, once)
+		if bytes < 96*mib && time.Since(start) < 10*time.Second {
+			t.Fatalf("pages went after only %s", time.Since(start))
+		}
+		if bytes > crumbs {
+			return fmt.Errorf("%d KiB are cached", bytes>>10)
+		}
+		return nil
+	})
+	t.Logf("gone %s after its reading began; %+v", time.Since(start), b.Active(t))
+	if expectWhole(t, kept); reread > 0 {
+		t.Errorf("%d bytes of the files in use were read again", reread)
+	}
+}
+
+func TestAModelFileGoesOnceItIsUnmapped(t *testing.T) {
+	const size = 96 * mib
+	model := newFile(t, guest.Dir(t)+"/model.safetensors", size)
+	for _, c := range [][3]string{{"auto", "drop", "*.safetensors"}, {"bypass", "max-idle", "2s"}} {
+		t.Run(c[1], func(t *testing.T) {
+			b := newBox(t, 0, c[0], c[1], c[2])
+			b.TouchAround(t, model, guest.Pages(0, size/guest.PageSize))
+			if bytes := resident(t, model); bytes < size*3/4 {
+				t.Errorf("only %d MiB are cached while it is mapped", bytes/mib)
+			}
+			b.Unmap(t, model)
+			expectGone(t, model)
+			b.Active(t)
+		})
+	}
+}
