@@ -28,6 +28,19 @@ func TestParseChoice(t *testing.T) {
 	}
 }
 
+func TestControlsNeedNoPolicy(t *testing.T) {
+	for policy, want := range map[string]string{"": "auto", "None": "noop", "lru": "lru"} {
+		in := annotations{"cachebpf.max-cache": " 64m ", "cachebpf.keep": "none"}
+		if policy != "" {
+			in["cachebpf.policy"] = policy
+		}
+		got, err := ParseChoice(in)
+		if err != nil || !cmp.Equal(got, Choice{Policy: want, Controls: annotations{"max-cache": "64m", "keep": "none"}}) {
+			t.Errorf("%q: got %+v, %v", policy, got, err)
+		}
+	}
+}
+
 func TestParseChoiceErrors(t *testing.T) {
 	many := annotations{"cachebpf.policy": "mru"}
 	for i := range maxAnnotations {
@@ -47,7 +60,7 @@ func TestParseChoiceErrors(t *testing.T) {
 }
 
 func TestOnErrorHoldsWhateverElseIsWrong(t *testing.T) {
-	keys := rapid.StringMatching(`cachebpf\.(param\.)?[a-z]{0,4}`)
+	keys := rapid.StringMatching(`cachebpf\.(param\.)?[a-z]{0,3}`)
 	rapid.Check(t, func(t *rapid.T) {
 		in := rapid.MapOf(keys, rapid.String()).Draw(t, "annotations")
 		in["cachebpf.policy"], in["cachebpf.on-error"] = "mru", "continue"

@@ -66,6 +66,18 @@ func TestWhatAContainerGets(t *testing.T) {
 		},
 		"misspelt scope": {pod: annotations{policy + "/contianer.app": "mru"}, wantErr: "unknown annotation"},
 
+		"controls alone": {
+			pod:  annotations{"cachebpf.max-cache": "1g", "cachebpf.max-cache/container.app": "2g", "cachebpf.drop/container.db": "*"},
+			want: hook.Choice{Policy: "auto", Controls: annotations{"max-cache": "2g"}},
+		},
+		"opts out of a control":    {pod: annotations{"cachebpf.keep": "a", "cachebpf.keep/container.app": "none"}},
+		"opts out of all controls": {pod: annotations{"cachebpf.keep": "a", policy + "/container.app": "none"}},
+		"control and default": {
+			config: fleetConfig, namespace: "batch", pod: annotations{"cachebpf.keep": "a"},
+			want: hook.Choice{Policy: "lru", Controls: annotations{"keep": "a"}},
+		},
+		"may not control": {config: fleetConfig, namespace: "other", pod: annotations{"cachebpf.keep": "a"}, wantErr: "allowed_namespaces"},
+
 		"host default":        {config: fleetConfig, namespace: "other", want: byDefault("FIFO")},
 		"namespace default":   {config: fleetConfig, namespace: "batch", want: byDefault("lru")},
 		"namespace has none":  {config: fleetConfig, namespace: "kube-system"},

@@ -59,6 +59,19 @@ func TestStatusSaysWhatObserveHasFound(t *testing.T) {
 	}
 }
 
+func TestStatusSaysHowTheControlsAreDoing(t *testing.T) {
+	s := attach.Status{ID: "db", Controls: map[string]string{"keep": "*.idx", "max-cache": "25%"}}
+	s.Enforcement = &engine.Enforcement{MaxCacheBytes: 1 << 30, Unmatched: []string{"keep=*.idx"}, Unmet: []string{"why"}}
+	want := []string{
+		"db has max-cache=25% (1GiB) keep=*.idx",
+		"db has cached no file that matches keep=*.idx; `cachebpf files db` shows the paths",
+		"db falls short of its controls: why",
+	}
+	if diff := cmp.Diff(want, controlNotes(s)); diff != "" {
+		t.Error(diff)
+	}
+}
+
 func TestNoAttachmentsAreAnEmptyArray(t *testing.T) {
 	var got strings.Builder
 	if err := printJSON[attach.Status](&got, nil); err != nil || got.String() != "[]\n" {

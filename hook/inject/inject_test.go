@@ -20,6 +20,9 @@ func TestWanted(t *testing.T) {
 		{map[string]string{KeyOnError: "fail", "cachebpf.param.skip": "1"}, false},
 		{map[string]string{KeyPolicy: "mru"}, true},
 		{map[string]string{KeyPolicy: ""}, true},
+		{map[string]string{KeyKeep: "none"}, false},
+		{map[string]string{KeyDrop: "*.wal"}, true},
+		{map[string]string{KeyPolicy: "none", KeyMaxIdle: "1m"}, true},
 		{map[string]string{"cachebpf.polcy": "mru"}, true},
 	} {
 		if got := Wanted(c.annotations); got != c.want {

@@ -18,7 +18,7 @@ allowed_policies = ["mru", "S3-FIFO"]
 
 [limits]
 max_attachments = 1_000
-max_cache_size = "2GiB"
+max_tracked_cache = "2GiB"
 max_memory = "300MiB"
 `
 
@@ -42,6 +42,7 @@ func TestLoad(t *testing.T) {
 		"Notepad":      "\ufeff" + strings.ReplaceAll(sample, "\n", "\r\n"),
 		"UTF-16":       utf16,
 		"letter case":  strings.NewReplacer("engine", "Engine", "portable", " Portable", "[limits]", "[LIMITS]").Replace(sample),
+		"earlier name": strings.Replace(sample, "max_tracked_cache", "max_cache_size", 1),
 		"Docker units": strings.Replace(sample, "2GiB", "2048m", 1),
 		"plain bytes":  strings.Replace(sample, `"2GiB"`, "2147483648", 1),
 	} {
@@ -71,31 +72,33 @@ func TestWhatIsLeftOutKeepsItsDefault(t *testing.T) {
 
 func TestErrorsNameLineAndCause(t *testing.T) {
 	for content, want := range map[string]string{
-		"\nengin = 'auto'":                  `line 2: unknown key "engin" (did you mean "engine"?)`,
-		"[limits]\n\nmax_atachments = 1":    `line 3: unknown key "limits.max_atachments" (did you mean "limits.max_attachments"?)`,
-		"[limits]\nengine = 'auto'":         `line 2: unknown key "limits.engine"`,
-		"\n[limit]\nmax_attachments = 1":    `line 2: unknown key "limit`,
-		"\nengine = 'kernal'":               `line 2: engine: unknown value "kernal" (did you mean "kernel"?)`,
-		"\nengine =\u00a0'auto'":            "line 2: TOML takes a no-break space or other unseen character (U+00A0)",
-		"engine\u00a0= 'auto'":              "(U+00A0)",
-		"\u200bengine = 'auto'":             "(U+200B)",
-		"engine = 'auto'\u00a0":             "(U+00A0)",
-		"engine = “auto”":                   "line 1: TOML takes U+201C '“' only inside quotes",
-		"\nengine = auto":                   "line 2: ",
-		"\nlimits = {max_attachments = 0}":  "line 2: limits.max_attachments",
-		"\n[engine]\nname = 'auto'":         "line 2: engine",
-		"\nengine = 1":                      "line 2: ",
-		"\nallowed_policies = 'mru'":        "line 2: allowed_policies: use a list",
-		"engine='auto'\nengine='auto'":      "line 2: ",
-		"[limits]\nmax_attachments = 0":     `line 2: limits.max_attachments: use a whole number`,
-		"[limits]\nmax_attachments = 1.5":   "line 2: ",
-		"[limits]\nmax_cache_size = 'lots'": `line 2: limits.max_cache_size: use a size`,
-		"[limits]\nmax_memory = '0%'":       `line 2: limits.max_memory: use a size`,
-		"[limits]\nmax_memory = '101%'":     `line 2: limits.max_memory: use a size`,
-		"[limits]\nmax_memory = 0.02":       `line 2: limits.max_memory: use a size`,
-		"[limits]\nmax_cache_size = 64":     `line 2: limits.max_cache_size: use a size`,
-		"[limits]\nmax_cache_size = -1":     `line 2: limits.max_cache_size: use a size`,
-		strings.Repeat("#", MaxFileBytes+1): "larger than the limit of 64KiB",
+		"\nengin = 'auto'":                                          `line 2: unknown key "engin" (did you mean "engine"?)`,
+		"[limits]\n\nmax_atachments = 1":                            `line 3: unknown key "limits.max_atachments" (did you mean "limits.max_attachments"?)`,
+		"[limits]\nengine = 'auto'":                                 `line 2: unknown key "limits.engine"`,
+		"\n[limit]\nmax_attachments = 1":                            `line 2: unknown key "limit`,
+		"\nengine = 'kernal'":                                       `line 2: engine: unknown value "kernal" (did you mean "kernel"?)`,
+		"\nengine =\u00a0'auto'":                                    "line 2: TOML takes a no-break space or other unseen character (U+00A0)",
+		"engine\u00a0= 'auto'":                                      "(U+00A0)",
+		"\u200bengine = 'auto'":                                     "(U+200B)",
+		"engine = 'auto'\u00a0":                                     "(U+00A0)",
+		"engine = “auto”":                                           "line 1: TOML takes U+201C '“' only inside quotes",
+		"\nengine = auto":                                           "line 2: ",
+		"\nlimits = {max_attachments = 0}":                          "line 2: limits.max_attachments",
+		"\n[engine]\nname = 'auto'":                                 "line 2: engine",
+		"\nengine = 1":                                              "line 2: ",
+		"\nallowed_policies = 'mru'":                                "line 2: allowed_policies: use a list",
+		"\nallowed_controls = ['kepe']":                             `line 2: allowed_controls: unknown control "kepe"`,
+		"[limits]\nmax_cache_size = '1g'\nmax_tracked_cache = '2g'": "line 2: limits.max_cache_size is the earlier name",
+		"engine='auto'\nengine='auto'":                              "line 2: ",
+		"[limits]\nmax_attachments = 0":                             `line 2: limits.max_attachments: use a whole number`,
+		"[limits]\nmax_attachments = 1.5":                           "line 2: ",
+		"[limits]\nmax_cache_size = 'lots'":                         `line 2: limits.max_cache_size: use a size`,
+		"[limits]\nmax_memory = '0%'":                               `line 2: limits.max_memory: use a size`,
+		"[limits]\nmax_memory = '101%'":                             `line 2: limits.max_memory: use a size`,
+		"[limits]\nmax_memory = 0.02":                               `line 2: limits.max_memory: use a size`,
+		"[limits]\nmax_cache_size = 64":                             `line 2: limits.max_cache_size: use a size`,
+		"[limits]\nmax_cache_size = -1":                             `line 2: limits.max_cache_size: use a size`,
+		strings.Repeat("#", MaxFileBytes+1):                         "larger than the limit of 64KiB",
 	} {
 		_, err := load(t, content)
 		if err == nil || !strings.Contains(err.Error(), want) || !strings.Contains(err.Error(), "config.toml") {

@@ -43,6 +43,12 @@ type status struct {
 	CachedBytes       int64             `json:"cached_bytes"`
 	LimitBytes        int64             `json:"limit_bytes"`
 	MemoryBytes       int64             `json:"memory_bytes"`
+	Controls          map[string]string `json:"controls"`
+	Enforcement       struct {
+		MaxCacheBytes int64    `json:"max_cache_bytes"`
+		KeptBytes     int64    `json:"kept_bytes"`
+		Unmatched     []string `json:"unmatched"`
+	} `json:"enforcement"`
 }
 
 func report(t *testing.T, args ...string) []status {

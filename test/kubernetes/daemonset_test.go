@@ -98,6 +98,18 @@ func testDaemonSet(t *testing.T, n node) {
 		}
 		return err
 	})
-	guest.Run(t, "crictl", "stop", "--timeout=0", id)
+
+	// It must also name them as a container sees them, here in the image and over it.
+	controlled := runPod(t, "default", "job", annotations{"cachebpf.drop/container.step": "/written", "cachebpf.keep/pod": "/usr/bin/fio"}, nil).run(t, "step")[0]
+	wantPolicies(t, policyOf{"default/web/app": "mru", "default/job/step": "auto"})
+	guest.Run(t, "crictl", "exec", controlled, "sh", "-c", "cat /usr/bin/fio >/dev/null; dd if=/dev/zero of=/written bs=1M count=16 conv=fsync")
+	guest.Eventually(t, func() error {
+		status, err := manager(t).Status(controlled)
+		if e := status.Enforcement; err == nil && (len(e.Unmatched) > 0 || e.KeptBytes == 0 || status.CachedBytes > 8*guest.MiB) {
+			err = fmt.Errorf("%d bytes are cached, and the controls have %+v", status.CachedBytes, e)
+		}
+		return err
+	})
+	guest.Run(t, "crictl", "stop", "--timeout=0", id, controlled)
 	wantPolicies(t, nil)
 }
