@@ -6,6 +6,7 @@ import (
 
 	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/engine/driver"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
 	"github.com/cachebpf/cachebpf/internal/engine/portable"
 	"github.com/cachebpf/cachebpf/policies"
@@ -92,6 +93,9 @@ func (a *attachment) follow(first portable.Record, policy *bpf.Policy, estimate 
 	// The counters are taken over as they stand, so they should be up to date.
 	if err == nil {
 		err = a.policy.update()
+	}
+	if w := a.warden.Load(); err == nil && w != nil {
+		_, err = a.evict(driver.Evict, engine.RoomForSwitch(a.cgroup, w.latest.Load().KeptBytes)/pageSize)
 	}
 	if err == nil {
 		err = a.install(next, a.policy)

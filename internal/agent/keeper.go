@@ -40,7 +40,7 @@ type flow struct {
 	// These count since the last round.
 	inserted, reclaimed uint64
 	tracked, readAhead  uint64
-	// guarded says that the kernel must not get to evict at all, since it would take pages that are to be kept.
+	// guarded says that the kernel must not get to evict at all, since it would go against the rules.
 	guarded bool
 }
 

@@ -84,7 +84,8 @@ func (a *attachment) keepRoom(memory reading, f flow) (uint64, error) {
 	if a.record.Passive {
 		return 0, nil
 	}
-	f.guarded = a.controls.Rules.Has(controls.Keep)
+	// Pages under drop that wait for the disk prove that not all is meant to fit.
+	f.guarded = a.controls.Rules.Has(controls.Keep) || a.controls.Rules.Has(controls.Drop) && a.policy.TrimRequested()
 	wanted, err := a.keeper.wanted(memory, f, a.route)
 	if err != nil {
 		return 0, err

@@ -32,6 +32,13 @@ type rulings struct {
 
 func (r *rulings) table() *ebpf.Map { return r.maps[driver.RulingsMap] }
 
+// recall learns which rules have matched under an earlier agent.
+func (r *rulings) recall() {
+	var entry driver.Ruling
+	_ = r.table().Lookup(matchedKey, &entry) // It is missing until one has.
+	r.matched = entry.File
+}
+
 // answer rules on the files that the driver has asked about.
 func (r *rulings) answer(keys []uint64) error {
 	if r.view.Refresh() {
@@ -95,7 +102,6 @@ func (r *rulings) pass() error {
 	ruled, entries := 0, r.table().Iterate()
 	for entries.Next(&key, &ruling) {
 		if key == matchedKey {
-			r.matched |= ruling.File
 			continue
 		}
 		switch cached, err := r.rule(key, &ruling); {

@@ -86,6 +86,7 @@ func (w *warden) openRulings(dir pins.Dir) (err error) {
 		r.maps.Close()
 		return errors.Join(err, w.namers.release())
 	}
+	r.recall()
 	w.rulings, w.questions = r, make(chan uint64, maxQuestions)
 	go w.listen()
 	return nil

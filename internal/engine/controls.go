@@ -30,3 +30,16 @@ func CapBytes(c controls.Cap, dir string) uint64 {
 	}
 	return c.Under(min(cgroup.Limit(dir), HostBytes()))
 }
+
+// RoomForSwitch returns the bytes to evict just before a cgroup that keeps so many gets another policy. Until that
+// one has taken the cache over, the kernel would evict in its place, and kept pages are often the oldest.
+func RoomForSwitch(dir string, kept uint64) uint64 {
+	cached, cachedErr := cgroup.CachedBytes(dir)
+	used, err := cgroup.UsedBytes(dir)
+	if kept == 0 || err != nil || cachedErr != nil {
+		return 0
+	}
+	limit := cgroup.Limit(dir)
+	wanted, free := min(cached/4, (cached-min(kept, cached))/2), limit-min(used, limit)
+	return wanted - min(free, wanted)
+}

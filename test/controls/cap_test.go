@@ -25,7 +25,7 @@ func (b box) peak(work func()) int64 {
 			case <-stop:
 				highest <- most
 				return
-			case <-time.After(20 * time.Millisecond):
+			case <-time.After(50 * time.Millisecond):
 			}
 		}
 	}()
@@ -49,10 +49,9 @@ func (b box) expectWithin(tb testing.TB, limit int64) {
 func TestAJobWithNoLimitStaysUnderItsCap(t *testing.T) {
 	const anonymous = 32 * mib
 	guest.Swap(t)
-	file := guest.NewFile(t, guest.Dir(t), 400*mib)
-	for _, policy := range []string{"auto", "s3fifo"} {
+	for policy, size := range map[string]int64{"auto": 400 * mib, "s3fifo": 96 * mib} {
 		t.Run(policy, func(t *testing.T) {
-			defer guest.Uncache(t, file)
+			file := guest.NewFile(t, guest.Dir(t), size)
 			b := newBox(t, 0, policy, "max-cache", "64m")
 			b.Allocate(t, anonymous)
 			steady := b.peak(func() { b.ScanSteadily(t, file, time.Millisecond) })

@@ -78,11 +78,9 @@ func TestABackupInTheDatabasesContainer(t *testing.T) {
 	queries := guest.Pages(0, hot/guest.PageSize)
 	b.ReadAgain(t, table, queries, 3)
 	b.Run(t, "taskset", "1", "dd", "if="+table, "of="+dir+"/backup/table", "bs=128k", "conv=fdatasync")
-	before := b.BytesRead(t)
-	b.Read(t, table, queries)
-	reread := b.BytesRead(t) - before
-	t.Logf("%d KiB were read again; %+v", reread>>10, b.Active(t))
-	if reread > 0 {
+	lost := len(queries) - guest.Count(guest.Resident(t, table)[:len(queries)])
+	t.Logf("%d pages have to be read again; %+v", lost, b.Active(t))
+	if lost > 0 {
 		t.Error("want none")
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 
 	"github.com/cachebpf/cachebpf/internal/agent/api"
+	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
@@ -54,6 +55,16 @@ func openRuleMaps(id string, course Course) (pins.Maps, error) {
 		return nil, err
 	}
 	return dir.OpenMaps(driver.RuleMaps)
+}
+
+// protectKept makes room for a switch, given what openRuleMaps has returned. It can fail only to help.
+func protectKept(dir string, ruleMaps pins.Maps) {
+	var keeping driver.Keeping
+	if m := ruleMaps[driver.KeepingMap]; m != nil && m.Lookup(uint32(0), &keeping) == nil {
+		if bytes := engine.RoomForSwitch(dir, keeping.Pages*uint64(os.Getpagesize())); bytes > 0 {
+			_ = cgroup.ReclaimCache(dir, bytes)
+		}
+	}
 }
 
 // Review has the kernel show the cgroup's driver every folio. It runs on the caller's thread.

@@ -114,6 +114,7 @@ func Follow(id string, estimate pins.Note, course Course, policy *bpf.Policy) er
 		return err
 	}
 	defer objects.Close()
+	protectKept(course.Cgroup, shared)
 	return Store.Succeed(id, func(present, next pins.Dir) error {
 		if !estimate.IsIn(present) {
 			return engine.ErrNotAttached

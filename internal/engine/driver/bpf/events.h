@@ -76,6 +76,7 @@ struct {
 	u64 idle_calls;
 	u64 deadline;
 	u64 wanted; /* the pages still to propose in this round of eviction */
+	u64 awaited; /* the unwritten pages, if the last round proposed from those */
 	bool left_unwritten; /* in this round */
 } __cachebpf_events __state;
 

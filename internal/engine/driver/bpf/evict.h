@@ -71,6 +71,17 @@ static __always_inline bool __cachebpf_too_much_unused(void)
 	       max(capacity / 2, __cachebpf_in_flight(capacity) + __cachebpf_read_ahead());
 }
 
+/* If a wait has freed nothing, the policy's victims are a better choice than the kernel's. */
+static __always_inline bool __cachebpf_waiting_helps(void)
+{
+	u64 before = __cachebpf_events.awaited, now = cachebpf_list_pages(__CACHEBPF_UNWRITTEN);
+
+	if (!CONTROL(drops))
+		return true;
+	__cachebpf_events.awaited = !before || now < before ? now : 0;
+	return __cachebpf_events.awaited;
+}
+
 static __always_inline void __cachebpf_evict_rejected(u32 pages, bool trims)
 {
 	cachebpf_list unwritten = __CACHEBPF_UNWRITTEN;
@@ -85,7 +96,8 @@ static __always_inline void __cachebpf_evict_rejected(u32 pages, bool trims)
 	if (__cachebpf_events.left_unwritten && !trim_pending)
 		cachebpf_request_trim();
 	/* Writes outrun the disk. The engine waits for these, and admitted folios stay. */
-	if (!trims && cachebpf_list_pages(unwritten) > cachebpf_capacity() / 4)
+	if (!trims && cachebpf_list_pages(unwritten) > cachebpf_capacity() / 4 &&
+	    __cachebpf_waiting_helps())
 		bpf_loop(pages, __cachebpf_evict_head_step, &unwritten, 0);
 }
 
