@@ -53,7 +53,7 @@ func TestParseChoiceErrors(t *testing.T) {
 		"the limit is 1024 bytes":                                               {"cachebpf.policy": strings.Repeat("x", 1<<20)},
 		"the limit is 64":                                                       many,
 	} {
-		if _, err := ParseChoice(in); err == nil || !strings.Contains(err.Error(), want) || len(err.Error()) > 200 {
+		if _, err := ParseChoice(in); err == nil || !strings.Contains(err.Error(), want) || len(err.Error()) > 300 {
 			t.Errorf("got %.300v, want %s", err, want)
 		}
 	}

@@ -69,6 +69,9 @@ func (k *keeper) wanted(memory reading, f flow, look lookout) (uint64, error) {
 		f.readAhead = pages(streamingReadAhead)
 	}
 	cache := f.tracked + memory.room
+	if f.guarded {
+		k.headroom.margin = float64(cache) // As much as fit allows
+	}
 	k.headroom.fit(cache, f.readAhead)
 	k.engagedFor, k.censusIn = less(k.engagedFor, f.inserted), less(k.censusIn, f.inserted)
 	// A keeper that stands by lets a stream use up the headroom.

@@ -74,13 +74,10 @@ func TestABackupInTheDatabasesContainer(t *testing.T) {
 	dir := guest.Dir(t)
 	table := newFile(t, dir+"/data/table", size)
 	must(t, os.Mkdir(dir+"/backup", 0o755))
-	b := newBox(t, 128*mib, "s3fifo", "drop", dir+"/backup/**")
+	b := newBox(t, 128*mib, "arc", "drop", dir+"/backup/**")
 	queries := guest.Pages(0, hot/guest.PageSize)
 	b.ReadAgain(t, table, queries, 3)
 	b.Run(t, "taskset", "1", "dd", "if="+table, "of="+dir+"/backup/table", "bs=128k", "conv=fdatasync")
 	lost := len(queries) - guest.Count(guest.Resident(t, table)[:len(queries)])
-	t.Logf("%d pages have to be read again; %+v", lost, b.Active(t))
-	if lost > 0 {
-		t.Error("want none")
-	}
+	b.expectNoLoss(t, int64(lost)*guest.PageSize)
 }

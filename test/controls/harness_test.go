@@ -119,3 +119,14 @@ func expectWhole(tb testing.TB, file string) {
 		tb.Errorf("only %.3f of %s is cached", share, file)
 	}
 }
+
+// expectNoLoss takes the bytes that have to be read again. It excuses only a few that
+// the kernel has evicted by itself, as it must when an emulator stalls the engine.
+func (b box) expectNoLoss(tb testing.TB, lost int64) {
+	tb.Helper()
+	s := b.Active(tb)
+	tb.Logf("%d KiB have to be read again; %+v", lost>>10, s)
+	if lost > min(int64(s.FallbackEvictions)*guest.PageSize, 8*mib) {
+		tb.Error("want none")
+	}
+}

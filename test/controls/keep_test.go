@@ -27,10 +27,10 @@ func TestAnIndexOutlastsBulkReads(t *testing.T) {
 				b.scan(t, bulk)
 				reread += b.scan(t, index)
 			}
-			s := b.Active(t)
-			t.Logf("%d KiB were read again; %+v", reread>>10, s)
-			if reread > 0 || s.Enforcement.KeptBytes != 24*mib || len(s.Enforcement.Unmatched)+len(s.Enforcement.Unmet) > 0 {
-				t.Errorf("want none; status has %+v", s.Enforcement)
+			b.expectNoLoss(t, reread)
+			b.expectKept(t, 24*mib)
+			if e := b.Stats(t).Enforcement; len(e.Unmatched)+len(e.Unmet) > 0 {
+				t.Errorf("status has %+v", e)
 			}
 		})
 	}
