@@ -5,7 +5,6 @@ package controls
 import (
 	"os"
 	"strconv"
-	"strings"
 	"testing"
 	"time"
 
@@ -25,41 +24,35 @@ func busyTime(b *testing.B) time.Duration {
 	return total
 }
 
-// BenchmarkCap gives the cost of a page in a streaming read. With ICOUNT=1 a nanosecond is an instruction.
-// The baseline is the same read under a memory limit of the cap's size, where the kernel drops the pages.
+// streamCost is the time for each page of a file that is read once, after another has filled the cache.
+func streamCost(b *testing.B, in box, first, file string) float64 {
+	defer guest.DropCaches(b)
+	in.scan(b, first)
+	time.Sleep(3 * time.Second)
+	before := busyTime(b)
+	read := in.scan(b, file)
+	return float64(busyTime(b)-before) / float64(read/guest.PageSize)
+}
+
+// BenchmarkCap gives the cost of a page in a streaming read. With ICOUNT=1 a nanosecond is an instruction. It is held
+// against the same read under a memory limit of the cap's size: with the same policy, and with nothing attached.
 func BenchmarkCap(b *testing.B) {
-	const size = 400 * mib
-	for _, fs := range []struct {
-		name string
-		dir  func(testing.TB) string
-	}{{"ext4", guest.Dir}, {"xfs", guest.XFS}} {
-		b.Run(fs.name, func(b *testing.B) {
-			file := guest.NewFile(b, fs.dir(b), size)
-			var baseline float64
-			for _, name := range []string{"limit", "limit+auto", "cap+auto", "cap+noop", "cap+fifo"} {
-				b.Run(name, func(b *testing.B) {
-					defer guest.Uncache(b, file)
-					var in box
-					switch bound, policy, _ := strings.Cut(name, "+"); {
-					case bound == "cap":
-						in = plainBox(b, 0)
-						in.Control(b, policy, "max-cache", "64m")
-					case policy != "":
-						in = plainBox(b, maxCache)
-						in.Attach(b, policy)
-					default:
-						in = plainBox(b, maxCache)
-					}
-					in.scan(b, file)
-					time.Sleep(3 * time.Second)
-					before := busyTime(b)
-					read := in.scan(b, file, file)
-					cost := float64(busyTime(b)-before) / float64(read/guest.PageSize)
-					if baseline == 0 {
-						baseline = cost
-					}
+	for name, dir := range map[string]func(testing.TB) string{"ext4": guest.Dir, "xfs": guest.XFS} {
+		b.Run(name, func(b *testing.B) {
+			dir := dir(b)
+			first, file := guest.NewFile(b, dir, 400*mib), guest.NewFile(b, dir, 800*mib)
+			plain := streamCost(b, plainBox(b, maxCache), first, file)
+			for _, policy := range []string{"auto", "noop", "fifo"} {
+				b.Run(policy, func(b *testing.B) {
+					limited, capped := plainBox(b, maxCache), plainBox(b, 0)
+					attachment := limited.Attach(b, policy)
+					atLimit := streamCost(b, limited, first, file)
+					attachment.Detach(b)
+					capped.Control(b, policy, "max-cache", "64m")
+					cost := streamCost(b, capped, first, file)
 					b.ReportMetric(cost, "ns/op")
-					b.ReportMetric(100*(cost/baseline-1), "%-added")
+					b.ReportMetric(100*(cost/atLimit-1), "%-over-policy")
+					b.ReportMetric(100*(cost/plain-1), "%-over-nothing")
 				})
 			}
 		})
