@@ -98,10 +98,10 @@ func (b *build) load(tablePages uint64, carried pins.Dir) error {
 		}
 	}
 	shared, err := cmp.Or(carried, b.ruled).OpenMaps(names)
-	defer shared.Close()
 	if err != nil {
 		return err
 	}
+	defer shared.Close()
 	if b.objects, err = ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: shared}); err != nil {
 		return fmt.Errorf("load policy %s: %w", b.record.InForce(), err)
 	}

@@ -208,7 +208,8 @@ func (w *warden) nameFiles(keys []uint64) (err error) {
 func (w *warden) reviewIfDue() error {
 	now, r := time.Now(), w.rulings
 	ages := w.controls.MaxIdle != 0 && now.After(w.ageAt)
-	if !ages && (r == nil || !(r.changed && now.After(w.reviewAt) || r.dropping && now.After(w.sweepAt))) {
+	rules := r != nil && (r.changed && now.After(w.reviewAt) || r.dropping && now.After(w.sweepAt))
+	if !ages && !rules {
 		return nil
 	}
 	if r != nil {

@@ -105,10 +105,10 @@ func InForce(cgroup string) bool {
 func Follow(id string, estimate pins.Note, course Course, policy *bpf.Policy) error {
 	req := engine.Request{ID: id, Cgroup: course.Cgroup, Policy: policy, Controls: course.Controls, MaxPages: course.MaxPages, MaxMemory: course.MaxMemory}
 	shared, err := openRuleMaps(id, course)
-	defer shared.Close()
 	if err != nil {
 		return err
 	}
+	defer shared.Close()
 	objects, err := load(req, shared)
 	if err != nil {
 		return err

@@ -236,13 +236,14 @@ func (d Dir) MemoryBytes() (uint64, error) {
 	return total, nil
 }
 
-// OpenMaps opens some of the pinned maps, for a load that is to share them. The caller closes them, even after an error.
+// OpenMaps opens some of the pinned maps, for a load that is to share them.
 func (d Dir) OpenMaps(names []string) (Maps, error) {
 	maps := Maps{}
 	for _, name := range names {
 		m, err := ebpf.LoadPinnedMap(d.MapPath(name), nil)
 		if err != nil {
-			return maps, fmt.Errorf("open the policy's state: %w", err)
+			maps.Close()
+			return nil, fmt.Errorf("open the policy's state: %w", err)
 		}
 		maps[name] = m
 	}
