@@ -71,6 +71,14 @@ func (h *headroom) fit(cache, readAhead uint64) {
 	h.low = min(least+uint64(h.margin), most)
 }
 
+// widen is for a cache from which the kernel must not get to evict. It keeps as much
+// free as fit allows, and enough for two read-aheads that come before the agent does.
+func (h *headroom) widen(cache, readAhead uint64) {
+	h.margin = float64(cache)
+	h.fit(cache, readAhead)
+	h.low = max(h.low, min(readAhead*5/2, cache/4))
+}
+
 // shortfall returns the pages to free, given the room that there is.
 func (h *headroom) shortfall(room uint64) uint64 {
 	if room >= h.low+h.batch/2 {

@@ -69,10 +69,9 @@ func (k *keeper) wanted(memory reading, f flow, look lookout) (uint64, error) {
 		f.readAhead = pages(streamingReadAhead)
 	}
 	cache := f.tracked + memory.room
-	if f.guarded {
-		k.headroom.margin = float64(cache) // As much as fit allows
+	if k.headroom.fit(cache, f.readAhead); f.guarded {
+		k.headroom.widen(cache, f.readAhead)
 	}
-	k.headroom.fit(cache, f.readAhead)
 	k.engagedFor, k.censusIn = less(k.engagedFor, f.inserted), less(k.censusIn, f.inserted)
 	// A keeper that stands by lets a stream use up the headroom.
 	exposed := (k.engagedFor == 0 || f.guarded) && k.headroom.streaming && memory.room < 2*k.headroom.low
@@ -80,7 +79,7 @@ func (k *keeper) wanted(memory reading, f flow, look lookout) (uint64, error) {
 
 	wanted := k.headroom.shortfall(memory.room)
 	// The first drop is slow, since it has to find the mount. So a fast reader gets one ahead of the need.
-	if wanted == 0 && k.engagedFor == 0 && f.readAhead >= pages(largeReadAhead) && memory.room < 4*k.headroom.low {
+	if wanted == 0 && k.engagedFor == 0 && f.readAhead >= pages(largeReadAhead) && memory.room < min(4*k.headroom.low, cache/2) {
 		wanted = 1
 	}
 	if wanted == 0 || f.inserted == 0 {
@@ -96,7 +95,7 @@ func (k *keeper) wanted(memory reading, f flow, look lookout) (uint64, error) {
 		k.engagedFor = engagedTurnovers * cache
 	}
 	// Room for a read-ahead that will not come would stay empty. The next one starts small.
-	if f.readAhead >= pages(largeReadAhead) {
+	if f.readAhead >= pages(largeReadAhead) && !f.guarded {
 		uncached, err := look.UncachedAhead(2 * f.readAhead)
 		if err != nil {
 			return 0, err
