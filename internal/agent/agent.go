@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"path/filepath"
-	"runtime/debug"
 	"slices"
 	"sync"
 	"time"
@@ -25,11 +24,8 @@ type host struct {
 	probes sharedProbes
 	namers *sharedNamer
 	budget *budget
-	tidy   *time.Timer
+	*collector
 }
-
-// tidySoon returns the garbage of loading to the system, once loading has paused.
-func (h *host) tidySoon() { h.tidy.Reset(time.Second) }
 
 // agent is the set of attachments.
 type agent struct {
@@ -49,7 +45,7 @@ func newAgent() *agent {
 	a := &agent{
 		restored:    make(chan struct{}),
 		traced:      traced{budget: budget, namers: namers, watches: map[string]*watch{}, wardens: map[string]tracedWarden{}},
-		host:        host{budget: budget, namers: namers, tidy: time.AfterFunc(time.Second, debug.FreeOSMemory)},
+		host:        host{budget: budget, namers: namers, collector: newCollector()},
 		attachments: map[string]*attachment{},
 		busy:        map[string]chan struct{}{},
 	}

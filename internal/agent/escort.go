@@ -32,6 +32,7 @@ func (a *attachment) callEscort() {
 
 func (a *attachment) runEscort(r *route) {
 	runtime.LockOSThread() // For good: the thread ends with the goroutine, whatever its affinity.
+	defer a.host.calm()()
 	bell, err := r.Bell()
 	if err != nil {
 		if !errors.Is(err, os.ErrClosed) {

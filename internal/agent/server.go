@@ -14,7 +14,6 @@ import (
 	"net"
 	"os"
 	"path/filepath"
-	"runtime/debug"
 	"strconv"
 	"sync"
 	"time"
@@ -31,8 +30,6 @@ const (
 	// niceness puts the agent ahead of the workloads that fill the room it makes.
 	niceness      = -10
 	clientTimeout = 30 * time.Second
-	// gcPercent keeps the peak low while the kernel's BTF is parsed. Little is allocated later.
-	gcPercent = 25
 )
 
 // Run takes over the pinned attachments and serves requests until ctx ends.
@@ -53,7 +50,6 @@ func Run(ctx context.Context) error {
 	defer listener.Close()
 	context.AfterFunc(ctx, func() { _ = listener.Close() })
 	raisePriority()
-	debug.SetGCPercent(gcPercent)
 
 	pinned, err := portable.Store.List()
 	if err != nil {
