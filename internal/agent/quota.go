@@ -13,6 +13,8 @@ import (
 const (
 	// A container that uses all of its quota still leaves the agent this share of it, on top.
 	leastQuotaShare = 0.2
+	// A round's own thread takes about half of its cost. The Go runtime's take the rest, to wake it and to watch its system calls.
+	runtimeFactor = 2
 	// quotaBurst is for how long unused quota is saved up.
 	quotaBurst = 500 * time.Millisecond
 	// The bounds on the time between two readings of the cgroup. One costs about as much as a round, so it waits for a debt that it may pay.
@@ -110,7 +112,7 @@ func (q *quota) charge(work func()) {
 	if free {
 		work()
 	} else {
-		q.spend(cpuTimeOf(work))
+		q.spend(runtimeFactor * cpuTimeOf(work))
 	}
 }
 

@@ -100,8 +100,8 @@ func TestTheCPUQuotaBoundsTheAgent(t *testing.T) {
 	}
 	own, agent := used()-ownBefore, agentTime(t)-agentBefore
 	t.Logf("in %s the container used %s, and the agent %s; %+v", time.Since(start), own, agent, b.InForce(t))
-	// Beside its fifth come its first burst and the Go runtime's own threads, which weigh much in so short a run.
-	if agent > own*3/4 {
+	// Beside its fifth comes its first burst, which weighs much in so short a run.
+	if agent > own*2/3 {
 		t.Error("want the agent to stay well within the quota")
 	}
 }
