@@ -90,8 +90,10 @@ func testDaemonSet(t *testing.T, n node) {
 	wantPolicies(t, policyOf{"default/web/app": "mru"})
 
 	// From inside its own container, the agent must reach this one's files.
-	guest.Run(t, "crictl", "exec", id, "sh", "-c", "dd if=/dev/zero of=/file bs=1M count=80 oflag=direct && dd if=/file of=/dev/null bs=64k")
+	guest.Run(t, "crictl", "exec", id, "dd", "if=/dev/zero", "of=/file", "bs=1M", "count=80", "oflag=direct")
 	guest.Eventually(t, func() error {
+		// The kernel may win the first pass, while the agent looks for the mount.
+		guest.Run(t, "crictl", "exec", id, "dd", "if=/file", "of=/dev/null", "bs=64k")
 		stats, err := manager(t).Stats(id)
 		if err == nil && stats.Evictions <= stats.FallbackEvictions {
 			err = fmt.Errorf("the policy is not what evicts: %+v", stats)
