@@ -101,11 +101,10 @@ func (r *race) open(l *lane) {
 
 // close removes the cgroup with its policy still attached and its pages still cached.
 func (r *race) close(l *lane) {
-	if r.checkerLane == l {
+	checked, err := strconv.ParseInt(r.finish(l.racer), 10, 64)
+	if must(r.t, err); r.checkerLane == l {
 		r.finishChecker()
 	}
-	checked, err := strconv.ParseInt(r.finish(l.racer), 10, 64)
-	must(r.t, err)
 	r.checked += checked
 	r.account(l)
 	l.Remove(r.t)
@@ -230,6 +229,10 @@ func TestRaces(t *testing.T) {
 			r.attach(l)
 		}
 		r.run(until)
+		// All racers end first. With the agent's work for them, they leave the last checker little of an emulator's time.
+		for _, l := range r.lanes {
+			l.racer.input.Close()
+		}
 		for _, l := range r.lanes {
 			r.close(l)
 		}
