@@ -40,6 +40,7 @@ const (
 	kernelVarCachebpfPatterns       = "__cachebpf_patterns"
 	kernelVarCachebpfPolicyHas      = "__cachebpf_policy_has"
 	kernelVarCachebpfProxy          = "__cachebpf_proxy"
+	kernelVarCachebpfZero           = "__cachebpf_zero"
 )
 
 // loadKernel returns the embedded CollectionSpec for kernel.
@@ -120,6 +121,7 @@ type kernelVariableSpecs struct {
 	CachebpfPatterns   *ebpf.VariableSpec `ebpf:"__cachebpf_patterns"`
 	CachebpfPolicyHas  *ebpf.VariableSpec `ebpf:"__cachebpf_policy_has"`
 	CachebpfProxy      *ebpf.VariableSpec `ebpf:"__cachebpf_proxy"`
+	CachebpfZero       *ebpf.VariableSpec `ebpf:"__cachebpf_zero"`
 }
 
 // kernelObjects contains all objects after they have been loaded into the kernel.
@@ -171,6 +173,7 @@ type kernelVariables struct {
 	CachebpfPatterns   *ebpf.Variable `ebpf:"__cachebpf_patterns"`
 	CachebpfPolicyHas  *ebpf.Variable `ebpf:"__cachebpf_policy_has"`
 	CachebpfProxy      *ebpf.Variable `ebpf:"__cachebpf_proxy"`
+	CachebpfZero       *ebpf.Variable `ebpf:"__cachebpf_zero"`
 }
 
 // kernelPrograms contains all programs after they have been loaded into the kernel.

@@ -14,8 +14,11 @@ const exportSection = "cachebpf.exports"
 
 // link adds the policy's maps, variables and functions to driver, and returns it.
 func link(driver, policy *ebpf.CollectionSpec) (*ebpf.CollectionSpec, error) {
-	functions := functionsOf(driver)
-	if err := merge(functions, functionsOf(policy)); err != nil {
+	functions, own := functionsOf(driver), functionsOf(policy)
+	for name, function := range own {
+		own[name] = guardLoops(function, driver.Variables[portableVarCachebpfZero])
+	}
+	if err := merge(functions, own); err != nil {
 		return nil, err
 	}
 	if err := merge(driver.Maps, policy.Maps); err != nil {

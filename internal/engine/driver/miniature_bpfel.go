@@ -86,6 +86,7 @@ const (
 	miniatureVarCachebpfRegistry       = "__cachebpf_registry"
 	miniatureVarCachebpfReview         = "__cachebpf_review"
 	miniatureVarCachebpfThread         = "__cachebpf_thread"
+	miniatureVarCachebpfZero           = "__cachebpf_zero"
 	miniatureVarCachebpfNodesEntries   = "cachebpf_nodes_entries"
 )
 
@@ -187,6 +188,7 @@ type miniatureVariableSpecs struct {
 	CachebpfRegistry     *ebpf.VariableSpec `ebpf:"__cachebpf_registry"`
 	CachebpfReview       *ebpf.VariableSpec `ebpf:"__cachebpf_review"`
 	CachebpfThread       *ebpf.VariableSpec `ebpf:"__cachebpf_thread"`
+	CachebpfZero         *ebpf.VariableSpec `ebpf:"__cachebpf_zero"`
 	CachebpfNodesEntries *ebpf.VariableSpec `ebpf:"cachebpf_nodes_entries"`
 }
 
@@ -246,6 +248,7 @@ type miniatureVariables struct {
 	CachebpfRegistry     *ebpf.Variable `ebpf:"__cachebpf_registry"`
 	CachebpfReview       *ebpf.Variable `ebpf:"__cachebpf_review"`
 	CachebpfThread       *ebpf.Variable `ebpf:"__cachebpf_thread"`
+	CachebpfZero         *ebpf.Variable `ebpf:"__cachebpf_zero"`
 	CachebpfNodesEntries *ebpf.Variable `ebpf:"cachebpf_nodes_entries"`
 }
 

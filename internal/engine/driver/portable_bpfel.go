@@ -170,6 +170,7 @@ const (
 	portableVarCachebpfRegistry       = "__cachebpf_registry"
 	portableVarCachebpfReview         = "__cachebpf_review"
 	portableVarCachebpfThread         = "__cachebpf_thread"
+	portableVarCachebpfZero           = "__cachebpf_zero"
 	portableVarCachebpfNodesEntries   = "cachebpf_nodes_entries"
 )
 
@@ -272,6 +273,7 @@ type portableVariableSpecs struct {
 	CachebpfRegistry     *ebpf.VariableSpec `ebpf:"__cachebpf_registry"`
 	CachebpfReview       *ebpf.VariableSpec `ebpf:"__cachebpf_review"`
 	CachebpfThread       *ebpf.VariableSpec `ebpf:"__cachebpf_thread"`
+	CachebpfZero         *ebpf.VariableSpec `ebpf:"__cachebpf_zero"`
 	CachebpfNodesEntries *ebpf.VariableSpec `ebpf:"cachebpf_nodes_entries"`
 }
 
@@ -331,6 +333,7 @@ type portableVariables struct {
 	CachebpfRegistry     *ebpf.Variable `ebpf:"__cachebpf_registry"`
 	CachebpfReview       *ebpf.Variable `ebpf:"__cachebpf_review"`
 	CachebpfThread       *ebpf.Variable `ebpf:"__cachebpf_thread"`
+	CachebpfZero         *ebpf.Variable `ebpf:"__cachebpf_zero"`
 	CachebpfNodesEntries *ebpf.Variable `ebpf:"cachebpf_nodes_entries"`
 }
 

@@ -28,6 +28,9 @@ char __cachebpf_license[] SEC("license") = "GPL";
 
 #define __CACHEBPF_LISTS 32
 
+/* Never written, which the verifier cannot know. See ../loops.go. */
+u8 __cachebpf_zero __state;
+
 /* The loader sets these, so the verifier removes the code that a policy does not need. */
 const volatile enum __cachebpf_callback __cachebpf_policy_has __constant = 0;
 const volatile u32 __cachebpf_page_shift __constant = 12;
