@@ -16,6 +16,9 @@ func (p *Policy) Evicts() bool { return p.callbacks&driver.Evicts != 0 }
 // Admits reports whether the policy may refuse pages, which are then dropped with no shortage of memory.
 func (p *Policy) Admits() bool { return p.callbacks&driver.Admits != 0 }
 
+// SteersReadahead reports whether the policy has the callback readahead.
+func (p *Policy) SteersReadahead() bool { return p.callbacks&driver.Steers != 0 }
+
 // HasOwnDriver reports whether the engines' BPF code is compiled into the policy, as it was under ABI 1.
 func (p *Policy) HasOwnDriver() bool { return p.abi == selfContainedABI }
 

@@ -49,6 +49,11 @@ struct cachebpf_policy {
 	u64 (*count_use)(u64 state);
 	/* The folio leaves the cache, for any reason. It is taken off its list afterwards. */
 	void (*folio_removed)(cachebpf_folio folio);
+	/*
+	 * The kernel is about to read so many pages of a file, at or around an index. Returns
+	 * how many it may. It reads what was asked for in any case. Only the kernel engine calls this.
+	 */
+	u32 (*readahead)(u64 file, u64 index, u32 pages);
 };
 
 /* The compiler folds calls through this table into direct ones. */

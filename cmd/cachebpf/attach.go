@@ -47,6 +47,7 @@ a control, POLICY can be left out: TARGET keeps its policy, or else gets auto.
 	cmd.Flags().StringArray(controls.MaxIdle, nil, "drop pages that go unused for this `DURATION`, as 90s or 1h")
 	cmd.Flags().StringArray(controls.Keep, nil, "evict the files that match these `GLOBS` last (repeatable)")
 	cmd.Flags().StringArray(controls.Drop, nil, "do not keep the files that match these `GLOBS` (repeatable)")
+	cmd.Flags().StringArray(controls.Readahead, nil, "read at most this `SIZE` around or ahead of a miss, or auto (kernel engine)")
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
 		var wish attach.Wish
 		if wish.Params, err = parseAssignments("--param", assignments); err != nil {

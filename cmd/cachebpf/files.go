@@ -4,10 +4,13 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"os"
+	"slices"
 
 	"github.com/spf13/cobra"
 
 	"github.com/cachebpf/cachebpf/internal/attach"
+	"github.com/cachebpf/cachebpf/internal/engine"
 )
 
 const defaultFileRows = 20
@@ -18,7 +21,8 @@ func newFilesCommand() *cobra.Command {
 		Short: "Show the files that hold a container's cache",
 		Long: `Show the files whose pages are charged to TARGET, the largest part first, by the
 paths that TARGET sees. It needs no policy, and reads no disk. With a policy, HITS and
-MISSES are pages, estimated from a sample, and RULE is the pattern that applies.
+MISSES are pages, estimated from a sample. WASTED is the share of the misses that was
+read ahead and evicted unused, and RULE is the pattern that applies.
 
 ` + targetHelp,
 		Example: `  sudo cachebpf files db
@@ -58,16 +62,28 @@ func printFiles(w io.Writer, files, rest []attach.File) error {
 	}
 	var rows [][]string
 	for _, f := range files {
-		rows = append(rows, []string{size(f.CachedBytes), count(f.Hits), count(f.Misses), cmp.Or(f.Rule, "-"), fileName(f)})
+		rows = append(rows, []string{size(f.CachedBytes), count(f.Hits), count(f.Misses), wastedShare(f), cmp.Or(f.Rule, "-"), fileName(f)})
 	}
 	if len(rest) > 0 {
 		var bytes uint64
 		for _, f := range rest {
 			bytes += f.CachedBytes
 		}
-		rows = append(rows, []string{size(bytes), "", "", "", fmt.Sprintf("(%d more; see --limit)", len(rest))})
+		rows = append(rows, []string{size(bytes), "", "", "", "", fmt.Sprintf("(%d more; see --limit)", len(rest))})
 	}
-	return printTable(w, []string{"CACHED", "HITS", "MISSES", "RULE", "FILE"}, rows)
+	err := printTable(w, []string{"CACHED", "HITS", "MISSES", "WASTED", "RULE", "FILE"}, rows)
+	page := uint64(os.Getpagesize())
+	if err == nil && slices.ContainsFunc(files, func(f attach.File) bool { return f.Wasted != nil && engine.MuchWasted(*f.Wasted*page, *f.Misses*page) }) {
+		_, err = fmt.Fprintf(w, "\nWASTED was read ahead and never used; %s\n", engine.WasteFix)
+	}
+	return err
+}
+
+func wastedShare(f attach.File) string {
+	if f.Wasted == nil || *f.Misses == 0 {
+		return "-"
+	}
+	return fmt.Sprintf("%d%%", 100**f.Wasted / *f.Misses)
 }
 
 func fileName(f attach.File) string {

@@ -144,6 +144,10 @@ func estimateNotes(s attach.Status) (notes []string) {
 		}
 		notes = append(notes, note)
 	}
+	if s.WastedBytes != nil && s.ReadBytes != nil && engine.MuchWasted(*s.WastedBytes, *s.ReadBytes) {
+		notes = append(notes, fmt.Sprintf("%s has read %s ahead in vain, %d%% of its disk reads; %s",
+			id, size(*s.WastedBytes), 100**s.WastedBytes / *s.ReadBytes, engine.WasteFix))
+	}
 	if s.Warning != "" {
 		notes = append(notes, fmt.Sprintf("%s has a warning: %s", id, s.Warning))
 	}

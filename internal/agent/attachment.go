@@ -50,9 +50,11 @@ type attachment struct {
 	policy *policy
 	route  *route
 	keeper keeper
-	sizing sizing
-	quota  quota
-	alarm  *time.Timer
+	// sweepIn is the pages to be inserted before the next sweep of the page tables.
+	sweepIn uint64
+	sizing  sizing
+	quota   quota
+	alarm   *time.Timer
 	// monitor is nil until the policy's first round.
 	monitor *health.Monitor
 	// logged is the hindrance that the log last spoke of.
@@ -65,8 +67,6 @@ type route struct {
 	gauge  *gauge
 	escort escort
 }
-
-func (r *route) census() (census, error) { return r.gauge.census() }
 
 func newAttachment(id, cgroup string, host *host) *attachment {
 	a := &attachment{id: id, cgroup: cgroup, host: host, wakeups: make(chan struct{}, 1), closed: make(chan struct{})}

@@ -43,7 +43,7 @@ func capMarks(limit, readAhead uint64) (high, low uint64) {
 }
 
 // policyShare is the part of an excess that the policy's victims can make up. The kernel can also evict
-// what is mapped, and have dirty pages written.
+// what several processes map, and have dirty pages written.
 func policyShare(c census, tracked uint64) float64 {
 	return 1 - kernelShare(reading{}, census{cached: c.cached, mapped: c.mapped + c.dirty}, tracked)
 }

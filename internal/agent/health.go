@@ -37,6 +37,9 @@ func (a *attachment) readHealth() (r health.Reading, err error) {
 	}
 	r.Foreign, r.FileSystem = foreign*pageSize, fileSystem
 	r.Observed, r.Hindrance = a.route.Observed()*pageSize, a.hindrance()
+	if _, why := a.route.Stuck(); why != nil {
+		r.Unmappable = why.Error()
+	}
 	r.Usage, err = health.ReadUsage(a.cgroup)
 	return r, err
 }

@@ -1,6 +1,8 @@
 package agent
 
 import (
+	"errors"
+
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
 	"github.com/cachebpf/cachebpf/internal/engine/portable"
@@ -58,7 +60,7 @@ func (a *attachment) review(generation int, ages bool) error {
 // reviewPart returns where the next part begins, or 0. An error ejects the policy.
 func (a *attachment) reviewPart(op driver.Operation, first uint32) (uint32, error) {
 	if op == driver.Age && first == 0 {
-		if err := a.route.EndRepeats(); err != nil {
+		if err := errors.Join(a.route.EndRepeats(), a.sweepAll()); err != nil {
 			return 0, err
 		}
 	}

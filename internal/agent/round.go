@@ -52,6 +52,10 @@ func (a *attachment) round() error {
 	if err != nil {
 		return err
 	}
+	// After the eviction, so that the next finds the latest faults to be the latest uses.
+	if err := a.sweepMappings(memory, f); err != nil {
+		return err
+	}
 	// An earlier agent may have ended in the middle of a trim.
 	if p.TrimRequested() || resyncs && *a.record.Admits {
 		p.ClearTrimRequest()
@@ -138,12 +142,18 @@ func (a *attachment) evict(op driver.Operation, wanted uint64) (uint64, error) {
 // dropVictims returns how many of their pages left the cache.
 func (a *attachment) dropVictims() (uint64, error) {
 	p := a.policy
-	if err := a.route.Drop(func(step func()) bool { a.atDisk(step); return a.isClosed() }); err != nil {
+	if err := a.route.Drop(a.unlessClosed); err != nil {
 		return 0, err
 	}
 	before := p.Counters().Evictions
 	err := p.update()
 	return p.Counters().Evictions - before, err
+}
+
+// unlessClosed runs a step that may hang, and reports whether the attachment was closed meanwhile.
+func (a *attachment) unlessClosed(step func()) (closed bool) {
+	a.atDisk(step)
+	return a.isClosed()
 }
 
 // resync has the policy forget the folios that are gone, and learn of those that it missed.

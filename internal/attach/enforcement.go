@@ -17,6 +17,10 @@ func enforcementOf(rec record, stats engine.Stats) *engine.Enforcement {
 	if err != nil {
 		e.Unmet = append(e.Unmet, err.Error())
 	}
+	if parsed.Readahead.IsSet() && rec.Engine == engine.Portable {
+		e.Unmet = append(e.Unmet, "the portable engine cannot change the read-ahead, and only evicts first what goes unused; "+
+			"lower the disk's read_ahead_kb, or use the kernel engine")
+	}
 	e.MaxCacheBytes = engine.CapBytes(parsed.Cap, rec.Cgroup)
 	// The kernel engine keeps a cap whatever has become of the agent.
 	if stats.State == engine.Ejected || stats.State == engine.Suspended && rec.Engine == engine.Portable {

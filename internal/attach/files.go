@@ -33,6 +33,8 @@ type File struct {
 	// Hits and Misses are pages, estimated from the attachment's sample. They are nil without one.
 	Hits   *uint64 `json:"hits"`
 	Misses *uint64 `json:"misses"`
+	// Wasted are those of the misses that were read ahead, and evicted unused.
+	Wasted *uint64 `json:"wasted"`
 	Rule   string  `json:"rule,omitempty"`
 }
 
@@ -64,7 +66,7 @@ func (m *Manager) Files(target Match) ([]File, error) {
 	if target.Attached {
 		for i, tally := range api.Tallies(target.ID, ids) {
 			if files[i].Kind != KindMetadata {
-				files[i].Hits, files[i].Misses = new(tally.Hits()), new(tally.Misses)
+				files[i].Hits, files[i].Misses, files[i].Wasted = new(tally.Hits()), new(tally.Misses), new(tally.Wasted)
 			}
 		}
 	}

@@ -12,9 +12,10 @@ import (
 )
 
 const (
-	minCap, maxCap   = 1 << 20, 1 << 50
-	day              = 24 * time.Hour
-	minIdle, maxIdle = time.Second, 30 * day
+	minCap, maxCap       = 1 << 20, 1 << 50
+	minWindow, maxWindow = 4 << 10, 1 << 30
+	day                  = 24 * time.Hour
+	minIdle, maxIdle     = time.Second, 30 * day
 	// wholeShare is CACHEBPF_WHOLE_SHARE in the kernel engine.
 	wholeShare = 1_000_000
 )
@@ -46,14 +47,37 @@ func parseCap(value string) (Cap, error) {
 		}
 		return Cap{}, errors.New("use a share of the memory limit from 0.01% to 100%")
 	}
+	if bytes, err := parseSize(value); err == nil && bytes >= minCap && bytes <= maxCap {
+		return Cap{Bytes: uint64(bytes)}, nil
+	}
+	return Cap{}, errors.New("use a size from 1Mi to 1Pi, such as 512m or 2Gi, or a share of the memory limit, such as 25%")
+}
+
+func parseSize(value string) (int64, error) {
 	// Kubernetes writes Mi, where the library wants MiB.
 	if strings.HasSuffix(strings.ToLower(value), "i") {
 		value += "B"
 	}
-	if bytes, err := units.RAMInBytes(value); err == nil && bytes >= minCap && bytes <= maxCap {
-		return Cap{Bytes: uint64(bytes)}, nil
+	return units.RAMInBytes(value)
+}
+
+// Window bounds the read-ahead: to so many bytes, or for each file by its use.
+type Window struct {
+	Bytes uint64
+	Auto  bool
+}
+
+// IsSet reports whether there is a bound.
+func (w Window) IsSet() bool { return w != Window{} }
+
+func parseWindow(value string) (Window, error) {
+	if strings.EqualFold(value, "auto") {
+		return Window{Auto: true}, nil
 	}
-	return Cap{}, errors.New("use a size from 1Mi to 1Pi, such as 512m or 2Gi, or a share of the memory limit, such as 25%")
+	if bytes, err := parseSize(value); err == nil && (bytes == 0 || bytes >= minWindow && bytes <= maxWindow) {
+		return Window{Bytes: uint64(max(bytes, minWindow))}, nil
+	}
+	return Window{}, errors.New("use auto, 0, or a size from 4Ki to 1Gi, such as 16k")
 }
 
 func parseIdle(value string) (time.Duration, error) {

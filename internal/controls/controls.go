@@ -14,14 +14,15 @@ import (
 
 // The controls, as annotations, flags and the config name them.
 const (
-	MaxCache = "max-cache"
-	MaxIdle  = "max-idle"
-	Keep     = "keep"
-	Drop     = "drop"
+	MaxCache  = "max-cache"
+	MaxIdle   = "max-idle"
+	Keep      = "keep"
+	Drop      = "drop"
+	Readahead = "readahead"
 )
 
 // Names lists the controls.
-var Names = []string{MaxCache, MaxIdle, Keep, Drop}
+var Names = []string{MaxCache, MaxIdle, Keep, Drop, Readahead}
 
 // Off, as a value, takes back an earlier or wider setting.
 const Off = "none"
@@ -47,9 +48,10 @@ func isOff(value string) bool { return strings.EqualFold(strings.TrimSpace(value
 
 // Controls are parsed Settings. The zero value has none.
 type Controls struct {
-	Cap     Cap
-	MaxIdle time.Duration
-	Rules   Rules
+	Cap       Cap
+	MaxIdle   time.Duration
+	Rules     Rules
+	Readahead Window
 }
 
 // NeedReviews reports whether the agent has to go through the cache now and then.
@@ -84,6 +86,8 @@ func (c *Controls) set(name, value string) (err error) {
 		c.Cap, err = parseCap(value)
 	case name == MaxIdle:
 		c.MaxIdle, err = parseIdle(value)
+	case name == Readahead:
+		c.Readahead, err = parseWindow(value)
 	default:
 		var rules Rules
 		rules, err = parseRules(name, value)

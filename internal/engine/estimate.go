@@ -39,12 +39,20 @@ type Estimate struct {
 	SavedBytes *int64 `json:"saved_bytes"`
 	// ReadBytes are the disk reads that the saving is to be held against.
 	ReadBytes *uint64 `json:"read_bytes,omitempty"`
+	// WastedBytes are those of them that were read ahead, and evicted unused.
+	WastedBytes *uint64 `json:"wasted_bytes,omitempty"`
 	// These are observe's, for a cgroup with a limit: what the kernel's own policy would have read under another.
 	ReadBytesHalfMemory   *uint64 `json:"read_bytes_half_memory,omitempty"`
 	ReadBytesDoubleMemory *uint64 `json:"read_bytes_double_memory,omitempty"`
 	// Warning says that the policy keeps losing, or why there is no estimate, with the fix.
 	Warning string `json:"warning,omitempty"`
 }
+
+// WasteFix is what to do about read-ahead that goes unused.
+const WasteFix = "set cachebpf.readahead=auto on the kernel engine, have the program advise MADV_RANDOM, or lower the disk's read_ahead_kb"
+
+// MuchWasted reports whether so many bytes of so many that were read are worth a word.
+func MuchWasted(wasted, read uint64) bool { return wasted >= 8<<20 && wasted >= read/4 }
 
 // NewEstimate is that of an attachment which has just begun.
 func NewEstimate(mode Mode) Estimate {
@@ -58,6 +66,7 @@ func NewEstimate(mode Mode) Estimate {
 func (e Estimate) Since(earlier Estimate) Estimate {
 	e.Changes -= min(e.Changes, earlier.Changes)
 	e.SavedBytes, e.ReadBytes = growth(earlier.SavedBytes, e.SavedBytes), growth(earlier.ReadBytes, e.ReadBytes)
+	e.WastedBytes = growth(earlier.WastedBytes, e.WastedBytes)
 	e.ReadBytesHalfMemory = growth(earlier.ReadBytesHalfMemory, e.ReadBytesHalfMemory)
 	e.ReadBytesDoubleMemory = growth(earlier.ReadBytesDoubleMemory, e.ReadBytesDoubleMemory)
 	return e

@@ -29,6 +29,7 @@ var (
 
 	saved    = describe("saved_bytes", "Disk reads saved against the kernel's own policy, estimated; negative for a loss. Under observe, those that auto would have saved.")
 	read     = describe("read_bytes_total", "Disk reads into the cache, estimated from the same sample as the saving.")
+	wasted   = describe("wasted_bytes_total", "Those of the disk reads that were read ahead, and evicted unused.")
 	expected = describe("expected_read_bytes_total", "Under observe, the disk reads to expect with half or double the memory.", "memory")
 	chosen   = describe("chosen_info", "Always 1; the label is the policy that auto follows, or that observe would.", "chosen")
 	changes  = describe("changes_total", "Changes of the chosen policy.")
@@ -145,6 +146,9 @@ func (s sender) sendEstimate() {
 	}
 	if s.ReadBytes != nil {
 		s.send(read, prometheus.CounterValue, float64(*s.ReadBytes))
+	}
+	if s.WastedBytes != nil {
+		s.send(wasted, prometheus.CounterValue, float64(*s.WastedBytes))
 	}
 	for memory, bytes := range map[string]*uint64{"half": s.ReadBytesHalfMemory, "double": s.ReadBytesDoubleMemory} {
 		if bytes != nil {

@@ -30,7 +30,7 @@ var ErrPrivilege = errors.New("watching the page cache needs root; use sudo")
 var errNoFunctionEntry = errors.New("BPF cannot attach to a kernel function's entry")
 
 // atFunctionEntry are the programs that can fail so.
-var atFunctionEntry = []string{probesProgCachebpfRead, probesProgCachebpfRewrite}
+var atFunctionEntry = []string{probesProgCachebpfRead, probesProgCachebpfRewrite, probesProgCachebpfFault}
 
 // lacksHelper matches the verifier's words, old and new, for a helper that lockdown takes away.
 var lacksHelper = regexp.MustCompile(`(unknown func|cannot use helper) bpf_probe_read`)
@@ -43,11 +43,16 @@ type Probes struct {
 	probesMaps
 	objects *ebpf.Collection
 	closers []io.Closer
+	// paging fails unless mapped pages can be watched and evicted. It takes a moment at its first call.
+	paging func() (*paging, error)
 
 	mu       sync.Mutex
 	controls probesControls
 	btrfsErr error
 	wakers   map[probesSlot]func()
+	// announced has the mapped files that were in announcements, until their routes take them.
+	announcements *ringbuf.Reader
+	announced     map[probesSlot][]uint64
 }
 
 // CheckBTF returns an error unless the kernel's types can be read.
@@ -107,13 +112,16 @@ func load(types *btf.Cache, tapBytes int, kprobe bool) (*Probes, error) {
 	} else {
 		delete(spec.Programs, probesProgCachebpfKprobe)
 	}
-	// Without this probe, only the first write after each writeback is a use.
-	var function *btf.Func
-	if kprobe || kernel.TypeByName(spec.Programs[probesProgCachebpfRewrite].AttachTo, &function) != nil {
-		delete(spec.Programs, probesProgCachebpfRewrite)
+	// Without the first, only the first write after each writeback is a use. Without the second, mapped pages are the kernel's.
+	for _, name := range []string{probesProgCachebpfRewrite, probesProgCachebpfFault} {
+		var function *btf.Func
+		if kprobe || kernel.TypeByName(spec.Programs[name].AttachTo, &function) != nil {
+			delete(spec.Programs, name)
+		}
 	}
 
-	p := &Probes{Kprobe: kprobe, wakers: map[probesSlot]func(){}}
+	p := &Probes{Kprobe: kprobe, wakers: map[probesSlot]func(){}, announced: map[probesSlot][]uint64{}}
+	p.controls.SeesFaults, p.paging = spec.Programs[probesProgCachebpfFault] != nil, sync.OnceValues(p.findMappings)
 	// Naming the kernel's types spares the loader those of every module.
 	options := ebpf.CollectionOptions{Cache: types, Programs: ebpf.ProgramOptions{KernelTypes: kernel}}
 	if p.objects, err = ebpf.NewCollectionWithOptions(spec, options); err != nil {
@@ -155,6 +163,11 @@ func (p *Probes) attach(spec *ebpf.CollectionSpec) error {
 		}
 		p.closers = append(p.closers, probe)
 	}
+	var err error
+	if p.announcements, err = ringbuf.NewReader(p.Announcements); err != nil {
+		return err
+	}
+	p.closers = append(p.closers, p.announcements)
 	wakeups, err := ringbuf.NewReader(p.Wakeups)
 	if err != nil {
 		return err

@@ -13,6 +13,13 @@ import (
 	"github.com/cilium/ebpf"
 )
 
+type probesAnnouncement struct {
+	_       structs.HostLayout
+	Mapping uint64
+	Slot    uint32
+	_       [4]byte
+}
+
 type probesCachebpfChannel struct {
 	_                 structs.HostLayout
 	Head              uint64
@@ -97,11 +104,12 @@ const (
 type probesCachebpfVerdict uint32
 
 const (
-	probesCachebpfVerdictCACHEBPF_VICTIM_DROP     probesCachebpfVerdict = 0
-	probesCachebpfVerdictCACHEBPF_VICTIM_MAPPED   probesCachebpfVerdict = 1
-	probesCachebpfVerdictCACHEBPF_VICTIM_SPARED   probesCachebpfVerdict = 2
-	probesCachebpfVerdictCACHEBPF_VICTIM_GONE     probesCachebpfVerdict = 3
-	probesCachebpfVerdictCACHEBPF_VICTIM_OBSERVED probesCachebpfVerdict = 4
+	probesCachebpfVerdictCACHEBPF_VICTIM_DROP        probesCachebpfVerdict = 0
+	probesCachebpfVerdictCACHEBPF_VICTIM_MAPPED      probesCachebpfVerdict = 1
+	probesCachebpfVerdictCACHEBPF_VICTIM_SPARED      probesCachebpfVerdict = 2
+	probesCachebpfVerdictCACHEBPF_VICTIM_GONE        probesCachebpfVerdict = 3
+	probesCachebpfVerdictCACHEBPF_VICTIM_OBSERVED    probesCachebpfVerdict = 4
+	probesCachebpfVerdictCACHEBPF_VICTIM_MAPPED_ONCE probesCachebpfVerdict = 5
 )
 
 type probesCachebpfVictim struct {
@@ -125,7 +133,8 @@ type probesControls struct {
 	Epoch            uint32
 	BtrfsInodeToRoot int32
 	BtrfsRootToId    uint32
-	_                [4]byte
+	SeesFaults       bool
+	_                [3]byte
 }
 
 type probesForeign struct {
@@ -200,6 +209,39 @@ const (
 	probesSlotSLOTS              probesSlot = 4098
 )
 
+type probesStretch struct {
+	_       structs.HostLayout
+	Mapping uint64
+	Index   uint64
+	Young   [8]uint64
+	Known   [8]uint64
+	Clear   [8]uint64
+	Slot    uint32
+	_       [4]byte
+}
+
+type probesTablePiece struct {
+	_       structs.HostLayout
+	Address uint64
+	Entries [512]uint64
+}
+
+type probesView struct {
+	_          structs.HostLayout
+	Mapping    uint64
+	Cursor     uint64
+	Start      uint64
+	End        uint64
+	Index      uint64
+	PageTables uint64
+	Slot       uint32
+	Pid        uint32
+	Code       bool
+	Locked     bool
+	HasCopies  bool
+	_          [5]byte
+}
+
 type probesWalkLimit uint32
 
 const (
@@ -210,6 +252,7 @@ const (
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	probesMapAnnouncements    = "announcements"
 	probesMapBells            = "bells"
 	probesMapChannels         = "channels"
 	probesMapForeigners       = "foreigners"
@@ -223,11 +266,17 @@ const (
 	probesProgCachebpfCheck   = "cachebpf_check"
 	probesProgCachebpfDelete  = "cachebpf_delete"
 	probesProgCachebpfDescend = "cachebpf_descend"
+	probesProgCachebpfFault   = "cachebpf_fault"
+	probesProgCachebpfHarvest = "cachebpf_harvest"
 	probesProgCachebpfInsert  = "cachebpf_insert"
 	probesProgCachebpfKprobe  = "cachebpf_kprobe"
 	probesProgCachebpfRead    = "cachebpf_read"
 	probesProgCachebpfRewrite = "cachebpf_rewrite"
+	probesProgCachebpfTable   = "cachebpf_table"
+	probesProgCachebpfView    = "cachebpf_view"
 	probesProgCachebpfWrite   = "cachebpf_write"
+	probesVarAnnounced        = "announced"
+	probesVarAnnouncementType = "announcement_type"
 	probesVarAskedForBtrfs    = "asked_for_btrfs"
 	probesVarChannelType      = "channel_type"
 	probesVarControl          = "control"
@@ -285,10 +334,14 @@ type probesProgramSpecs struct {
 	CachebpfCheck   *ebpf.ProgramSpec `ebpf:"cachebpf_check"`
 	CachebpfDelete  *ebpf.ProgramSpec `ebpf:"cachebpf_delete"`
 	CachebpfDescend *ebpf.ProgramSpec `ebpf:"cachebpf_descend"`
+	CachebpfFault   *ebpf.ProgramSpec `ebpf:"cachebpf_fault"`
+	CachebpfHarvest *ebpf.ProgramSpec `ebpf:"cachebpf_harvest"`
 	CachebpfInsert  *ebpf.ProgramSpec `ebpf:"cachebpf_insert"`
 	CachebpfKprobe  *ebpf.ProgramSpec `ebpf:"cachebpf_kprobe"`
 	CachebpfRead    *ebpf.ProgramSpec `ebpf:"cachebpf_read"`
 	CachebpfRewrite *ebpf.ProgramSpec `ebpf:"cachebpf_rewrite"`
+	CachebpfTable   *ebpf.ProgramSpec `ebpf:"cachebpf_table"`
+	CachebpfView    *ebpf.ProgramSpec `ebpf:"cachebpf_view"`
 	CachebpfWrite   *ebpf.ProgramSpec `ebpf:"cachebpf_write"`
 }
 
@@ -296,28 +349,31 @@ type probesProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type probesMapSpecs struct {
-	Bells       *ebpf.MapSpec `ebpf:"bells"`
-	Channels    *ebpf.MapSpec `ebpf:"channels"`
-	Foreigners  *ebpf.MapSpec `ebpf:"foreigners"`
-	SampleRings *ebpf.MapSpec `ebpf:"sample_rings"`
-	Samplings   *ebpf.MapSpec `ebpf:"samplings"`
-	Slots       *ebpf.MapSpec `ebpf:"slots"`
-	Tap         *ebpf.MapSpec `ebpf:"tap"`
-	Wakeups     *ebpf.MapSpec `ebpf:"wakeups"`
+	Announcements *ebpf.MapSpec `ebpf:"announcements"`
+	Bells         *ebpf.MapSpec `ebpf:"bells"`
+	Channels      *ebpf.MapSpec `ebpf:"channels"`
+	Foreigners    *ebpf.MapSpec `ebpf:"foreigners"`
+	SampleRings   *ebpf.MapSpec `ebpf:"sample_rings"`
+	Samplings     *ebpf.MapSpec `ebpf:"samplings"`
+	Slots         *ebpf.MapSpec `ebpf:"slots"`
+	Tap           *ebpf.MapSpec `ebpf:"tap"`
+	Wakeups       *ebpf.MapSpec `ebpf:"wakeups"`
 }
 
 // probesVariableSpecs contains global variables before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type probesVariableSpecs struct {
-	AskedForBtrfs   *ebpf.VariableSpec `ebpf:"asked_for_btrfs"`
-	ChannelType     *ebpf.VariableSpec `ebpf:"channel_type"`
-	Control         *ebpf.VariableSpec `ebpf:"control"`
-	EnumTypes       *ebpf.VariableSpec `ebpf:"enum_types"`
-	Routes          *ebpf.VariableSpec `ebpf:"routes"`
-	SampleEventType *ebpf.VariableSpec `ebpf:"sample_event_type"`
-	TapLost         *ebpf.VariableSpec `ebpf:"tap_lost"`
-	Threads         *ebpf.VariableSpec `ebpf:"threads"`
+	Announced        *ebpf.VariableSpec `ebpf:"announced"`
+	AnnouncementType *ebpf.VariableSpec `ebpf:"announcement_type"`
+	AskedForBtrfs    *ebpf.VariableSpec `ebpf:"asked_for_btrfs"`
+	ChannelType      *ebpf.VariableSpec `ebpf:"channel_type"`
+	Control          *ebpf.VariableSpec `ebpf:"control"`
+	EnumTypes        *ebpf.VariableSpec `ebpf:"enum_types"`
+	Routes           *ebpf.VariableSpec `ebpf:"routes"`
+	SampleEventType  *ebpf.VariableSpec `ebpf:"sample_event_type"`
+	TapLost          *ebpf.VariableSpec `ebpf:"tap_lost"`
+	Threads          *ebpf.VariableSpec `ebpf:"threads"`
 }
 
 // probesObjects contains all objects after they have been loaded into the kernel.
@@ -340,18 +396,20 @@ func (o *probesObjects) Close() error {
 //
 // It can be passed to loadProbesObjects or ebpf.CollectionSpec.LoadAndAssign.
 type probesMaps struct {
-	Bells       *ebpf.Map `ebpf:"bells"`
-	Channels    *ebpf.Map `ebpf:"channels"`
-	Foreigners  *ebpf.Map `ebpf:"foreigners"`
-	SampleRings *ebpf.Map `ebpf:"sample_rings"`
-	Samplings   *ebpf.Map `ebpf:"samplings"`
-	Slots       *ebpf.Map `ebpf:"slots"`
-	Tap         *ebpf.Map `ebpf:"tap"`
-	Wakeups     *ebpf.Map `ebpf:"wakeups"`
+	Announcements *ebpf.Map `ebpf:"announcements"`
+	Bells         *ebpf.Map `ebpf:"bells"`
+	Channels      *ebpf.Map `ebpf:"channels"`
+	Foreigners    *ebpf.Map `ebpf:"foreigners"`
+	SampleRings   *ebpf.Map `ebpf:"sample_rings"`
+	Samplings     *ebpf.Map `ebpf:"samplings"`
+	Slots         *ebpf.Map `ebpf:"slots"`
+	Tap           *ebpf.Map `ebpf:"tap"`
+	Wakeups       *ebpf.Map `ebpf:"wakeups"`
 }
 
 func (m *probesMaps) Close() error {
 	return _ProbesClose(
+		m.Announcements,
 		m.Bells,
 		m.Channels,
 		m.Foreigners,
@@ -367,14 +425,16 @@ func (m *probesMaps) Close() error {
 //
 // It can be passed to loadProbesObjects or ebpf.CollectionSpec.LoadAndAssign.
 type probesVariables struct {
-	AskedForBtrfs   *ebpf.Variable `ebpf:"asked_for_btrfs"`
-	ChannelType     *ebpf.Variable `ebpf:"channel_type"`
-	Control         *ebpf.Variable `ebpf:"control"`
-	EnumTypes       *ebpf.Variable `ebpf:"enum_types"`
-	Routes          *ebpf.Variable `ebpf:"routes"`
-	SampleEventType *ebpf.Variable `ebpf:"sample_event_type"`
-	TapLost         *ebpf.Variable `ebpf:"tap_lost"`
-	Threads         *ebpf.Variable `ebpf:"threads"`
+	Announced        *ebpf.Variable `ebpf:"announced"`
+	AnnouncementType *ebpf.Variable `ebpf:"announcement_type"`
+	AskedForBtrfs    *ebpf.Variable `ebpf:"asked_for_btrfs"`
+	ChannelType      *ebpf.Variable `ebpf:"channel_type"`
+	Control          *ebpf.Variable `ebpf:"control"`
+	EnumTypes        *ebpf.Variable `ebpf:"enum_types"`
+	Routes           *ebpf.Variable `ebpf:"routes"`
+	SampleEventType  *ebpf.Variable `ebpf:"sample_event_type"`
+	TapLost          *ebpf.Variable `ebpf:"tap_lost"`
+	Threads          *ebpf.Variable `ebpf:"threads"`
 }
 
 // probesPrograms contains all programs after they have been loaded into the kernel.
@@ -386,10 +446,14 @@ type probesPrograms struct {
 	CachebpfCheck   *ebpf.Program `ebpf:"cachebpf_check"`
 	CachebpfDelete  *ebpf.Program `ebpf:"cachebpf_delete"`
 	CachebpfDescend *ebpf.Program `ebpf:"cachebpf_descend"`
+	CachebpfFault   *ebpf.Program `ebpf:"cachebpf_fault"`
+	CachebpfHarvest *ebpf.Program `ebpf:"cachebpf_harvest"`
 	CachebpfInsert  *ebpf.Program `ebpf:"cachebpf_insert"`
 	CachebpfKprobe  *ebpf.Program `ebpf:"cachebpf_kprobe"`
 	CachebpfRead    *ebpf.Program `ebpf:"cachebpf_read"`
 	CachebpfRewrite *ebpf.Program `ebpf:"cachebpf_rewrite"`
+	CachebpfTable   *ebpf.Program `ebpf:"cachebpf_table"`
+	CachebpfView    *ebpf.Program `ebpf:"cachebpf_view"`
 	CachebpfWrite   *ebpf.Program `ebpf:"cachebpf_write"`
 }
 
@@ -400,10 +464,14 @@ func (p *probesPrograms) Close() error {
 		p.CachebpfCheck,
 		p.CachebpfDelete,
 		p.CachebpfDescend,
+		p.CachebpfFault,
+		p.CachebpfHarvest,
 		p.CachebpfInsert,
 		p.CachebpfKprobe,
 		p.CachebpfRead,
 		p.CachebpfRewrite,
+		p.CachebpfTable,
+		p.CachebpfView,
 		p.CachebpfWrite,
 	)
 }

@@ -20,6 +20,7 @@ type Route struct {
 	cgroupID uint64
 	channel  *Channel
 	dropper  dropper
+	mappings mappings
 
 	bellMu sync.Mutex
 	bell   *Bell
@@ -48,6 +49,10 @@ func (p *Probes) Route(cgroup string, cgroupID uint64, wake func()) (*Route, err
 	return &Route{
 		probes: p, slot: slot, cgroup: cgroup, cgroupID: cgroupID,
 		dropper: dropper{mounts: mounts{cgroup: cgroup}, failed: map[file]bool{}},
+		mappings: mappings{
+			adviser: adviser{processes: map[uint32]int{}, planned: map[uint32][]addresses{}},
+			sweep:   sweep{files: map[uint64]map[uint64]pageSet{}},
+		},
 	}, nil
 }
 
@@ -84,10 +89,11 @@ func (r *Route) Connect(channel *Channel) error {
 func (r *Route) Close() error {
 	p := r.probes
 	err := errors.Join(emptySlot(p.Channels, r.slot), r.closeBell())
-	go r.dropper.close() // It may have to wait for a disk.
+	go func() { r.dropper.close(); r.mappings.close() }() // They may have to wait for a disk.
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(p.wakers, r.slot)
+	delete(p.announced, r.slot)
 	return errors.Join(err, p.Slots.Delete(r.cgroupID), p.outdateRoutes())
 }
 
@@ -135,8 +141,11 @@ func (r *Route) Drop(atDisk func(step func()) (closed bool)) error {
 	if err := r.Check(); err != nil {
 		return err
 	}
+	if err := r.planPageOut(r.channel.victims()); err != nil {
+		return err
+	}
 	r.dropper.plan(r.channel.victims())
-	if atDisk(r.dropper.drop) {
+	if atDisk(func() { r.mappings.advise(unix.MADV_PAGEOUT); r.dropper.drop() }) {
 		return os.ErrClosed
 	}
 	r.dropper.settle(r.channel.victims())

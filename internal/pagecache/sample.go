@@ -58,6 +58,7 @@ type Sample struct {
 	// dropped counts the events that found waiting full.
 	dropped uint64
 	tallies tallies
+	unused  unusedPages
 }
 
 func fitSampleRings(spec *ebpf.CollectionSpec) {
@@ -80,7 +81,7 @@ func (s *Sample) open() error {
 		return errors.Join(fmt.Errorf("connect the sample's ring: %w", err), s.events.Close())
 	}
 	ready := make(chan struct{}, 1)
-	s.Ready, s.flushed, s.tallies = ready, make(chan struct{}, 1), tallies{}
+	s.Ready, s.flushed, s.tallies, s.unused = ready, make(chan struct{}, 1), tallies{}, unusedPages{}
 	go s.read(ready)
 	return nil
 }
@@ -120,7 +121,10 @@ func (s *Sample) keep(e *probesSampleEvent) bool {
 	case e.Shift != s.shift:
 	case len(s.waiting) < most:
 		for run := range uint64(e.Runs) {
-			s.waiting = append(s.waiting, Sampled{uint32(hash(hash(e.File) + uint64(e.FirstRun) + run)), fate})
+			page := Sampled{uint32(hash(hash(e.File) + uint64(e.FirstRun) + run)), fate}
+			if s.waiting = append(s.waiting, page); s.unused.wasted(page) {
+				s.tallies.waste(e)
+			}
 		}
 	case most > maxSampled:
 		s.dropped++
@@ -141,6 +145,7 @@ func (s *Sample) Start(how Sampling) error {
 	s.mu.Lock()
 	err := os.ErrClosed
 	if s.samplings != nil {
+		clear(s.unused)
 		s.shift, s.waiting, s.dropped = uint8(bits.TrailingZeros64(how.OneIn)), nil, 0
 		err = s.samplings.Put(s.slot, probesSampling{
 			On: true, Shift: s.shift, UsesLeft: how.MostUses, UsesPerInsertion: how.UsesPerInsertion, MostUses: how.MostUses,

@@ -9,6 +9,8 @@ const maxTallies = 2048
 type Tally struct {
 	Uses   uint64 `json:"uses"`
 	Misses uint64 `json:"misses"`
+	// Wasted are those of the misses that were read ahead, and evicted unused.
+	Wasted uint64 `json:"wasted,omitempty"`
 }
 
 // Hits leaves out the use that each miss was for.
@@ -33,6 +35,28 @@ func (all tallies) count(e *probesSampleEvent) {
 		all.forgetLeastUsed()
 	}
 	all[id] = t
+}
+
+// unusedPages are the sampled ones that have been inserted, and not used since.
+type unusedPages map[uint32]struct{}
+
+// wasted follows a page, and reports when it is evicted unused.
+func (unused unusedPages) wasted(e Sampled) bool {
+	_, was := unused[e.Page]
+	// Events can get lost, and the pages that they were about would pile up.
+	if e.Fate == PageInserted && len(unused) < maxSampled {
+		unused[e.Page] = struct{}{}
+	} else if was {
+		delete(unused, e.Page)
+	}
+	return was && e.Fate == PageEvicted
+}
+
+func (all tallies) waste(e *probesSampleEvent) {
+	if t, known := all[IDOf(e.File)]; known {
+		t.Wasted += 1 << e.Shift
+		all[IDOf(e.File)] = t
+	}
 }
 
 func (all tallies) forgetLeastUsed() {

@@ -23,8 +23,8 @@ const (
 	// Inserted is a page entering the cache, for a read, a write or a read-ahead.
 	Inserted Action = iota
 	Read
-	// Unmapped is a use through a mapping, which shows only when the mapping ends.
-	Unmapped
+	// Touched is a use through a mapping, as a fault or the mapping's end shows it.
+	Touched
 	Written
 	// FileEnded is the end of a deleted file, and so of all its pages.
 	FileEnded
@@ -108,7 +108,7 @@ func (t *Tap) eachPage(folio *probesCachebpfEvent, take func(Event) bool) bool {
 	case has(probesCachebpfEventFlagCACHEBPF_USE_REPEATED):
 		return true
 	case has(probesCachebpfEventFlagCACHEBPF_FOLIO_MAPPED):
-		e.Action = Unmapped
+		e.Action = Touched
 	default:
 		e.Action = Read
 	}

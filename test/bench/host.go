@@ -118,12 +118,12 @@ func (h *Host) background(ctx context.Context, back *undo, ready func() bool, ar
 }
 
 // coldCache leaves only the programs cached, so that the limits are for the data.
-func (h *Host) coldCache(commands []string) error {
+func (h *Host) coldCache(commands, programs []string) error {
 	unix.Sync()
 	if err := os.WriteFile("/proc/sys/vm/drop_caches", []byte("3"), 0); err != nil {
 		return err
 	}
-	files := []string{h.Workload}
+	files := append([]string{h.Workload}, programs...)
 	for _, name := range commands {
 		program, err := exec.LookPath(name)
 		if err != nil {

@@ -57,7 +57,7 @@ func (h *Host) try(ctx context.Context, w workloads.Workload, s Setting, repeat 
 func (t *trial) recording() string { return filepath.Join(t.scratch, "recording") }
 
 func (t *trial) start(ctx context.Context) error {
-	var commands []string
+	var commands, programs []string
 	data := make([]string, len(t.Jobs))
 	for i, job := range t.Jobs {
 		if data[i] = job.DataDir(t.Dir); job.Writes {
@@ -66,11 +66,12 @@ func (t *trial) start(ctx context.Context) error {
 				return err
 			}
 		}
-		if !strings.HasPrefix(job.Args[0], "-") {
+		own, _ := filepath.Glob(filepath.Join(data[i], workloads.ProgramsDir, "*")) // The pattern is valid.
+		if programs = append(programs, own...); !strings.HasPrefix(job.Args[0], "-") {
 			commands = append(commands, job.Args[0])
 		}
 	}
-	if err := errors.Join(t.apply(ctx, t.setting, &t.back), t.coldCache(commands)); err != nil {
+	if err := errors.Join(t.apply(ctx, t.setting, &t.back), t.coldCache(commands, programs)); err != nil {
 		return err
 	}
 	for i, job := range t.Jobs {

@@ -47,8 +47,8 @@ func TestAModelFileGoesOnceItIsUnmapped(t *testing.T) {
 		t.Run(c[1], func(t *testing.T) {
 			b := newBox(t, 0, c[0], c[1], c[2])
 			b.TouchAround(t, model, guest.Pages(0, size/guest.PageSize))
-			if bytes := resident(t, model); bytes < size*3/4 {
-				t.Errorf("only %d MiB are cached while it is mapped", bytes/mib)
+			if bytes := b.BytesRead(t); bytes < size || bytes > size+size/8 {
+				t.Errorf("it read %d MiB", bytes/mib)
 			}
 			b.Unmap(t, model)
 			expectGone(t, model)

@@ -6,12 +6,10 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/test/guest"
 )
 
 func TestFaultsCountAsAccesses(t *testing.T) {
-	guest.OnlyOn(t, engine.Kernel)
 	guest.WithEachLRU(t, func(t *testing.T) {
 		file, b := guest.NewFile(t, guest.Dir(t), fits), newBox(t, "lru")
 		early, late := guest.Pages(0, fitsPages/2), guest.Pages(fitsPages/2, fitsPages)
@@ -61,23 +59,6 @@ func TestRunningCodeIsNotThrashed(t *testing.T) {
 				t.Error("the policy evicts running code")
 			}
 		})
-	}
-}
-
-// The portable engine cannot drop mapped pages, and must say that the kernel did.
-func TestScanThroughAMapping(t *testing.T) {
-	const pages = tooBig / guest.PageSize
-	file, b := guest.NewFile(t, guest.Dir(t), tooBig), newBox(t, "mru")
-	b.Touch(t, file, guest.Pages(0, pages))
-	before := b.BytesRead(t)
-	b.Touch(t, file, guest.Pages(0, pages))
-	share, s := float64(b.BytesRead(t)-before)/tooBig, b.InForce(t)
-	t.Logf("the second pass read %.2f of the file; %+v", share, s)
-	if guest.Engine() == engine.Kernel && (share > 0.6 || s.Evictions <= s.FallbackEvictions) {
-		t.Error("mru does not decide")
-	}
-	if guest.Engine() == engine.Portable && s.FallbackEvictions < (tooBig-limit)/guest.PageSize {
-		t.Error("the kernel's evictions were not counted")
 	}
 }
 

@@ -8,6 +8,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -52,7 +53,7 @@ func logged(t *testing.T) func() string {
 	}
 }
 
-// The kernel engine evicts mapped pages, so there the policy is one that proposes only those that are locked.
+// The portable engine cannot evict what two processes map. The kernel engine can, so there the policy proposes only locked pages.
 func TestAnOverruledPolicyIsIneffective(t *testing.T) {
 	log, file := logged(t), guest.NewFile(t, guest.Dir(t), tooBig)
 	b := newBox(t, "mru")
@@ -60,8 +61,12 @@ func TestAnOverruledPolicyIsIneffective(t *testing.T) {
 		b.Attach(t, "faulty", "fault", "5")
 		b.Lock(t, guest.NewFile(t, guest.Dir(t), 64*guest.PageSize), guest.Pages(0, 64))
 	}
+	second := b.Cgroup.Worker(t)
 	for range 2 {
-		b.Touch(t, file, guest.Pages(0, tooBig/guest.PageSize))
+		for part := range slices.Chunk(guest.Pages(0, tooBig/guest.PageSize), 16) {
+			b.Touch(t, file, part)
+			second.Touch(t, file, part)
+		}
 		b.InForce(t)
 	}
 	b.expectIneffective(t, "mapped files")

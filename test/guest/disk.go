@@ -1,6 +1,7 @@
 package guest
 
 import (
+	"fmt"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -64,5 +65,15 @@ func DiskBytesRead(tb testing.TB, device string) int64 {
 // ReadAhead is the most bytes that the kernel reads ahead at a time on the data disk.
 func ReadAhead(tb testing.TB) int64 {
 	tb.Helper()
-	return number(tb, Read(tb, "/sys/block/vdc/queue/read_ahead_kb")) << 10
+	return number(tb, Read(tb, readAheadFile)) << 10
+}
+
+const readAheadFile = "/sys/block/vdc/queue/read_ahead_kb"
+
+// SetReadAhead lasts until the test ends.
+func SetReadAhead(tb testing.TB, bytes int64) {
+	tb.Helper()
+	before := Read(tb, readAheadFile)
+	tb.Cleanup(func() { Write(tb, readAheadFile, before) })
+	Write(tb, readAheadFile, fmt.Sprint(bytes>>10))
 }

@@ -38,6 +38,7 @@ const (
 	opUnmap
 	opMigrate
 	opAllocate
+	opScribble
 )
 
 type workerRequest struct {
@@ -186,6 +187,12 @@ func (w *Worker) Lock(tb testing.TB, path string, pages []uint32) {
 	tb.Helper()
 	w.Touch(tb, path, pages)
 	w.do(tb, workerRequest{Op: opLock, Path: path})
+}
+
+// Scribble maps a file privately, and marks its own copy of each page. It fails if a page has lost the mark of an earlier call.
+func (w *Worker) Scribble(tb testing.TB, path string, pages []uint32) {
+	tb.Helper()
+	w.do(tb, workerRequest{Op: opScribble, Path: path, Pages: pages})
 }
 
 // Unmap ends the mapping of a file.

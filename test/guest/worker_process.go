@@ -69,6 +69,8 @@ func (w *workerProcess) handle(req workerRequest) error {
 		return w.mapSparsely(req)
 	case opExecute:
 		return w.touch(req, unix.PROT_READ|unix.PROT_EXEC)
+	case opScribble:
+		return w.scribble(req)
 	case opLock:
 		return unix.Mlock(w.mappings[req.Path])
 	case opUnmap:
@@ -134,18 +136,38 @@ func (w *workerProcess) overwrite(f *os.File, pages []uint32) error {
 	return nil
 }
 
-func (w *workerProcess) touch(req workerRequest, protection int) error {
-	if w.mappings[req.Path] == nil {
-		err := withFile(req.Path, os.O_RDONLY, func(f *os.File) error {
-			size, err := f.Seek(0, io.SeekEnd)
-			if err == nil {
-				w.mappings[req.Path], err = unix.Mmap(int(f.Fd()), 0, int(size), protection, unix.MAP_SHARED)
-			}
-			return err
-		})
-		if err != nil {
-			return err
+func (w *workerProcess) mapOnce(path string, protection, flags int) error {
+	if w.mappings[path] != nil {
+		return nil
+	}
+	return withFile(path, os.O_RDONLY, func(f *os.File) error {
+		size, err := f.Seek(0, io.SeekEnd)
+		if err == nil {
+			w.mappings[path], err = unix.Mmap(int(f.Fd()), 0, int(size), protection, flags)
 		}
+		return err
+	})
+}
+
+func (w *workerProcess) scribble(req workerRequest) error {
+	const mark = "scribbled"
+	again := w.mappings[req.Path] != nil
+	if err := w.mapOnce(req.Path, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE); err != nil {
+		return err
+	}
+	for _, page := range req.Pages {
+		start := w.mappings[req.Path][int(page)*PageSize:][:len(mark)]
+		if again && string(start) != mark {
+			return fmt.Errorf("page %d has lost its mark", page)
+		}
+		copy(start, mark)
+	}
+	return nil
+}
+
+func (w *workerProcess) touch(req workerRequest, protection int) error {
+	if err := w.mapOnce(req.Path, protection, unix.MAP_SHARED); err != nil {
+		return err
 	}
 	mapping := w.mappings[req.Path]
 	var err error

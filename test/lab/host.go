@@ -46,8 +46,9 @@ var Needs = map[string]Need{
 		"lz4":       "lz4",
 		"openssl":   "openssl",
 	},
-	"bpf":  {"clang-19": "clang-19", "libbpf-dev": "/usr/include/bpf/bpf_helpers.h"},
-	"lint": {"clang-format-19": "clang-format-19", "shellcheck": "shellcheck", "perl": "perl", "git": "git"},
+	"stores": {"build-essential": "gcc", "liblmdb-dev": "/usr/include/lmdb.h", "libsqlite3-dev": "/usr/include/sqlite3.h"},
+	"bpf":    {"clang-19": "clang-19", "libbpf-dev": "/usr/include/bpf/bpf_helpers.h"},
+	"lint":   {"clang-format-19": "clang-format-19", "shellcheck": "shellcheck", "perl": "perl", "git": "git"},
 }
 
 // Install installs the host packages that the named Needs lack.

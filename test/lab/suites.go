@@ -63,6 +63,10 @@ var Suites = []Suite{
 		Prepare: buildPolicies("test/auto/testdata/*.bpf.c"),
 	},
 	{Name: "controls", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: 20 * time.Minute},
+	{
+		Name: "mapped", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: 20 * time.Minute,
+		Prepare: buildPolicies("test/mapped/testdata/*.bpf.c"),
+	},
 	{Name: "harm", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: 20 * time.Minute},
 	{
 		Name: "policies", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: 20 * time.Minute,

@@ -29,8 +29,11 @@ func (l *Lab) Tool(ctx context.Context, name string) (string, error) {
 	switch name {
 	case "checkpatch":
 		return l.checkpatch(ctx)
-	case "kubernetes":
-		return l.kubernetes(ctx)
+	case "stores":
+		return l.stores(ctx)
+	}
+	if tool, ok := condaTools[name]; ok {
+		return l.fromConda(ctx, name, tool)
 	}
 	tool, ok := tools[name]
 	if !ok {
@@ -71,4 +74,19 @@ func (l *Lab) goCommand(ctx context.Context, dir string, args ...string) *exec.C
 	cmd.Dir = l.path(dir)
 	cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
 	return cmd
+}
+
+// stores builds the benchmark's program for LMDB and SQLite.
+func (l *Lab) stores(ctx context.Context) (string, error) {
+	const source = "test/bench/stores/stores.c"
+	return l.get(ctx, artifact{
+		name: "stores", doing: "building " + source, files: []string{source},
+		build: func(dir string) error {
+			if err := l.Install(ctx, "stores"); err != nil {
+				return err
+			}
+			return run(command(ctx, "gcc", "-O2", "-Wall", "-Werror", "-static", "-o", filepath.Join(dir, "stores"),
+				filepath.Join(l.repo, source), "-llmdb", "-lsqlite3", "-lm"))
+		},
+	})
 }

@@ -74,7 +74,7 @@ func TestTheKernelsOwnMarksAreNoHits(t *testing.T) {
 	if s := a.Active(t); s.Hits > metadata || s.Misses < fitsPages {
 		t.Errorf("no read or unmap has happened, and the policy has %+v", s)
 	}
-	if uses := r.Stop(t).Requests; len(uses) > metadata {
-		t.Errorf("the recording has %d uses", len(uses))
+	if uses := r.Stop(t).Requests; len(uses) > fitsPages+metadata {
+		t.Errorf("the recording has %d uses, beyond one for each page's fault", len(uses))
 	}
 }

@@ -34,6 +34,10 @@ func (p pressure) run(t *testing.T) {
 	if extra := p.BytesRead(t) - size; extra > 3*programSize {
 		t.Errorf("a scan read %d KiB more than its file, with a program of %d KiB", extra>>10, programSize>>10)
 	}
+	// A file that stays mapped
+	mapper := p.Worker(t)
+	mapper.TouchAround(t, p.data, guest.Pages(0, size/guest.PageSize))
+	mapper.Stop()
 	// A cache full of dirty pages
 	p.dd(t, "if=/dev/zero", "of="+p.dir+"/written", "bs=128k", fmt.Sprint("count=", size/readSize))
 	// Anonymous memory near the limit

@@ -18,6 +18,7 @@ enum __cachebpf_callback {
 	__CACHEBPF_HAS_ACCESSED = 1 << 3,
 	__CACHEBPF_HAS_COUNT_USE = 1 << 4,
 	__CACHEBPF_HAS_REMOVED = 1 << 5,
+	__CACHEBPF_HAS_READAHEAD = 1 << 6,
 };
 
 /* Each calls the member of struct cachebpf_policy that it is named after, if there is one. */
@@ -28,6 +29,8 @@ int __cachebpf_call_folio_added(cachebpf_folio folio);
 int __cachebpf_call_folio_accessed(cachebpf_folio folio);
 u64 __cachebpf_call_count_use(u64 state);
 int __cachebpf_call_folio_removed(cachebpf_folio folio);
+/* Older files of this ABI lack this one. */
+u32 __cachebpf_call_readahead(u64 file, u64 index, u32 pages);
 
 /* A function that the other side of the link calls. The section keeps it visible to the loader. */
 #define __cachebpf_export SEC("cachebpf.exports") __noinline

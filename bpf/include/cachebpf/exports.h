@@ -20,7 +20,8 @@ SEC("cachebpf.callbacks") u32 __cachebpf_callbacks(void)
 	       (__cachebpf_policy.folio_added ? __CACHEBPF_HAS_ADDED : 0) |
 	       (__cachebpf_policy.folio_accessed ? __CACHEBPF_HAS_ACCESSED : 0) |
 	       (__cachebpf_policy.count_use ? __CACHEBPF_HAS_COUNT_USE : 0) |
-	       (__cachebpf_policy.folio_removed ? __CACHEBPF_HAS_REMOVED : 0);
+	       (__cachebpf_policy.folio_removed ? __CACHEBPF_HAS_REMOVED : 0) |
+	       (__cachebpf_policy.readahead ? __CACHEBPF_HAS_READAHEAD : 0);
 }
 
 __cachebpf_export int __cachebpf_call_policy_init(void)
@@ -36,6 +37,12 @@ __cachebpf_export bool __cachebpf_call_admit_folio(cachebpf_folio folio)
 __cachebpf_export u64 __cachebpf_call_count_use(u64 state)
 {
 	return __cachebpf_policy.count_use ? __cachebpf_policy.count_use(state) : state;
+}
+
+__cachebpf_export u32 __cachebpf_call_readahead(u64 file, u64 index, u32 pages)
+{
+	return __cachebpf_policy.readahead ? __cachebpf_policy.readahead(file, index, pages) :
+					     pages;
 }
 
 /* The verifier wants every global function to return a number. */

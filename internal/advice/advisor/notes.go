@@ -5,12 +5,13 @@ import (
 	"strings"
 
 	"github.com/cachebpf/cachebpf/internal/advice/trace"
+	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
 
 // Note is something that a reader of the ranking should know.
 type Note struct {
-	// Kind is fits, no-gain, too-short, mmap, file-system, no-limit, lost, cut or skipped.
+	// Kind is fits, no-gain, too-short, mmap, read-ahead, file-system, no-limit, lost, cut or skipped.
 	Kind string `json:"kind"`
 	Text string `json:"text"`
 }
@@ -55,7 +56,10 @@ func (a *advisor) judge(baseline Row, gains bool) (notes []Note, doubtful bool) 
 	}
 
 	if share := max(a.mappedShare, float64(recorded.Unmaps)/float64(max(len(recorded.Uses), 1))); share > muchShare {
-		note("mmap", "Much of the traffic is through mmap (%.0f%% of the cache or of the uses). Hits on mapped pages go unseen, so do not rely on this ranking: try the policies.", 100*min(share, 1))
+		note("mmap", "Much of the traffic is through mmap (%.0f%% of the cache or of the uses). Only its faults are seen. That is all of a loop, but not the hits on a hot set, so check this ranking with auto.", 100*min(share, 1))
+	}
+	if read := a.missed + a.unused; a.measured && float64(a.unused) > muchShare*float64(read) {
+		note("read-ahead", "%.0f%% of the disk reads were read ahead and not seen to be used. To spare them, %s.", 100*float64(a.unused)/float64(read), engine.WasteFix)
 	}
 	if a.muchForeign() {
 		note("file-system", "%.0f%% of the disk reads are on a file system where the portable engine cannot act. They count as recorded, for every policy and limit. Move the files to one of %s.",

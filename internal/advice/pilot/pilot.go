@@ -142,6 +142,7 @@ func (p *Pilot) run(lap lap, memory Memory, room uint64) (misses []float64, err 
 	}
 	p.enter(lap, modelled, p.pages)
 	add(&p.ReadBytes, (lap.missed+lap.wasted)*float64(p.oneIn*pageSize))
+	add(&p.WastedBytes, lap.wasted*float64(p.oneIn*pageSize))
 	switch {
 	case p.race == nil || p.Chosen == engine.KernelsOwn:
 	case p.mode != engine.Observe:

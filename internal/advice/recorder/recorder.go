@@ -34,7 +34,7 @@ const (
 )
 
 var kinds = [...]recording.Kind{
-	pagecache.Inserted: recording.Insert, pagecache.Read: recording.Read, pagecache.Unmapped: recording.Unmap, pagecache.Written: recording.Write,
+	pagecache.Inserted: recording.Insert, pagecache.Read: recording.Read, pagecache.Touched: recording.Unmap, pagecache.Written: recording.Write,
 }
 
 // Progress is how far a recording has got.

@@ -34,7 +34,7 @@ const (
 	// Insert is a page entering the cache, for a read, a write or a read-ahead.
 	Insert Kind = iota
 	Read
-	// Unmap is a use through a mapping, which shows only when the mapping ends.
+	// Unmap is a use through a mapping, as a fault or the mapping's end shows it.
 	Unmap
 	Write
 	// Unlink is the end of a file and of all its pages.

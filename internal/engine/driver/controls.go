@@ -52,3 +52,9 @@ func OmitRuleMaps(spec *ebpf.CollectionSpec) {
 		delete(spec.Maps, name)
 	}
 }
+
+// OmitReadahead takes the callback out of the kernel engine's driver, so that read-ahead costs no call.
+func OmitReadahead(spec *ebpf.CollectionSpec) {
+	delete(spec.Programs, kernelProgCachebpfWindow)
+	delete(spec.Maps, ".data.readahead")
+}

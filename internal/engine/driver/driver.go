@@ -70,6 +70,7 @@ type Callbacks = portableCachebpfCallback
 const (
 	Evicts = portableCachebpfCallbackCACHEBPF_HAS_EVICT
 	Admits = portableCachebpfCallbackCACHEBPF_HAS_ADMIT
+	Steers = portableCachebpfCallbackCACHEBPF_HAS_READAHEAD
 )
 
 // Driver is the code for one engine.

@@ -20,6 +20,7 @@ const (
 	kernelMapCachebpfQuestions      = "cachebpf_questions"
 	kernelMapCachebpfRulings        = "cachebpf_rulings"
 	kernelMapCachebpfThreads        = "cachebpf_threads"
+	kernelProgCachebpfKeepReadahead = "__cachebpf_keep_readahead"
 	kernelProgCachebpfAccess        = "cachebpf_access"
 	kernelProgCachebpfAdd           = "cachebpf_add"
 	kernelProgCachebpfChoose        = "cachebpf_choose"
@@ -30,6 +31,7 @@ const (
 	kernelProgCachebpfPagesWanted   = "cachebpf_pages_wanted"
 	kernelProgCachebpfRemove        = "cachebpf_remove"
 	kernelProgCachebpfThreadMatches = "cachebpf_thread_matches"
+	kernelProgCachebpfWindow        = "cachebpf_window"
 	kernelVarCachebpfControl        = "__cachebpf_control"
 	kernelVarCachebpfEvents         = "__cachebpf_events"
 	kernelVarCachebpfHasThreads     = "__cachebpf_has_threads"
@@ -40,6 +42,7 @@ const (
 	kernelVarCachebpfPatterns       = "__cachebpf_patterns"
 	kernelVarCachebpfPolicyHas      = "__cachebpf_policy_has"
 	kernelVarCachebpfProxy          = "__cachebpf_proxy"
+	kernelVarCachebpfReadahead      = "__cachebpf_readahead"
 	kernelVarCachebpfZero           = "__cachebpf_zero"
 )
 
@@ -85,6 +88,7 @@ type kernelSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type kernelProgramSpecs struct {
+	CachebpfKeepReadahead *ebpf.ProgramSpec `ebpf:"__cachebpf_keep_readahead"`
 	CachebpfAccess        *ebpf.ProgramSpec `ebpf:"cachebpf_access"`
 	CachebpfAdd           *ebpf.ProgramSpec `ebpf:"cachebpf_add"`
 	CachebpfChoose        *ebpf.ProgramSpec `ebpf:"cachebpf_choose"`
@@ -95,6 +99,7 @@ type kernelProgramSpecs struct {
 	CachebpfPagesWanted   *ebpf.ProgramSpec `ebpf:"cachebpf_pages_wanted"`
 	CachebpfRemove        *ebpf.ProgramSpec `ebpf:"cachebpf_remove"`
 	CachebpfThreadMatches *ebpf.ProgramSpec `ebpf:"cachebpf_thread_matches"`
+	CachebpfWindow        *ebpf.ProgramSpec `ebpf:"cachebpf_window"`
 }
 
 // kernelMapSpecs contains maps before they are loaded into the kernel.
@@ -121,6 +126,7 @@ type kernelVariableSpecs struct {
 	CachebpfPatterns   *ebpf.VariableSpec `ebpf:"__cachebpf_patterns"`
 	CachebpfPolicyHas  *ebpf.VariableSpec `ebpf:"__cachebpf_policy_has"`
 	CachebpfProxy      *ebpf.VariableSpec `ebpf:"__cachebpf_proxy"`
+	CachebpfReadahead  *ebpf.VariableSpec `ebpf:"__cachebpf_readahead"`
 	CachebpfZero       *ebpf.VariableSpec `ebpf:"__cachebpf_zero"`
 }
 
@@ -173,6 +179,7 @@ type kernelVariables struct {
 	CachebpfPatterns   *ebpf.Variable `ebpf:"__cachebpf_patterns"`
 	CachebpfPolicyHas  *ebpf.Variable `ebpf:"__cachebpf_policy_has"`
 	CachebpfProxy      *ebpf.Variable `ebpf:"__cachebpf_proxy"`
+	CachebpfReadahead  *ebpf.Variable `ebpf:"__cachebpf_readahead"`
 	CachebpfZero       *ebpf.Variable `ebpf:"__cachebpf_zero"`
 }
 
@@ -180,6 +187,7 @@ type kernelVariables struct {
 //
 // It can be passed to loadKernelObjects or ebpf.CollectionSpec.LoadAndAssign.
 type kernelPrograms struct {
+	CachebpfKeepReadahead *ebpf.Program `ebpf:"__cachebpf_keep_readahead"`
 	CachebpfAccess        *ebpf.Program `ebpf:"cachebpf_access"`
 	CachebpfAdd           *ebpf.Program `ebpf:"cachebpf_add"`
 	CachebpfChoose        *ebpf.Program `ebpf:"cachebpf_choose"`
@@ -190,10 +198,12 @@ type kernelPrograms struct {
 	CachebpfPagesWanted   *ebpf.Program `ebpf:"cachebpf_pages_wanted"`
 	CachebpfRemove        *ebpf.Program `ebpf:"cachebpf_remove"`
 	CachebpfThreadMatches *ebpf.Program `ebpf:"cachebpf_thread_matches"`
+	CachebpfWindow        *ebpf.Program `ebpf:"cachebpf_window"`
 }
 
 func (p *kernelPrograms) Close() error {
 	return _KernelClose(
+		p.CachebpfKeepReadahead,
 		p.CachebpfAccess,
 		p.CachebpfAdd,
 		p.CachebpfChoose,
@@ -204,6 +214,7 @@ func (p *kernelPrograms) Close() error {
 		p.CachebpfPagesWanted,
 		p.CachebpfRemove,
 		p.CachebpfThreadMatches,
+		p.CachebpfWindow,
 	)
 }
 

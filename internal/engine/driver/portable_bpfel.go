@@ -22,16 +22,20 @@ const (
 	portableCachebpfCallbackCACHEBPF_HAS_ACCESSED  portableCachebpfCallback = 8
 	portableCachebpfCallbackCACHEBPF_HAS_COUNT_USE portableCachebpfCallback = 16
 	portableCachebpfCallbackCACHEBPF_HAS_REMOVED   portableCachebpfCallback = 32
+	portableCachebpfCallbackCACHEBPF_HAS_READAHEAD portableCachebpfCallback = 64
 )
 
 type portableCachebpfControls struct {
-	_        structs.HostLayout
-	CapPages uint64
-	CapShare uint32
-	Keeps    bool
-	Drops    bool
-	Expires  bool
-	Evicts   bool
+	_              structs.HostLayout
+	CapPages       uint64
+	CapShare       uint32
+	ReadaheadPages uint32
+	Steers         bool
+	Keeps          bool
+	Drops          bool
+	Expires        bool
+	Evicts         bool
+	_              [3]byte
 }
 
 type portableCachebpfKeeping struct {

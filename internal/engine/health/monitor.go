@@ -37,6 +37,8 @@ type Reading struct {
 	FileSystem string
 	// Observed counts those that it left alone, because someone would notice if their file were opened.
 	Observed uint64
+	// Unmappable says why it can evict no mapped page, if so.
+	Unmappable string
 	// Hindrance is what is known to hold the engine back, with the fix.
 	Hindrance string
 	// Excused says that eviction is meant to be the kernel's now, as under noop or with no limit.
@@ -120,8 +122,11 @@ func cause(since, r Reading, byKernel float64) string {
 	case share(r.Dirty) > causeShare && (r.Dirty >= r.Mapped || share(r.Mapped) < 0.5):
 		return "the policy's victims are dirty pages, which stay until they are written; " +
 			"choose a policy that evicts old pages, such as lru, or raise the memory limit"
+	case share(r.Mapped) > causeShare && r.Unmappable != "":
+		return fmt.Sprintf("the cache is in mapped files, which the agent cannot page out (%s); "+
+			"run it as the package does, have the program read instead of mapping, or use the kernel engine", r.Unmappable)
 	case share(r.Mapped) > causeShare:
-		return "the cache is in mapped files, whose pages the portable engine cannot drop, nor the kernel engine while they are in use or locked; " +
+		return "the cache is in mapped files whose pages are locked, are running code or, on the portable engine, are mapped by several processes; " +
 			"have the program read instead of mapping, or use the kernel engine"
 	}
 	return "the policy's victims are busy, or memory is taken back before the engine can act, as when the host or a shared limit is short; " +

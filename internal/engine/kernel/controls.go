@@ -7,7 +7,6 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
-	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
@@ -37,11 +36,16 @@ func (c Course) NeedsReviews() bool {
 	return err == nil && parsed.NeedReviews()
 }
 
-func driverControls(settings controls.Settings) (driver.Controls, error) {
-	parsed, err := settings.Parse()
+// driverControls also reports whether the driver has a say in read-ahead.
+func driverControls(req engine.Request, mode engine.Mode) (_ driver.Controls, steers bool, _ error) {
+	parsed, err := req.Controls.Parse()
+	if err != nil {
+		return driver.Controls{}, false, err
+	}
 	all := engine.DriverControls(parsed)
 	all.CapPages, all.CapShare = parsed.Cap.Bytes/uint64(os.Getpagesize()), parsed.Cap.Share
-	return all, err
+	steers, err = steerReadahead(&all, parsed.Readahead, mode, req.Policy.SteersReadahead())
+	return all, steers, err
 }
 
 // openRuleMaps returns the maps that id's next policy takes over, if it has any.

@@ -109,7 +109,7 @@ func Follow(id string, estimate pins.Note, course Course, policy *bpf.Policy) er
 		return err
 	}
 	defer shared.Close()
-	objects, err := load(req, shared)
+	objects, err := load(req, course.Mode, shared)
 	if err != nil {
 		return err
 	}

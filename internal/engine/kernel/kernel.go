@@ -77,7 +77,7 @@ func (k kernel) Attach(req engine.Request) error {
 	if err := setBudget(req.MaxMemory); err != nil {
 		return err
 	}
-	objects, err := load(req, nil)
+	objects, err := load(req, course.Mode, nil)
 	if err != nil {
 		return err
 	}
@@ -124,8 +124,8 @@ func awaitAdoption(cgroup string) {
 	}
 }
 
-func load(req engine.Request, shared pins.Maps) (*ebpf.Collection, error) {
-	spec, err := specFor(req)
+func load(req engine.Request, mode engine.Mode, shared pins.Maps) (*ebpf.Collection, error) {
+	spec, err := specFor(req, mode)
 	if err != nil {
 		return nil, err
 	}
@@ -147,7 +147,7 @@ func attach(objects *ebpf.Collection, req engine.Request) (link.Link, error) {
 	return attached, nil
 }
 
-func specFor(req engine.Request) (*ebpf.CollectionSpec, error) {
+func specFor(req engine.Request, mode engine.Mode) (*ebpf.CollectionSpec, error) {
 	id, err := cgroup.ID(req.Cgroup)
 	if err != nil {
 		return nil, err
@@ -156,7 +156,7 @@ func specFor(req engine.Request) (*ebpf.CollectionSpec, error) {
 	if err != nil {
 		return nil, err
 	}
-	controls, err := driverControls(req.Controls)
+	controls, steers, err := driverControls(req, mode)
 	if err != nil {
 		return nil, err
 	}
@@ -164,6 +164,9 @@ func specFor(req engine.Request) (*ebpf.CollectionSpec, error) {
 	spec, err := linked.Spec(sizeTables(linked, req))
 	if err != nil {
 		return nil, err
+	}
+	if !steers {
+		driver.OmitReadahead(spec)
 	}
 
 	header := opsHeader{CgroupID: id}

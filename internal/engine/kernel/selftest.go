@@ -23,7 +23,7 @@ func SelfTest(fileSystem string) error {
 }
 
 func test(req engine.Request, scratch *pagecache.Scratch, specimen *pagecache.Specimen) error {
-	objects, err := load(req, nil)
+	objects, err := load(req, engine.Fixed, nil)
 	if err != nil {
 		return err
 	}

@@ -6,6 +6,7 @@
 #include "check.h"
 #include "lru.h"
 #include "sample.h"
+#include "views.h"
 
 struct adoption_walk {
 	struct lookup lookup;
@@ -56,6 +57,8 @@ __noinline bool adopt_next(struct adoption_walk *walk)
 	event->thread_name[1] = 0;
 	event->flags =
 		folio_hints(folio) | folio_mapped_anywhere(folio, address) * CACHEBPF_FOLIO_MAPPED;
+	if (event->flags & CACHEBPF_FOLIO_MAPPED)
+		announce(walk->lookup.slot, event->mapping);
 	publish(event, sequence);
 	return true;
 }

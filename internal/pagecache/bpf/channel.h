@@ -60,6 +60,7 @@ enum cachebpf_verdict {
 	CACHEBPF_VICTIM_SPARED, /* it is busy, or code, which gets a second chance from any policy */
 	CACHEBPF_VICTIM_GONE, /* not cached, or not this attachment's to drop */
 	CACHEBPF_VICTIM_OBSERVED, /* someone would notice if its file were opened */
+	CACHEBPF_VICTIM_MAPPED_ONCE, /* the agent may have its one process page it out */
 };
 
 /* The file systems whose files the agent can open by handle */

@@ -44,8 +44,12 @@ static __always_inline bool is_xa_node(u64 entry)
 static __always_inline u64 xa_slot(u64 address, u64 offset)
 {
 	struct xa_node *node = (void *)address;
+	u64 entry = PEEK(((u64 *)node->slots)[offset % XA_CHUNK_SIZE]);
 
-	return PEEK(((u64 *)node->slots)[offset % XA_CHUNK_SIZE]);
+	/* A large folio's further slots hold the offset of its first. */
+	if ((entry & 3) == 2 && entry >> 2 < XA_CHUNK_SIZE)
+		return PEEK(((u64 *)node->slots)[entry >> 2]);
+	return entry;
 }
 
 /* The page cache's entry for an index of lookup->mapping */
@@ -70,6 +74,40 @@ static __always_inline u64 xa_load(struct lookup *lookup, u64 index)
 	return entry;
 }
 
+/* Copies the folio that has a page of lookup->mapping. Returns its address, or 0 if there is none. */
+__noinline u64 find_folio(struct lookup *lookup, u64 index, struct folio_copy *copy)
+{
+	struct folio *folio;
+	u64 entry;
+
+	if (!lookup || !copy)
+		return 0;
+	entry = xa_load(lookup, index);
+	if (!entry || entry & 3)
+		return 0;
+	folio = copy_folio(copy, entry);
+	if ((u64)folio->mapping != lookup->mapping || (index - folio->index) >> folio_order(folio))
+		return 0;
+	return entry;
+}
+
+/* This is what keeps the agent from acting on another cgroup's pages. */
+static __always_inline bool is_own(struct lookup *lookup, struct folio *folio)
+{
+	if (lookup->memcg_data && folio->memcg_data == lookup->memcg_data)
+		return true;
+	if (slot_of(folio->memcg_data, false) != lookup->slot)
+		return false;
+	lookup->memcg_data = folio->memcg_data;
+	return true;
+}
+
+static __always_inline bool in_transit(struct folio *folio)
+{
+	return folio_test(folio, PG_locked) | folio_test(folio, PG_dirty) |
+	       folio_test(folio, PG_writeback) | !folio_test(folio, PG_lru);
+}
+
 /*
  * Whether a drop would fail now. It would then wait for every CPU of the host to
  * empty its batches of folios. And it would write a dirty folio ahead of its time.
@@ -79,32 +117,23 @@ static __always_inline bool busy(struct folio *folio)
 	/* The page cache holds a reference for each page, and a file system's own data one more. */
 	int references = (1 << folio_order(folio)) + folio_test(folio, PG_private);
 
-	return folio_test(folio, PG_locked) | folio_test(folio, PG_dirty) |
-	       folio_test(folio, PG_writeback) | !folio_test(folio, PG_lru) |
-	       (folio->_refcount.counter > references);
+	return in_transit(folio) | (folio->_refcount.counter > references);
 }
 
 __noinline u32 judge(struct lookup *lookup, struct cachebpf_victim *victim)
 {
 	struct folio_copy copy = {};
-	struct folio *folio;
+	struct folio *folio = (void *)&copy;
 	u64 entry;
 
 	if (!lookup || !victim)
 		return CACHEBPF_VICTIM_GONE;
 	look_up_file(lookup, victim->mapping);
-	entry = xa_load(lookup, victim->index);
-	if (lookup->file.file_system == CACHEBPF_FS_OTHER || !entry || entry & 3)
+	if (lookup->file.file_system == CACHEBPF_FS_OTHER)
 		return CACHEBPF_VICTIM_GONE;
-	folio = copy_folio(&copy, entry);
-	if ((u64)folio->mapping != victim->mapping || folio->index != victim->index)
+	entry = find_folio(lookup, victim->index, &copy);
+	if (!entry || folio->index != victim->index || !is_own(lookup, folio))
 		return CACHEBPF_VICTIM_GONE;
-	/* This is what keeps the agent from dropping another cgroup's pages. */
-	if (!lookup->memcg_data || folio->memcg_data != lookup->memcg_data) {
-		if (slot_of(folio->memcg_data, false) != lookup->slot)
-			return CACHEBPF_VICTIM_GONE;
-		lookup->memcg_data = folio->memcg_data;
-	}
 	victim->order = folio_order(folio);
 	victim->inode = lookup->file.inode;
 	victim->device = lookup->file.device;
@@ -113,9 +142,11 @@ __noinline u32 judge(struct lookup *lookup, struct cachebpf_victim *victim)
 	victim->file_system = lookup->file.file_system;
 	if (lookup->observed)
 		return CACHEBPF_VICTIM_OBSERVED;
-	if (folio_mapped_anywhere(folio, entry))
+	if (!folio_mapped_anywhere(folio, entry))
+		return busy(folio) ? CACHEBPF_VICTIM_SPARED : victim->verdict;
+	if (folio_shared(folio) || victim->verdict != CACHEBPF_VICTIM_DROP)
 		return CACHEBPF_VICTIM_MAPPED;
-	return busy(folio) ? CACHEBPF_VICTIM_SPARED : victim->verdict;
+	return in_transit(folio) ? CACHEBPF_VICTIM_SPARED : CACHEBPF_VICTIM_MAPPED_ONCE;
 }
 
 static long resolve_step(u32 index, struct lookup *lookup)

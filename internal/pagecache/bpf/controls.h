@@ -19,6 +19,8 @@ struct controls {
 	 */
 	s32 btrfs_inode_to_root;
 	u32 btrfs_root_to_id;
+	/* The probe on faults is attached. */
+	bool sees_faults;
 } control SEC(".data.controls");
 
 /* The slots that need their process, with room for all. NO_SLOT asks for the btrfs offsets. */

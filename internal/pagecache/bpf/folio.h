@@ -26,6 +26,15 @@ static __always_inline bool folio_mapped(struct folio *folio)
 	return folio->_mapcount.counter >= 0;
 }
 
+/* Whether several page table entries map one page of the folio. For a large one this can miss some. */
+static __always_inline bool folio_shared(struct folio *folio)
+{
+	if (bpf_core_field_exists(folio->_large_mapcount) && folio_test(folio, PG_head) &&
+	    folio->_large_mapcount.counter >= 1 << folio_order(folio))
+		return true;
+	return folio->_mapcount.counter > 0;
+}
+
 static long find_mapped_step(u32 index, u64 *page)
 {
 	struct page *at = (void *)(*page + index * bpf_core_type_size(struct page));

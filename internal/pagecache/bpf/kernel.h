@@ -17,6 +17,8 @@
 #define PF_MEMALLOC 0x800
 #define MAPPING_FLAGS 3 /* set in folio->mapping for all but page cache */
 #define MEMCG_DATA_FLAGS 7 /* set in folio->memcg_data for kernel memory */
+#define VM_EXEC 0x4
+#define VM_LOCKED 0x2000
 #define XA_CHUNK_SIZE 64
 #define LRU_INACTIVE_FILE 2
 #define LRU_GEN_FILE 1
@@ -33,7 +35,8 @@ enum pageflags {
 	PG_uptodate,
 	PG_referenced,
 	PG_active,
-	PG_workingset
+	PG_workingset,
+	PG_reclaim /* on a folio that is not being written, the mark that starts a read-ahead */
 };
 enum mapping_flags {
 	AS_EXITING
@@ -118,6 +121,11 @@ struct xa_node {
 	void *slots[XA_CHUNK_SIZE];
 };
 
+struct rb_node {
+	unsigned long __rb_parent_color;
+	struct rb_node *rb_right, *rb_left;
+};
+
 struct rb_root_cached {
 	struct rb_node *rb_leftmost;
 };
@@ -199,6 +207,32 @@ struct mem_cgroup {
 
 struct file {
 	struct inode *f_inode;
+	struct address_space *f_mapping;
+};
+
+struct mm_struct {
+	void *pgd;
+	struct task_struct *owner;
+	atomic_t tlb_flush_pending;
+};
+
+struct vm_area_struct {
+	unsigned long vm_start, vm_end, vm_pgoff, vm_flags;
+	struct mm_struct *vm_mm;
+	struct file *vm_file;
+	void *anon_vma;
+	struct {
+		struct rb_node rb;
+	} shared;
+};
+
+struct vm_fault {
+	struct vm_area_struct *vma;
+	unsigned long pgoff;
+};
+
+struct css_set {
+	struct cgroup_subsys_state *subsys[1];
 };
 
 struct fdtable {
@@ -211,8 +245,11 @@ struct files_struct {
 
 struct task_struct {
 	unsigned int flags;
-	int pid;
+	int pid, tgid;
 	char comm[16];
+	struct mm_struct *mm;
+	struct css_set *cgroups;
+	void *reclaim_state;
 	struct files_struct *files;
 };
 

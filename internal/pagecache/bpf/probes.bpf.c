@@ -6,17 +6,17 @@
  */
 #include "adopt.h"
 #include "ahead.h"
-#include "tap.h"
+#include "fault.h"
+#include "harvest.h"
 
 #include <bpf/bpf_tracing.h>
-
-#define THREAD_SLOTS 512
 
 char __license[] SEC("license") = "GPL";
 
 /* Only so that bpf2go finds these types */
 struct cachebpf_channel *channel_type;
 struct sample_event *sample_event_type;
+struct announcement *announcement_type;
 struct {
 	enum cachebpf_event_kind kind;
 	enum cachebpf_event_flag flag;
@@ -26,248 +26,6 @@ struct {
 	enum sample_kind fate;
 	enum sample_thinning thinning;
 } enum_types;
-
-/* For each slot, the pages that the kernel evicted and that the agent could not have */
-struct foreign {
-	u64 pages;
-	/* The file system of the latest */
-	u64 magic;
-	u8 name[16];
-};
-
-struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(max_entries, SLOTS);
-	__type(key, u32);
-	__type(value, struct foreign);
-} foreigners SEC(".maps");
-
-/* What each thread did last, a cache line apart */
-struct thread {
-	u64 used_folio;
-	u32 inserted_since; /* pages */
-} __attribute__((aligned(64))) threads[THREAD_SLOTS];
-
-static __always_inline struct thread *thread_of(struct task_struct *task)
-{
-	return &threads[(u32)task->pid % THREAD_SLOTS];
-}
-
-/* An event on its way to a channel or the tap */
-struct sighting {
-	struct folio *folio;
-	struct address_space *mapping;
-	struct inode *inode;
-	struct identity file;
-	enum cachebpf_event_kind kind;
-	u8 flags, order;
-	bool direct;
-};
-
-/* Several small reads or writes of one folio in a row are one use. */
-static __always_inline bool repeats(const struct sighting *seen, struct task_struct *task)
-{
-	u64 *last = &thread_of(task)->used_folio;
-	u64 folio = file_key(&seen->file) + seen->folio->index + control.repeat_salt;
-	bool same = *last == folio;
-
-	if (seen->kind == CACHEBPF_EVENT_ACCESS)
-		*last = folio;
-	else if (same) /* It has left the cache since, so its next use is a new one. */
-		*last = 0;
-	return same && seen->kind == CACHEBPF_EVENT_ACCESS;
-}
-
-static __always_inline void describe(struct cachebpf_event *event, const struct sighting *seen,
-				     struct task_struct *task)
-{
-	event->mapping = (u64)seen->mapping;
-	event->file = file_key(&seen->file);
-	event->index = seen->folio->index;
-	event->kind = seen->kind;
-	event->order = seen->order;
-	event->flags = seen->flags;
-	if (seen->kind >= CACHEBPF_EVENT_DELETE)
-		return;
-	event->flags |= folio_hints(seen->folio);
-	/* Unmapping is the one moment at which an access through a mapping shows. */
-	if (event->flags & CACHEBPF_FOLIO_MAPPED && task->flags & PF_EXITING)
-		event->flags |= CACHEBPF_FOLIO_CODE;
-	event->thread_id = task->pid;
-	event->thread_name[0] = ((u64 *)task->comm)[0];
-	event->thread_name[1] = ((u64 *)task->comm)[1];
-}
-
-static __always_inline void to_tap(struct sighting *seen, struct task_struct *task)
-{
-	struct cachebpf_event *event;
-
-	if (seen->kind >= CACHEBPF_EVENT_DELETE && !file_ends(seen->mapping, seen->direct))
-		return;
-	event = tap_reserve(file_key(&seen->file), seen->folio->index, seen->order);
-	if (!event)
-		return;
-	if (seen->file.file_system == CACHEBPF_FS_OTHER)
-		seen->flags |= CACHEBPF_FOLIO_FOREIGN;
-	describe(event, seen, task);
-	bpf_ringbuf_submit(event, BPF_RB_NO_WAKEUP);
-}
-
-/*
- * Counts a use that the driver will not see. Only a folio that Linux has marked
- * as referenced is sure to have been used before, so this can miss a hit.
- */
-static __always_inline void count_if_hit(struct cachebpf_channel *channel,
-					 const struct sighting *seen)
-{
-	if (folio_test(seen->folio, PG_referenced) && !(seen->flags & CACHEBPF_USE_REPEATED))
-		__sync_fetch_and_add(&channel->unqueued_hits, 1ULL << seen->order);
-}
-
-static __always_inline void count_foreign(u32 slot, const struct sighting *seen)
-{
-	struct foreign *foreign = bpf_map_lookup_elem(&foreigners, &slot);
-	struct super_block *sb = GET(seen->direct, seen->inode->i_sb);
-	u64 magic = GET(seen->direct, sb->s_magic);
-	struct file_system_type *type;
-
-	if (!foreign)
-		return;
-	__sync_fetch_and_add(&foreign->pages, 1ULL << seen->order);
-	if (foreign->magic == magic)
-		return;
-	foreign->magic = magic;
-	type = PEEK(sb->s_type);
-	bpf_probe_read_kernel_str(foreign->name, sizeof(foreign->name), PEEK(type->name));
-}
-
-/*
- * Read-ahead inserts its whole window faster than the agent can react, so the
- * agent must keep that much free. The next window may be four times this one, up to
- * the device's, which a program may double. Longer runs are faults, whose uses never show.
- */
-static __always_inline void measure_read_ahead(struct cachebpf_channel *channel,
-					       const struct sighting *seen, struct thread *thread)
-{
-	u32 run = thread->inserted_since += 1 << seen->order, largest;
-	struct backing_dev_info *device;
-	struct super_block *sb;
-
-	if (4 * run <= channel->read_ahead)
-		return;
-	sb = GET(seen->direct, seen->inode->i_sb);
-	device = GET(seen->direct, sb->s_bdi);
-	largest = GET(seen->direct, device->ra_pages);
-	if (run <= 2 * largest)
-		channel->read_ahead = max(channel->read_ahead, max(run, min(4 * run, largest)));
-}
-
-static __always_inline enum sample_kind fate_of(const struct cachebpf_channel *channel,
-						const struct sighting *seen)
-{
-	if (seen->kind == CACHEBPF_EVENT_INSERT)
-		return SAMPLE_INSERTED;
-	if (seen->kind == CACHEBPF_EVENT_ACCESS)
-		return seen->flags & CACHEBPF_USE_WRITE ? SAMPLE_WRITTEN : SAMPLE_READ;
-	/* The channel has victims only while the agent drops them. */
-	if (seen->kind == CACHEBPF_EVENT_DELETE &&
-	    (!channel->nr_victims || file_ends(seen->mapping, seen->direct)))
-		return SAMPLE_DELETED;
-	return GET(seen->direct, seen->mapping->i_mmap.rb_leftmost) ? SAMPLE_EVICTED_MAPPED :
-								      SAMPLE_EVICTED;
-}
-
-static __always_inline void to_sample(u32 slot, const struct cachebpf_channel *channel,
-				      const struct sighting *seen)
-{
-	struct sampling *sampling = sampling_at(slot);
-	u64 file = file_key(&seen->file);
-	u32 index = seen->folio->index;
-
-	if (sampling && in_sample(sampling, file, index, seen->order) &&
-	    !(seen->flags & CACHEBPF_USE_REPEATED))
-		report_sampled(slot, file, index, seen->order, fate_of(channel, seen));
-}
-
-static __always_inline void to_channel(u32 slot, const struct sighting *seen,
-				       struct task_struct *task)
-{
-	struct cachebpf_channel *channel = channel_at(slot);
-	bool is_use = seen->kind == CACHEBPF_EVENT_ACCESS;
-	u64 pages = 1ULL << seen->order;
-	struct cachebpf_event *event;
-	u32 sequence;
-
-	if (!channel)
-		return;
-	if (seen->kind == CACHEBPF_EVENT_INSERT) {
-		__sync_fetch_and_add(&channel->misses, pages);
-		__sync_fetch_and_add(&channel->credit, -pages);
-		measure_read_ahead(channel, seen, thread_of(task));
-	} else if (is_use) {
-		thread_of(task)->inserted_since = 0;
-	} else if (seen->kind == CACHEBPF_EVENT_RECLAIM) {
-		__sync_fetch_and_add(&channel->fallback_evictions, pages);
-		__sync_fetch_and_add(&channel->credit, -pages);
-	}
-
-	if (seen->file.file_system != CACHEBPF_FS_OTHER)
-		to_sample(slot, channel, seen);
-	if (seen->file.file_system == CACHEBPF_FS_OTHER || channel->count_only) {
-		if (seen->file.file_system == CACHEBPF_FS_OTHER &&
-		    seen->kind == CACHEBPF_EVENT_RECLAIM)
-			count_foreign(slot, seen);
-		else if (is_use && is_regular(seen->inode, seen->direct))
-			count_if_hit(channel, seen);
-	} else if (queued(channel) < (is_use ? QUEUE_SHED_USES : QUEUE_FULL)) {
-		event = reserve(channel, &sequence);
-		describe(event, seen, task);
-		publish(event, sequence);
-	} else if (is_use) {
-		__sync_fetch_and_add(&channel->lost_uses, 1);
-		count_if_hit(channel, seen);
-	} else {
-		__sync_fetch_and_add(&channel->lost_events, 1);
-	}
-	wake_if_needed(channel, slot);
-}
-
-/* `folio` is the kernel's own if `direct`, and otherwise a copy. */
-static __always_inline int trace(struct folio *folio, bool direct, enum cachebpf_event_kind kind,
-				 u8 flags)
-{
-	struct sighting seen = { .folio = folio, .kind = kind, .flags = flags, .direct = direct };
-	u32 slot = slot_of(folio->memcg_data, direct);
-	struct task_struct *task;
-
-	if (slot == NO_SLOT)
-		return 0;
-	seen.mapping = folio->mapping;
-	if (!seen.mapping || folio_test(folio, PG_swapbacked) || folio->index >> 32)
-		return 0;
-	task = bpf_get_current_task_btf();
-	if (kind == CACHEBPF_EVENT_DELETE && task->flags & PF_MEMALLOC)
-		seen.kind = CACHEBPF_EVENT_RECLAIM;
-	/* MGLRU marks folios for its own purposes: in reclaim, and as a fault reads them ahead. */
-	if (kind == CACHEBPF_EVENT_ACCESS && !(flags & CACHEBPF_USE_WRITE) &&
-	    (task->flags & PF_MEMALLOC || !folio_test(folio, PG_uptodate)))
-		return 0;
-
-	seen.inode = GET(direct, seen.mapping->host);
-	seen.order = folio_order(folio);
-	identify(&seen.file, seen.inode, direct);
-	if (repeats(&seen, task)) {
-		/* Dirtying or an unmap still has news about the folio. */
-		if (!(flags & CACHEBPF_FOLIO_DIRTY) && !folio_mapped(folio))
-			return 0;
-		seen.flags |= CACHEBPF_USE_REPEATED;
-	}
-	if (slot == TAP_SLOT)
-		to_tap(&seen, task);
-	else
-		to_channel(slot, &seen, task);
-	return 0;
-}
 
 SEC("tp_btf/mm_filemap_add_to_page_cache") int BPF_PROG(cachebpf_insert, struct folio *folio)
 {
@@ -296,6 +54,13 @@ SEC("fentry/folio_wait_stable") int BPF_PROG(cachebpf_rewrite, struct folio *fol
 SEC("fentry/folio_mark_accessed") int BPF_PROG(cachebpf_read, struct folio *folio)
 {
 	return trace(folio, true, CACHEBPF_EVENT_ACCESS, 0);
+}
+
+/* Every fault that reads a file comes by here, and again once the page has arrived. */
+SEC("fentry/filemap_map_pages")
+int BPF_PROG(cachebpf_fault, struct vm_fault *fault, u64 first, u64 last)
+{
+	return trace_fault(fault, last);
 }
 
 /* The slower cachebpf_read, for a kernel that cannot attach BPF to a function's entry */

@@ -35,9 +35,9 @@ __noinline u32 climb(u64 memcg)
 	return walk[1];
 }
 
-static __always_inline u32 slot_of(u64 memcg_data, bool direct)
+static __always_inline u32 slot_of_memcg(u64 memcg, bool direct)
 {
-	u64 memcg = memcg_of(memcg_data, direct), serial, tag, route;
+	u64 serial, tag, route;
 	u32 slot;
 
 	if (!memcg)
@@ -51,6 +51,19 @@ static __always_inline u32 slot_of(u64 memcg_data, bool direct)
 	slot = climb(as_number(memcg));
 	WRITE_ONCE(routes[serial % ROUTES], tag | slot);
 	return slot;
+}
+
+static __always_inline u32 slot_of(u64 memcg_data, bool direct)
+{
+	return slot_of_memcg(memcg_of(memcg_data, direct), direct);
+}
+
+static __always_inline u32 slot_of_task(struct task_struct *task)
+{
+	u64 *states = (void *)task->cgroups->subsys;
+
+	return slot_of_memcg(
+		PEEK(states[bpf_core_enum_value(enum cgroup_subsys_id, memory_cgrp_id)]), false);
 }
 
 #endif /* PAGECACHE_ROUTE_H */

@@ -9,11 +9,21 @@
 #include <linux/jump_label.h>
 #include <linux/types.h>
 
+struct address_space;
 struct folio;
 struct lruvec;
 struct mem_cgroup;
 struct pglist_data;
 struct scan_control;
+struct vm_fault;
+
+/* What a window of read-ahead is for. Policies know these by number. */
+enum cachebpf_window {
+	CACHEBPF_WINDOW_READ,
+	CACHEBPF_WINDOW_FAULT,
+	CACHEBPF_WINDOW_CODE,	/* a fault in an executable mapping */
+	CACHEBPF_WINDOW_AHEAD,	/* a reader that is known to go in order */
+};
 
 /* What reclaim asks of a policy */
 struct cachebpf_reclaim {
@@ -38,12 +48,15 @@ static __always_inline bool cachebpf_enabled(void)
 void __cachebpf_folio_added(struct folio *folio);
 void __cachebpf_folio_accessed(struct folio *folio);
 void __cachebpf_folio_written(struct folio *folio);
-void __cachebpf_folio_faulted(struct folio *folio, unsigned long vm_flags);
+bool __cachebpf_folio_faulted(struct folio *folio, struct vm_fault *vmf, unsigned long addr,
+			      bool prefault);
 void __cachebpf_folio_young(struct folio *folio, unsigned long vm_flags);
 void __cachebpf_folio_removed(struct folio *folio);
 void __cachebpf_folio_migrated(struct folio *old, struct folio *new);
 void __cachebpf_folio_split(struct folio *folio, unsigned int old_order);
 bool __cachebpf_decides(struct lruvec *lruvec);
+unsigned long __cachebpf_readahead(struct address_space *mapping, pgoff_t index,
+				   unsigned long nr_pages, enum cachebpf_window kind);
 
 /* These two may be called only after cachebpf_decides() has said yes. */
 bool cachebpf_tracks(struct folio *folio);
@@ -68,10 +81,14 @@ static inline void cachebpf_folio_written(struct folio *folio)
 		__cachebpf_folio_written(folio);
 }
 
-static inline void cachebpf_folio_faulted(struct folio *folio, unsigned long vm_flags)
+/*
+ * The folio is about to be mapped at @addr, with vmf->pte. Returns whether that
+ * entry should be old: nobody has asked for the folio, and its young bit can then tell.
+ */
+static inline bool cachebpf_folio_faulted(struct folio *folio, struct vm_fault *vmf,
+					  unsigned long addr, bool prefault)
 {
-	if (cachebpf_enabled())
-		__cachebpf_folio_faulted(folio, vm_flags);
+	return cachebpf_enabled() && __cachebpf_folio_faulted(folio, vmf, addr, prefault);
 }
 
 /* The caller has cleared the young bit of an entry that maps the folio. */
@@ -106,6 +123,13 @@ static inline void cachebpf_folio_split(struct folio *folio, unsigned int old_or
 static inline bool cachebpf_decides(struct lruvec *lruvec)
 {
 	return cachebpf_enabled() && __cachebpf_decides(lruvec);
+}
+
+/* How many pages of a window the current task's policy lets it read; at least 1 */
+static inline unsigned long cachebpf_readahead(struct address_space *mapping, pgoff_t index,
+					       unsigned long nr_pages, enum cachebpf_window kind)
+{
+	return cachebpf_enabled() ? __cachebpf_readahead(mapping, index, nr_pages, kind) : nr_pages;
 }
 
 #ifdef CONFIG_CACHEBPF

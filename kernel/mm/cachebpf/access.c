@@ -189,9 +189,34 @@ void __cachebpf_folio_written(struct folio *folio)
 	access_as(folio, ACCESS_WRITE, 0);
 }
 
-void __cachebpf_folio_faulted(struct folio *folio, unsigned long vm_flags)
+/* Whether the thread is going through its mapping in order, and so is about to use @addr */
+static bool lies_ahead(struct vm_fault *vmf, unsigned long addr)
 {
-	access_as(folio, ACCESS_FAULT, vm_flags);
+	pte_t *table = vmf->pte - pte_index(addr), before;
+	unsigned long faulted = pte_index(vmf->address);
+
+	if (addr < vmf->address)
+		return false;
+	if (!faulted || vmf->address == vmf->vma->vm_start)
+		return true;
+	before = ptep_get(&table[faulted - 1]);
+	return pte_present(before) && pte_young(before);
+}
+
+bool __cachebpf_folio_faulted(struct folio *folio, struct vm_fault *vmf, unsigned long addr,
+			      bool prefault)
+{
+	unsigned long vm_flags = vmf->vma->vm_flags;
+	struct cachebpf_domain *domain;
+
+	guard(rcu)();
+	domain = cachebpf_domain_of(folio);
+	if (!cachebpf_active(domain) || folio_test_swapbacked(folio))
+		return false;
+	if (prefault && !(vm_flags & VM_EXEC) && !lies_ahead(vmf, addr))
+		return !domain->passive;
+	access(domain, folio, ACCESS_FAULT, vm_flags & VM_EXEC);
+	return false;
 }
 
 void __cachebpf_folio_young(struct folio *folio, unsigned long vm_flags)

@@ -72,6 +72,20 @@ struct cachebpf_domain *cachebpf_get_attached(struct mem_cgroup *memcg)
 	return domain;
 }
 
+/* The pages that the cgroup can take before it is at a limit, or the host is full */
+unsigned long cachebpf_room(struct cachebpf_domain *domain)
+{
+	unsigned long room = global_zone_page_state(NR_FREE_PAGES);
+
+	for (struct mem_cgroup *m = domain->memcg; m; m = parent_mem_cgroup(m)) {
+		unsigned long limit = min(READ_ONCE(m->memory.max), READ_ONCE(m->memory.high));
+		unsigned long used = page_counter_read(&m->memory);
+
+		room = min(room, limit - min(limit, used));
+	}
+	return room;
+}
+
 void cachebpf_put(struct cachebpf_domain *domain)
 {
 	if (refcount_dec_and_test(&domain->refs)) {

@@ -179,6 +179,7 @@ static bool in_use(struct cachebpf_domain *domain, u64 handle, struct folio *fol
 	return cachebpf_node_has(node, CACHEBPF_RESCUED);
 }
 
+/* @reclaim is NULL if no memory is short. */
 static bool isolate(struct cachebpf_reclaim *reclaim, struct cachebpf_domain *domain, u64 handle,
 		    struct folio *folio)
 {
@@ -186,9 +187,9 @@ static bool isolate(struct cachebpf_reclaim *reclaim, struct cachebpf_domain *do
 	    folio_test_unevictable(folio) || folio_test_locked(folio) ||
 	    folio_test_dirty(folio) || folio_test_writeback(folio))
 		return false;
-	if (!reclaim->may_unmap && folio_mapped(folio))
+	if (reclaim && (!relieves(reclaim, folio) || (!reclaim->may_unmap && folio_mapped(folio))))
 		return false;
-	if (!relieves(reclaim, folio) || !folio_isolate_lru(folio))
+	if (!folio_isolate_lru(folio))
 		return false;
 	if (in_use(domain, handle, folio)) {
 		folio_putback_lru(folio);
@@ -306,16 +307,27 @@ static bool drop(struct folio *folio)
 	return dropped;
 }
 
-/* Drops those of a round's proposals that are clean and unmapped. Says whether any was. */
+/* Drops a round's clean proposals: in a review, mapped ones too. Says whether any went. */
 bool cachebpf_drop_round(struct cachebpf_domain *domain, struct cachebpf_round *round)
 {
 	struct folio *folios[CACHEBPF_BATCH];
 	bool progress = false;
+	LIST_HEAD(mapped);
 
 	lru_add_drain();
 	begin_round(domain, round, folios, CACHEBPF_BATCH);
-	for (unsigned int i = 0; i < round->count; i++)
-		progress |= folios[i] && drop(folios[i]);
+	for (unsigned int i = 0; i < round->count; i++) {
+		struct folio *folio = folios[i];
+
+		if (folio && round->cause == CACHEBPF_EVICT_REVIEW && folio_mapped(folio)) {
+			if (isolate(NULL, domain, round->handles[i], folio))
+				list_add(&folio->lru, &mapped);
+			folio_put(folio);
+		} else if (folio) {
+			progress |= drop(folio);
+		}
+	}
+	progress |= reclaim_pages(&mapped);
 	end_round(domain, round);
 	cond_resched();
 	return progress;

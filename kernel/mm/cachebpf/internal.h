@@ -58,6 +58,7 @@ enum cachebpf_sample_event {
  * @folio_accessed: a folio on a watched list was used
  * @count_use: a folio on another list was used again; returns its new state. Optional
  * @folio_removed: a folio is about to leave the registry
+ * @readahead: returns how many pages of a window may be read. Optional
  */
 struct cachebpf_ops {
 	u64 cgroup_id;
@@ -68,6 +69,7 @@ struct cachebpf_ops {
 	void (*folio_accessed)(u64 handle, u32 list, u32 first_use);
 	u64 (*count_use)(u64 state);
 	void (*folio_removed)(u64 handle, u32 list);
+	u32 (*readahead)(u64 file, u64 index, u32 nr_pages, u32 kind, u32 nr_nearby);
 };
 
 /* Node flags. The hit path changes them without the lock. */
@@ -171,6 +173,7 @@ enum cachebpf_op {
 	CACHEBPF_OP_ADD,
 	CACHEBPF_OP_ACCESS,
 	CACHEBPF_OP_REMOVE,
+	CACHEBPF_OP_READAHEAD,
 	CACHEBPF_NR_OPS,
 };
 
@@ -247,6 +250,9 @@ struct cachebpf_round {
 	struct {
 		u32 next, end;		/* the nodes that this round may be shown */
 		bool ages;
+		/* Mapped folios, each with a reference, whose young bits are to be looked at */
+		unsigned int nr_mapped;
+		struct folio **mapped;
 	} review;
 	u64 handles[CACHEBPF_BATCH];
 };
@@ -468,6 +474,7 @@ void cachebpf_keep_cap(struct work_struct *work);
 void cachebpf_exceed_cap(struct cachebpf_domain *domain);
 
 /* domain.c */
+unsigned long cachebpf_room(struct cachebpf_domain *domain);
 int cachebpf_attach(const struct cachebpf_ops *ops, struct bpf_link *link);
 void cachebpf_detach(struct bpf_link *link);
 void cachebpf_stop(struct cachebpf_domain *domain, enum cachebpf_state state);
@@ -533,7 +540,13 @@ u64 cachebpf_review_step(struct cachebpf_domain *domain, struct cachebpf_round *
 int cachebpf_review(struct cachebpf_domain *domain, bool ages);
 
 /* sample.c */
-u64 cachebpf_file_of(struct folio *folio);
+u64 cachebpf_file_key(struct address_space *mapping);
+
+static inline u64 cachebpf_file_of(struct folio *folio)
+{
+	return cachebpf_file_key(READ_ONCE(folio->mapping));
+}
+
 bool cachebpf_in_sample(struct cachebpf_domain *domain, struct folio *folio);
 void cachebpf_report(struct cachebpf_domain *domain, struct folio *folio,
 		     enum cachebpf_sample_event event);

@@ -159,18 +159,11 @@ __bpf_kfunc u32 cachebpf_folio_list(u64 handle)
 
 __bpf_kfunc u64 cachebpf_capacity(void)
 {
-	unsigned long room = global_zone_page_state(NR_FREE_PAGES);
 	struct cachebpf_call *call = current_call();
 
 	if (!call)
 		return 0;
-	for (struct mem_cgroup *m = call->domain->memcg; m; m = parent_mem_cgroup(m)) {
-		unsigned long limit = min(READ_ONCE(m->memory.max), READ_ONCE(m->memory.high));
-		unsigned long used = page_counter_read(&m->memory);
-
-		room = min(room, limit - min(limit, used));
-	}
-	return min(READ_ONCE(call->domain->registry.nr_pages) + room,
+	return min(READ_ONCE(call->domain->registry.nr_pages) + cachebpf_room(call->domain),
 		   READ_ONCE(call->domain->cap.pages));
 }
 

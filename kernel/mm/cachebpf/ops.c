@@ -103,6 +103,11 @@ static void folio_removed_stub(u64 handle, u32 list)
 {
 }
 
+static u32 readahead_stub(u64 file, u64 index, u32 nr_pages, u32 kind, u32 nr_nearby)
+{
+	return 0;
+}
+
 static struct cachebpf_ops cachebpf_cfi_stubs = {
 	.policy_init = policy_init_stub,
 	.evict_folios = evict_folios_stub,
@@ -110,6 +115,7 @@ static struct cachebpf_ops cachebpf_cfi_stubs = {
 	.folio_accessed = folio_accessed_stub,
 	.count_use = count_use_stub,
 	.folio_removed = folio_removed_stub,
+	.readahead = readahead_stub,
 };
 
 static struct bpf_struct_ops bpf_cachebpf_ops = {

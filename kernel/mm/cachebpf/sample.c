@@ -16,8 +16,8 @@
 
 #define RESAMPLE_BATCH	256
 
-/* Identifies the folio's file, also after the file has left the cache. */
-u64 cachebpf_file_of(struct folio *folio)
+/* Identifies a file, also after it has left the cache. */
+u64 cachebpf_file_key(struct address_space *mapping)
 {
 	struct super_block *sb;
 	struct inode *inode;
@@ -26,7 +26,7 @@ u64 cachebpf_file_of(struct folio *folio)
 	dev_t dev;
 
 	/* A few file systems move folios between mappings behind the page cache's back. */
-	if (get_kernel_nofault(inode, &folio->mapping->host) ||
+	if (get_kernel_nofault(inode, &mapping->host) ||
 	    get_kernel_nofault(ino, &inode->i_ino) ||
 	    get_kernel_nofault(generation, &inode->i_generation) ||
 	    get_kernel_nofault(sb, &inode->i_sb) || get_kernel_nofault(dev, &sb->s_dev))

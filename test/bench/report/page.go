@@ -36,6 +36,7 @@ var sections = []section{
 	{"search", "Search", search},
 	{"get-scan", "Gets and scans", getScan},
 	{"side-by-side", "Side by side", sideBySide},
+	{"mapped", "Mapped files", mapped},
 	{"fio", "CPU for a read that misses", fio},
 	{"growth", "CPU for a read, at ten times the size", growth},
 	{"memory", "Memory past 1 MiB, as a share of the limit", memory},

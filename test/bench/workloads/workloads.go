@@ -14,12 +14,17 @@ const (
 	MiB      = 1 << 20
 )
 
+// ProgramsDir, in a job's data, has the programs that the host lacks. They are cached outside of the container.
+const ProgramsDir = "programs"
+
 // Options are the user's choices.
 type Options struct {
 	// Scale multiplies the data, the limits and the operations.
 	Scale int
 	// Traces is a folder of block traces, and Twitter a file of Twitter's. Both are optional.
 	Traces, Twitter string
+	// Tool returns the folder of one of the lab's tools.
+	Tool func(name string) (string, error)
 }
 
 // A Workload is one or two containers, and the settings to compare on them.
@@ -95,11 +100,11 @@ func All(o Options) ([]Workload, error) {
 
 	all = append(all, single(alternating("alternating-slow", 60, 1, o.Scale)), single(alternating("alternating-fast", 15, 2, o.Scale)))
 
-	for _, w := range []Workload{
+	for _, w := range append([]Workload{
 		single(fio(o.Scale), "noop", "fifo"),
 		single(growth("growth-1x", o.Scale), "lfu", "s3fifo", "lhd"),
 		single(growth("growth-10x", 10*o.Scale), "lfu", "s3fifo", "lhd"),
-	} {
+	}, mappedWorkloads(o)...) {
 		w.Survey = false
 		all = append(all, w)
 	}

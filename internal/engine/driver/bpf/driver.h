@@ -40,6 +40,9 @@ const volatile struct __cachebpf_controls {
 	/* The kernel engine's cap, in pages or in millionths of the memory limit */
 	u64 cap_pages;
 	u32 cap_share;
+	/* The kernel engine's read-ahead: the most pages, if not 0, and whether it adapts */
+	u32 readahead_pages;
+	bool steers;
 	bool keeps, drops, expires;
 	bool evicts; /* a control needs victims even from a policy that proposes none */
 } __cachebpf_control __constant = {};

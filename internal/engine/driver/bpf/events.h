@@ -6,7 +6,8 @@
  * Most folios are read ahead, before anyone asks for them. They wait on the
  * `unused` list, out of the policy's sight, so that no policy evicts them just
  * before their use or takes that use for a second one. The first use hands a
- * folio to the policy. So does a long wait, since read-ahead can be wrong.
+ * folio to the policy. So does a long wait, since read-ahead can be wrong. But
+ * while most of it is, the folios that have waited that long are evicted first.
  *
  * The verifier allows eight nested calls. Most of this is inlined so that a
  * policy keeps the calls that it has always had.
@@ -73,6 +74,9 @@ struct {
 	u64 inserted; /* pages so far: the clock that unused folios wait by */
 	u64 next_expiry;
 	u64 wait;
+	/* The pages that got their first use since `inserted` was at `period_start` */
+	u64 first_used, period_start;
+	bool wasteful; /* in the last period, most of what was inserted went unused */
 	u64 idle_calls;
 	u64 deadline;
 	u64 wanted; /* the pages still to propose in this round of eviction */
@@ -160,19 +164,47 @@ static __always_inline void __cachebpf_offer_for(cachebpf_folio folio, bool thre
 	__cachebpf_proxy.active = false;
 }
 
-/* An unused folio's state is its time of insertion, and whether its reader matched. */
-static long __cachebpf_expire_step(u32 index, void *unused)
+/* An unused folio's state is its time of insertion, and below that these bits. */
+#define __CACHEBPF_READER_MATCHED 1
+#define __CACHEBPF_WAS_PROPOSED 2
+#define __CACHEBPF_TIME_SHIFT 2
+
+/* The oldest unused folio, if it has waited long enough */
+static __always_inline cachebpf_folio __cachebpf_overdue(u64 *state)
 {
 	cachebpf_folio oldest = cachebpf_list_head(__CACHEBPF_UNUSED);
+
+	*state = cachebpf_folio_state(oldest);
+	if (__cachebpf_events.inserted - (*state >> __CACHEBPF_TIME_SHIFT) < __cachebpf_events.wait)
+		return CACHEBPF_NO_FOLIO;
+	return oldest;
+}
+
+static long __cachebpf_expire_step(u32 index, void *unused)
+{
 	u64 state;
+	cachebpf_folio oldest = __cachebpf_overdue(&state);
 
 	if (!oldest)
 		return 1;
-	state = cachebpf_folio_state(oldest);
-	if (__cachebpf_events.inserted - (state >> 1) < __cachebpf_events.wait)
-		return 1;
-	__cachebpf_offer_for(oldest, state & 1, true);
+	__cachebpf_offer_for(oldest, state & __CACHEBPF_READER_MATCHED, true);
 	return 0;
+}
+
+/*
+ * Many streams at once wait long too, but use all that they read. A prefetch
+ * uses none of it yet. Where folios can be rejected, that needs the offer.
+ */
+static __always_inline void __cachebpf_judge_waste(void)
+{
+	u64 inserted = __cachebpf_events.inserted - __cachebpf_events.period_start;
+	u64 used = __cachebpf_events.first_used;
+
+	if (__CACHEBPF_REJECTS || inserted < 2 * __cachebpf_events.wait)
+		return;
+	__cachebpf_events.wasteful = used && used < inserted / 3;
+	__cachebpf_events.period_start = __cachebpf_events.inserted;
+	__cachebpf_events.first_used = 0;
 }
 
 /* The pages that one reader has read ahead at most: it gets the next window as it enters this one. */
@@ -218,15 +250,17 @@ static __always_inline void __cachebpf_on_add(cachebpf_folio folio, u32 why)
 	}
 
 	__cachebpf_events.inserted += cachebpf_folio_pages(folio);
-	cachebpf_folio_set_state(folio,
-				 __cachebpf_events.inserted << 1 | cachebpf_thread_matches());
+	cachebpf_folio_set_state(folio, __cachebpf_events.inserted << __CACHEBPF_TIME_SHIFT |
+						cachebpf_thread_matches());
 	cachebpf_list_add(__CACHEBPF_UNUSED, folio, CACHEBPF_TAIL);
 
 	if (__cachebpf_events.inserted < __cachebpf_events.next_expiry)
 		return;
 	__cachebpf_events.next_expiry = __cachebpf_events.inserted + 32;
 	__cachebpf_events.wait = __cachebpf_wait();
-	bpf_loop(64, __cachebpf_expire_step, NULL, 0);
+	__cachebpf_judge_waste();
+	if (!__cachebpf_events.wasteful)
+		bpf_loop(64, __cachebpf_expire_step, NULL, 0);
 }
 
 static __always_inline bool __cachebpf_is_sdk_list(cachebpf_list list)
@@ -241,8 +275,11 @@ static __always_inline void __cachebpf_on_access(cachebpf_folio folio, cachebpf_
 	struct __cachebpf_move *move = __cachebpf_move_of(list);
 
 	if (__cachebpf_is_sdk_list(list)) {
-		if (__cachebpf_is_sdk_list(cachebpf_folio_list(folio)))
-			__cachebpf_offer(folio, true);
+		if (!__cachebpf_is_sdk_list(cachebpf_folio_list(folio)))
+			return;
+		if (!__CACHEBPF_REJECTS)
+			__cachebpf_events.first_used += cachebpf_folio_pages(folio);
+		__cachebpf_offer(folio, true);
 		return;
 	}
 	if (first_use)

@@ -63,6 +63,29 @@ static long __cachebpf_drop_unwritten_step(u32 index, void *unused)
 	return __cachebpf_drop_step(__CACHEBPF_UNWRITTEN, 0);
 }
 
+static __always_inline bool __cachebpf_is_kept(cachebpf_folio folio)
+{
+	struct cachebpf_ruling *ruling = CONTROL(keeps) ? __cachebpf_ruling_of(folio) : NULL;
+
+	return ruling && ruling->rule == CACHEBPF_RULE_KEEP;
+}
+
+/* A folio that has stayed once may never go, as if it is running code. The policy has to judge it. */
+static long __cachebpf_evict_wasted_step(u32 index, void *unused)
+{
+	u64 state;
+	cachebpf_folio oldest = __cachebpf_overdue(&state);
+
+	if (!oldest || !__cachebpf_events.wanted)
+		return 1;
+	if (state & __CACHEBPF_WAS_PROPOSED || __cachebpf_is_kept(oldest)) {
+		__cachebpf_offer_for(oldest, state & __CACHEBPF_READER_MATCHED, false);
+		return __cachebpf_out_of_time(index);
+	}
+	cachebpf_folio_set_state(oldest, state | __CACHEBPF_WAS_PROPOSED);
+	return !cachebpf_evict(oldest);
+}
+
 static __always_inline bool __cachebpf_too_much_unused(void)
 {
 	u64 capacity = cachebpf_capacity();
@@ -167,6 +190,8 @@ static __always_inline u64 __cachebpf_on_evict(u32 pages, u32 why)
 	else if (__CACHEBPF_REJECTS)
 		__cachebpf_evict_rejected(pages, why == __CACHEBPF_EVICT_TRIM);
 	if ((POLICY_HAS(EVICT) || __CACHEBPF_STANDS_IN) && why == __CACHEBPF_EVICT_RECLAIM) {
+		if (!__CACHEBPF_REJECTS && __cachebpf_events.wasteful)
+			bpf_loop(2 * pages, __cachebpf_evict_wasted_step, NULL, 0);
 		if (__CACHEBPF_SETS_ASIDE)
 			__cachebpf_evict_aside(pages);
 		__cachebpf_ask_policy(pages);

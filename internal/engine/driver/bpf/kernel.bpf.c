@@ -2,6 +2,7 @@
 /* The kernel engine's driver: the primitives are kfuncs, and the events struct_ops. */
 #define __CACHEBPF_KERNEL
 #include "evict.h"
+#include "readahead.h"
 
 static __always_inline u32 __cachebpf_thread_id(void)
 {
@@ -52,7 +53,8 @@ static __always_inline void __cachebpf_choose_events(void)
 		1 << __CACHEBPF_UNUSED | 1 << __CACHEBPF_REJECTED | 1 << __CACHEBPF_UNWRITTEN;
 	u32 aside = __CACHEBPF_SETS_ASIDE ? 1 << __CACHEBPF_KEPT | 1 << __CACHEBPF_UNKEPT : 0;
 	bool sees_folios =
-		__cachebpf_policy_has & ~__CACHEBPF_HAS_COUNT_USE || __CACHEBPF_HAS_RULES;
+		__cachebpf_policy_has & ~(__CACHEBPF_HAS_COUNT_USE | __CACHEBPF_HAS_READAHEAD) ||
+		__CACHEBPF_HAS_RULES;
 
 	cachebpf_watch_lists(sees_folios, POLICY_HAS(ACCESSED) ? ~aside : sdk_lists,
 			     POLICY_HAS(REMOVED) ? ~(sdk_lists | aside) : 0);
@@ -96,6 +98,12 @@ SEC("struct_ops/folio_removed") int cachebpf_remove(u64 *args)
 	return 0;
 }
 
+/* The loader leaves this out unless something steers the read-ahead. */
+SEC("struct_ops/readahead") u32 cachebpf_window(u64 *args)
+{
+	return __cachebpf_on_readahead(args[0], args[1], args[2], args[3], args[4]);
+}
+
 /* The loader matches these members to the kernel's by name, and fills in the first two. */
 struct cachebpf_ops {
 	u64 cgroup_id;
@@ -106,6 +114,7 @@ struct cachebpf_ops {
 	int (*folio_accessed)(u64 *args);
 	u64 (*count_use)(u64 *args);
 	int (*folio_removed)(u64 *args);
+	u32 (*readahead)(u64 *args);
 };
 
 struct cachebpf_ops cachebpf_ops SEC(".struct_ops.link") = {
@@ -115,4 +124,5 @@ struct cachebpf_ops cachebpf_ops SEC(".struct_ops.link") = {
 	.folio_accessed = cachebpf_access,
 	.count_use = cachebpf_count,
 	.folio_removed = cachebpf_remove,
+	.readahead = cachebpf_window,
 };

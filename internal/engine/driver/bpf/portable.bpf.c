@@ -117,7 +117,8 @@ static long __cachebpf_settle_step(u32 index, void *unused)
 		node->flags &= ~__CACHEBPF_NODE_PROPOSED;
 		__cachebpf_link(node, victim->folio, CACHEBPF_TAIL);
 	}
-	if (victim->verdict == CACHEBPF_VICTIM_MAPPED)
+	if (victim->verdict == CACHEBPF_VICTIM_MAPPED ||
+	    victim->verdict == CACHEBPF_VICTIM_MAPPED_ONCE)
 		node->flags |= CACHEBPF_FOLIO_MAPPED;
 	if (victim->verdict == CACHEBPF_VICTIM_GONE)
 		__cachebpf_forget(victim->folio);

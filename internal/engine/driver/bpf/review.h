@@ -21,9 +21,10 @@ static __always_inline bool __cachebpf_is_due(cachebpf_folio folio, cachebpf_lis
 {
 	if (ruling->rule == CACHEBPF_RULE_KEEP)
 		return false;
-	/* What is on the SDK's lists may be just ahead of a reader, or just behind it. */
+	/* What is mapped, or on the SDK's lists, may be just ahead of a reader or just behind it. */
 	if (ruling->rule == CACHEBPF_RULE_DROP)
-		return !__cachebpf_is_sdk_list(list) || now > ruling->used_ns + __CACHEBPF_QUIET_NS;
+		return now > ruling->used_ns + __CACHEBPF_QUIET_NS ||
+		       !(__cachebpf_is_sdk_list(list) || cachebpf_folio_mapped(folio));
 	return CONTROL(expires) && cachebpf_folio_idle(folio);
 }
 
@@ -47,8 +48,7 @@ static long __cachebpf_review_step(u32 index, u64 *now)
 	if (known)
 		ruling = *known;
 	if (__cachebpf_is_due(folio, list, &ruling, *now)) {
-		if (!__cachebpf_sees_writeback() ||
-		    !(cachebpf_folio_dirty(folio) || cachebpf_folio_mapped(folio)))
+		if (!__cachebpf_sees_writeback() || !cachebpf_folio_dirty(folio))
 			__cachebpf_propose(folio);
 	} else if (CONTROL(keeps) && __cachebpf_is_misplaced(list, ruling.rule)) {
 		__cachebpf_renew_steps();

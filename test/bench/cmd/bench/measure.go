@@ -99,6 +99,13 @@ func (m *measurement) choose() ([]workloads.Workload, error) {
 }
 
 func (m *measurement) run(ctx context.Context) error {
+	m.Tool = func(name string) (string, error) {
+		l, err := lab.New(ctx)
+		if err != nil {
+			return "", err
+		}
+		return l.Tool(ctx, name)
+	}
 	chosen, err := m.choose()
 	if err != nil {
 		return err

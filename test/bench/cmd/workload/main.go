@@ -22,15 +22,22 @@ func main() {
 	keyBytes := flag.Int("key-bytes", 0, "the size of the store's keys")
 	hint := flag.String("hint", "", "what scan threads tell fadvise: dontneed, noreuse or sequential")
 	file := flag.String("file", "", "read the pages of this file")
+	mapped := flag.String("map", "", "read the pages of this file through a mapping")
+	server := flag.Bool("server", false, "keep the command running, and ask it for the records")
 	flag.Parse()
 
 	var err error
 	threads, do := 1, func(op.Op) error { return runCommand(flag.Args()) }
-	if *store != "" {
+	switch {
+	case *store != "":
 		threads = storeThreads
 		do, err = openStore(*store, *keyBytes, *hint)
-	} else if *file != "" {
+	case *file != "":
 		do, err = openFile(*file)
+	case *mapped != "":
+		do, err = mapFile(*mapped)
+	case *server:
+		do, err = askServer(flag.Args())
 	}
 	if err != nil {
 		log.Fatal(err)

@@ -1,0 +1,49 @@
+package agent
+
+import (
+	"math"
+)
+
+const (
+	// sweepsPerTurnover is how often the use of mapped pages is looked at while the cache turns over once.
+	sweepsPerTurnover = 16
+	// sweepPace is the mapped pages that are looked at for each one that is inserted, so that a sweep ends well before the next is due.
+	sweepPace = 2 * sweepsPerTurnover
+	// minSweepInterval is in inserted bytes.
+	minSweepInterval = 512 << 10
+	// mostStuck leaves the policy some victims, which show when that has changed.
+	mostStuck = 15.0 / 16
+)
+
+// sweepMappings shows the policy which mapped pages are in use. Insertions pay for
+// that, and only in a cache that is nearly full, so mapped files that fit cost nothing.
+func (a *attachment) sweepMappings(memory reading, f flow) error {
+	room := memory.room
+	if a.controls.Cap.IsSet() {
+		room = min(room, less(a.cap.limit, f.tracked))
+	}
+	if a.route.NoteMappings(); a.record.Passive || f.inserted == 0 || room > f.tracked/2 {
+		return nil
+	}
+	if a.sweepIn = less(a.sweepIn, f.inserted); !a.route.Sweeping() {
+		if a.sweepIn > 0 {
+			return nil
+		}
+		a.sweepIn = max(f.tracked/sweepsPerTurnover, pages(minSweepInterval))
+	}
+	return a.route.Sweep(sweepPace*f.inserted, a.policy.update, a.unlessClosed)
+}
+
+// sweepAll is for a review that ages folios.
+func (a *attachment) sweepAll() error {
+	a.route.NoteMappings()
+	return a.route.Sweep(math.MaxUint64, a.policy.update, a.unlessClosed)
+}
+
+// census counts as mapped only the pages that the agent cannot evict for that reason.
+func (r *route) census() (census, error) {
+	c, err := r.gauge.census()
+	stuck, _ := r.Stuck()
+	c.mapped = uint64(float64(c.mapped) * min(stuck, mostStuck))
+	return c, err
+}

@@ -1,0 +1,111 @@
+package pagecache
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// maxRanges is how many one call of process_madvise takes.
+	maxRanges = 1024
+	// maxProcesses bounds the descriptors that an adviser keeps.
+	maxProcesses = 64
+)
+
+// addresses is a struct iovec that points into another process.
+type addresses struct{ start, bytes uint64 }
+
+// An adviser has processes page out ranges of their mappings, or clear the accessed bits there.
+//
+// A range is worked out from views that were read after the process was opened, so a reused pid gets
+// nothing meant for its earlier owner. Linux has no lock that would keep the range from being mapped anew in the moment between.
+type adviser struct {
+	// mu guards processes, which has a pidfd for each pid.
+	mu        sync.Mutex
+	processes map[uint32]int
+	closed    bool
+	planned   map[uint32][]addresses
+	// refusal is the last error that was no race with the process.
+	refusal error
+}
+
+// opens reports whether any of the views' processes was not open before.
+func (a *adviser) opens(views []view) (opened bool) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	for _, v := range views {
+		if _, known := a.processes[v.Pid]; !known && v.open() && !a.closed {
+			if fd, err := unix.PidfdOpen(int(v.Pid), 0); err == nil {
+				a.processes[v.Pid], opened = fd, true
+			}
+		}
+	}
+	return opened
+}
+
+// plan notes a range of a file for each view that has a part of it. It notes
+// nothing, and says so, if any of those is not open: the page may be mapped there.
+func (a *adviser) plan(views []view, s span) (planned bool) {
+	if slices.ContainsFunc(views, func(v view) bool { return !v.open() && !v.clip(s).empty() }) {
+		return false
+	}
+	for _, v := range views {
+		part := v.clip(s)
+		if part.empty() {
+			continue
+		}
+		ranges, next := a.planned[v.Pid], addresses{v.addressOf(part.first), (part.end - part.first) * pageSize}
+		if n := len(ranges); n > 0 && ranges[n-1].start+ranges[n-1].bytes == next.start {
+			ranges[n-1].bytes += next.bytes
+		} else {
+			a.planned[v.Pid] = append(ranges, next)
+		}
+		planned = true
+	}
+	return planned
+}
+
+// advise carries the plan out. A process can make it wait.
+func (a *adviser) advise(advice int) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	for pid, ranges := range a.planned {
+		fd, known := a.processes[pid]
+		for ; known && len(ranges) > 0; ranges = ranges[min(len(ranges), maxRanges):] {
+			_, _, errno := unix.Syscall6(unix.SYS_PROCESS_MADVISE, uintptr(fd), uintptr(unsafe.Pointer(&ranges[0])),
+				uintptr(min(len(ranges), maxRanges)), uintptr(advice), 0, 0)
+			switch {
+			case errno == 0:
+				a.refusal = nil
+			case errors.Is(errno, unix.ESRCH):
+				_, known = unix.Close(fd), false // It is only a handle.
+				delete(a.processes, pid)
+			case !errors.Is(errno, unix.ENOMEM) && !errors.Is(errno, unix.EINVAL):
+				a.refusal = fmt.Errorf("process_madvise: %w", errno)
+			}
+		}
+	}
+	if clear(a.planned); len(a.processes) > maxProcesses {
+		a.closeAll()
+	}
+}
+
+// closeAll needs mu.
+func (a *adviser) closeAll() {
+	for _, fd := range a.processes {
+		_ = unix.Close(fd) // It is only a handle.
+	}
+	clear(a.processes)
+}
+
+func (a *adviser) close() {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.closed = true
+	a.closeAll()
+}

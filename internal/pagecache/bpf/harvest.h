@@ -1,0 +1,96 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* The programs with which the agent reads page tables, and reports the uses that those show. */
+#ifndef PAGECACHE_HARVEST_H
+#define PAGECACHE_HARVEST_H
+
+#include "sighting.h"
+
+#define STRETCH_PAGES 512
+#define STRETCH_WORDS (STRETCH_PAGES / 64)
+
+struct table_piece {
+	u64 address;
+	u64 entries[STRETCH_PAGES];
+};
+
+/* Copies a part of a page table. For the address 0, gives that of the caller's top table. */
+SEC("syscall") int cachebpf_table(struct table_piece *piece)
+{
+	struct task_struct *task = (void *)bpf_get_current_task();
+	struct mm_struct *mm = PEEK(task->mm);
+
+	if (piece->address)
+		return !!bpf_probe_read_kernel(piece->entries, sizeof(piece->entries),
+					       (void *)piece->address);
+	piece->address = (u64)PEEK(mm->pgd);
+	return 0;
+}
+
+/* An aligned stretch of a file, with a bit for each page */
+struct stretch {
+	u64 mapping, index;
+	u64 young[STRETCH_WORDS]; /* their entries have the accessed bit */
+	u64 known[STRETCH_WORDS]; /* they were mapped at the last look, so that bit is news */
+	u64 clear[STRETCH_WORDS]; /* the result: the agent may clear their bits */
+	u32 slot;
+};
+
+struct harvest {
+	struct lookup lookup;
+	u64 clear[STRETCH_WORDS];
+	u64 young, known; /* of the word at hand */
+	u32 index; /* its first page */
+};
+
+/* Advice for a part of a large folio would split it. */
+static __always_inline bool partly_mapped(struct folio *folio)
+{
+	/* One mapping is of a huge page, or else so small a part that the folio is better split. */
+	return bpf_core_field_exists(folio->_large_mapcount) && folio_test(folio, PG_head) &&
+	       folio->_large_mapcount.counter > 0 &&
+	       folio->_large_mapcount.counter < (1 << folio_order(folio)) - 1;
+}
+
+static long harvest_step(u32 bit, struct harvest *harvest)
+{
+	u64 page = harvest->index + bit, first, pages;
+	struct folio_copy copy;
+	struct folio *folio = (void *)&copy;
+
+	if (!(harvest->young >> (bit % 64)))
+		return 1;
+	if (!((harvest->young & ~harvest->clear[page / 64 % STRETCH_WORDS]) >> (bit % 64) & 1))
+		return 0;
+	copy = (struct folio_copy){};
+	if (!find_folio(&harvest->lookup, page, &copy) || !is_own(&harvest->lookup, folio) ||
+	    folio_shared(folio) || partly_mapped(folio))
+		return 0;
+	if (harvest->known >> (bit % 64) & 1)
+		trace_mapped_use(&copy);
+
+	first = folio->index;
+	pages = 1ULL << folio_order(folio);
+	harvest->clear[first / 64 % STRETCH_WORDS] |=
+		pages < 64 ? ((1ULL << pages) - 1) << (first % 64) : ~0ULL;
+	for (u32 word = 1; word < STRETCH_WORDS && word < pages / 64; word++)
+		harvest->clear[(first / 64 + word) % STRETCH_WORDS] = ~0ULL;
+	return 0;
+}
+
+SEC("syscall") int cachebpf_harvest(struct stretch *stretch)
+{
+	struct harvest harvest = { .lookup = { .mapping = stretch->mapping,
+					       .slot = stretch->slot } };
+
+#pragma unroll
+	for (int word = 0; word < STRETCH_WORDS; word++) {
+		harvest.index = stretch->index + word * 64;
+		harvest.young = stretch->young[word];
+		harvest.known = stretch->known[word];
+		bpf_loop(64, harvest_step, &harvest, 0);
+	}
+	__builtin_memcpy(stretch->clear, harvest.clear, sizeof(harvest.clear));
+	return 0;
+}
+
+#endif /* PAGECACHE_HARVEST_H */
