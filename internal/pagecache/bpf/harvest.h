@@ -17,12 +17,21 @@ struct table_piece {
 SEC("syscall") int cachebpf_table(struct table_piece *piece)
 {
 	struct task_struct *task = (void *)bpf_get_current_task();
-	struct mm_struct *mm = PEEK(task->mm);
+	u64 *table = (void *)piece->address, part[32];
 
-	if (piece->address)
-		return !!bpf_probe_read_kernel(piece->entries, sizeof(piece->entries),
-					       (void *)piece->address);
-	piece->address = (u64)PEEK(mm->pgd);
+	if (!table) {
+		struct mm_struct *mm = PEEK(task->mm);
+
+		piece->address = (u64)PEEK(mm->pgd);
+		return 0;
+	}
+	/* No helper may write to a program's context. */
+#pragma unroll
+	for (int at = 0; at < STRETCH_PAGES; at += sizeof(part) / sizeof(*part)) {
+		if (bpf_probe_read_kernel(part, sizeof(part), table + at))
+			return 1;
+		__builtin_memcpy(&piece->entries[at], part, sizeof(part));
+	}
 	return 0;
 }
 
