@@ -48,6 +48,8 @@ func (s Setting) Name() string {
 type Result struct {
 	Workload string `json:"workload"`
 	Job      string `json:"job"`
+	// Kernel is the lab's, for the workloads that are compared across kernels.
+	Kernel string `json:"kernel,omitempty"`
 	Setting
 	Repeat int `json:"repeat"`
 	// Failure is why the run has no figures, such as a kill for lack of memory.

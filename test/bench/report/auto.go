@@ -10,14 +10,16 @@ import (
 	"github.com/cachebpf/cachebpf/test/bench/workloads"
 )
 
+func (rs runs) fixedPolicies(onEngine string) []string {
+	return slices.DeleteFunc(rs.policies(onEngine), func(policy string) bool { return policy == policies.Auto || policy == policies.Observe })
+}
+
 // eachAuto calls row for each workload and engine on which auto ran, with the fixed policy that read least beside it, if any.
 func eachAuto(all runs, row func(name, onEngine string, w runs, fixed string)) {
 	for _, name := range all.withSetting(func(r bench.Result) bool { return r.Name() == policies.Auto }) {
 		w := all.of(name)
 		for _, onEngine := range w.distinct(func(r bench.Result) string { return r.Engine }) {
-			fixed, _ := w.leastReads(onEngine, slices.DeleteFunc(w.policies(onEngine), func(policy string) bool {
-				return policy == policies.Auto || policy == policies.Observe
-			})...)
+			fixed, _ := w.leastReads(onEngine, w.fixedPolicies(onEngine)...)
 			row(name, onEngine, w, fixed)
 		}
 	}

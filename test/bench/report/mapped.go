@@ -4,26 +4,38 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/cachebpf/cachebpf/policies"
 	"github.com/cachebpf/cachebpf/test/bench"
+	"github.com/cachebpf/cachebpf/test/bench/workloads"
 )
 
-// mapped has a row for each workload that keeps its files mapped, and each engine and policy that ran it.
+// mapped has a row for each workload that keeps its files mapped, and each kernel and engine that ran it.
 func mapped(all runs) table {
-	t := table{{"workload", "classic LRU, MiB", "MGLRU", "engine", "policy", "MiB", "against MGLRU", "throughput", "instructions"}}
-	for _, name := range all.withSetting(func(r bench.Result) bool { return strings.HasPrefix(r.Workload, "mapped-") }) {
-		w := all.of(name)
-		base := w.under(bench.MGLRU, "")
-		first := []string{name, w.under(bench.Classic, "").mib(), base.mib()}
-		for _, onEngine := range w.distinct(func(r bench.Result) string { return r.Engine }) {
-			for _, policy := range w.policies(onEngine) {
+	t := table{{"workload", "kernel, engine", "MGLRU, MiB", "fixed policy", "reads", "speed", "instructions", "`auto`: reads", "speed", "instructions"}}
+	for _, name := range all.withSetting(func(r bench.Result) bool { return workloads.IsMapped(r.Workload) }) {
+		first := name
+		for _, place := range slices.Sorted(slices.Values(all.of(name).distinct(placeOf))) {
+			placed := all.of(name).where(func(r bench.Result) bool { return placeOf(r) == place })
+			w, onEngine := all.of(name).where(func(r bench.Result) bool { return r.Kernel == placed[0].Kernel }), placed[0].Engine
+			base := w.under(bench.MGLRU, "")
+			against := func(policy string) []string {
 				rs := w.under(policy, onEngine)
-				t.add(slices.Concat(first, []string{
-					onEngine, label(policy), rs.mib(), ratio(rs.mean(reads), base.mean(reads)),
-					ratio(rs.mean(throughput), base.mean(throughput)), change(rs.mean(cpuPerOp), base.mean(cpuPerOp)),
-				})...)
-				first = []string{"", "", ""}
+				return []string{
+					ratio(rs.mean(reads), base.mean(reads)), ratio(rs.mean(throughput), base.mean(throughput)), change(rs.mean(cpuPerOp), base.mean(cpuPerOp)),
+				}
 			}
+			fixed, _ := w.leastReads(onEngine, w.fixedPolicies(onEngine)...)
+			t.add(slices.Concat([]string{first, place, base.mib(), label(fixed)}, against(fixed), against(policies.Auto))...)
+			first = ""
 		}
 	}
 	return t
+}
+
+// placeOf is empty for a baseline.
+func placeOf(r bench.Result) string {
+	if r.Engine == "" {
+		return ""
+	}
+	return strings.TrimPrefix(r.Kernel+", "+r.Engine, ", ")
 }

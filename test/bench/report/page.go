@@ -17,8 +17,13 @@ const (
 	endMarker = "<!-- end -->"
 )
 
-// AutoDir is the folder, among other results, for those of runs with auto. They have baselines of their own.
-const AutoDir = "auto"
+// These are folders among other results. Their runs have baselines of their own.
+const (
+	// AutoDir is for runs with auto.
+	AutoDir = "auto"
+	// MappedDir is for the workloads with mapped files, on each kernel.
+	MappedDir = "mapped"
+)
 
 type section struct {
 	name, title string
@@ -30,13 +35,14 @@ var autoSections = []section{
 	{"estimates", "The error of saved_bytes, as a share of MGLRU's reads", estimates},
 }
 
+var mappedSections = []section{{"mapped", "Mapped files, against MGLRU", mapped}}
+
 var sections = []section{
 	{"overview", "Disk reads; throughput and P99 against classic LRU and MGLRU", overview},
 	{"survey", "Every policy's reads, against the better baseline", survey},
 	{"search", "Search", search},
 	{"get-scan", "Gets and scans", getScan},
 	{"side-by-side", "Side by side", sideBySide},
-	{"mapped", "Mapped files", mapped},
 	{"fio", "CPU for a read that misses", fio},
 	{"growth", "CPU for a read, at ten times the size", growth},
 	{"memory", "Memory past 1 MiB, as a share of the limit", memory},
@@ -71,26 +77,27 @@ func Write(dir, page string) error {
 
 func blankPage() []byte {
 	text := fmt.Appendf(nil, "# Benchmark results\n\ncachebpf's docs/performance.md explains each table.\n\n![Disk reads](%s)\n", plotFile)
-	for _, s := range slices.Concat(sections, autoSections) {
+	for _, s := range slices.Concat(sections, autoSections, mappedSections) {
 		text = fmt.Appendf(text, "\n## %s\n\n%s%s\n", s.title, marker(s.name), endMarker)
 	}
 	return text
 }
 
-// fillFrom takes auto's results from dir itself, unless that has an AutoDir.
+// fillFrom takes the results of a folder that dir lacks from dir itself.
 func fillFrom(text []byte, dir string) ([]byte, error) {
-	all, err := load(dir)
-	withAuto, autoErr := load(filepath.Join(dir, AutoDir))
-	if errors.Is(autoErr, fs.ErrNotExist) {
-		withAuto, autoErr = all, nil
+	for folder, sections := range map[string][]section{"": sections, AutoDir: autoSections, MappedDir: mappedSections} {
+		all, err := load(filepath.Join(dir, folder))
+		if errors.Is(err, fs.ErrNotExist) {
+			all, err = load(dir)
+		}
+		if err == nil {
+			text, err = fill(text, sections, all)
+		}
+		if err != nil {
+			return nil, err
+		}
 	}
-	if err := errors.Join(err, autoErr); err != nil {
-		return nil, err
-	}
-	if text, err = fill(text, sections, all); err != nil {
-		return nil, err
-	}
-	return fill(text, autoSections, withAuto)
+	return text, nil
 }
 
 func fill(text []byte, sections []section, all runs) ([]byte, error) {

@@ -73,6 +73,22 @@ func TestAutoTables(t *testing.T) {
 	}
 }
 
+func TestEachKernelHasItsOwnBaseline(t *testing.T) {
+	run := func(kernel, policy string, mib int64) bench.Result {
+		r := bench.Result{Workload: "mapped-w", Kernel: kernel, ReadBytes: mib << 20, CPUSeconds: float64(mib), Phase: op.Phase{Ops: 1, Seconds: float64(mib)}}
+		if policy != "" {
+			r.Policies, r.Engine = []string{policy}, engine.Portable
+		}
+		return r
+	}
+	page := mapped(runs{run("b", "", 200), run("b", "mru", 50), run("a", "", 100), run("a", "mru", 50), run("a", "auto", 80)}).markdown()
+	const want = "| mapped-w | a, portable | 100.0 | `mru` | 0.50 | 2.00 | −50.0% | 0.80 | 1.25 | −20.0% |\n" +
+		"|  | b, portable | 200.0 | `mru` | 0.25 | 4.00 | −75.0% | – | – | – |\n"
+	if !strings.Contains(page, want) {
+		t.Errorf("got:\n%s", page)
+	}
+}
+
 func TestTheManualHasTheStoredResults(t *testing.T) {
 	page, err := os.ReadFile("../../../docs/performance.md")
 	must(t, err)

@@ -7,9 +7,13 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/cachebpf/cachebpf/test/bench/op"
 )
+
+// IsMapped reports whether a workload is one of mappedWorkloads.
+func IsMapped(name string) bool { return strings.HasPrefix(name, "mapped-") }
 
 // mappedWorkloads keep their files mapped.
 func mappedWorkloads(o Options) []Workload {

@@ -27,9 +27,10 @@ import (
 
 // The lab's results are the manual's.
 const (
-	manual      = "docs/performance.md"
-	labResults  = "docs/bench"
-	autoResults = labResults + "/" + report.AutoDir
+	manual        = "docs/performance.md"
+	labResults    = "docs/bench"
+	autoResults   = labResults + "/" + report.AutoDir
+	mappedResults = labResults + "/" + report.MappedDir
 )
 
 type measurement struct {
@@ -115,15 +116,10 @@ func (m *measurement) run(ctx context.Context) error {
 		return err
 	}
 	m.programs = filepath.Dir(self)
-	slots, fallback := make(chan struct{}, 1), "bin/bench-results"
+	slots := make(chan struct{}, 1)
 	if m.host == "" {
-		if slots = make(chan struct{}, lab.Slots()); m.kernel == job.Patched && m.policy == "" {
-			fallback = labResults
-		} else if m.kernel == job.Patched && slices.Contains(strings.Split(m.policy, ","), policies.Auto) {
-			fallback = autoResults
-		}
+		slots = make(chan struct{}, lab.Slots())
 	}
-	m.out = cmp.Or(m.out, fallback)
 
 	var running sync.WaitGroup
 	errs := make([]error, len(chosen))
@@ -135,11 +131,33 @@ func (m *measurement) run(ctx context.Context) error {
 		})
 	}
 	running.Wait()
-	dir, page := m.out, filepath.Join(m.out, "README.md")
-	if m.out == labResults || m.out == autoResults {
-		dir, page = labResults, manual
+	pages := map[string]string{}
+	for _, w := range chosen {
+		if dir := m.resultsDir(w); slices.Contains([]string{labResults, autoResults, mappedResults}, dir) {
+			pages[labResults] = manual
+		} else {
+			pages[dir] = filepath.Join(dir, "README.md")
+		}
 	}
-	return errors.Join(errors.Join(errs...), report.Write(dir, page))
+	for dir, page := range pages {
+		errs = append(errs, report.Write(dir, page))
+	}
+	return errors.Join(errs...)
+}
+
+func (m *measurement) resultsDir(w workloads.Workload) string {
+	inLab, mapped := m.host == "", workloads.IsMapped(w.Name)
+	switch {
+	case m.out != "":
+		return m.out
+	case inLab && mapped && m.policy == "":
+		return mappedResults
+	case inLab && m.kernel == job.Patched && m.policy == "":
+		return labResults
+	case inLab && m.kernel == job.Patched && !mapped && slices.Contains(strings.Split(m.policy, ","), policies.Auto):
+		return autoResults
+	}
+	return "bin/bench-results"
 }
 
 // measure replaces a workload's results, once it has all of them.
@@ -168,7 +186,14 @@ func (m *measurement) measure(ctx context.Context, w workloads.Workload) error {
 	if err != nil {
 		return fmt.Errorf("%s: %w", w.Name, err)
 	}
-	return report.Save(m.out, w.Name, results.all)
+	file := w.Name
+	if m.host == "" && workloads.IsMapped(w.Name) {
+		file += "." + string(m.kernel)
+		for i := range results.all {
+			results.all[i].Kernel = string(m.kernel)
+		}
+	}
+	return report.Save(m.resultsDir(w), file, results.all)
 }
 
 func (m *measurement) asRoot(ctx context.Context, args ...string) *exec.Cmd {
