@@ -23,7 +23,7 @@ var condaTools = map[string]condaTool{
 	},
 	// It is linked to MKL and Vulkan, and uses neither to generate a token on a CPU.
 	"llama": {
-		[]string{"llama.cpp=9222=cpu*", "mkl=2026", "libvulkan-loader", "libstdcxx", "libgcc", "libgomp", "openssl=3"},
+		[]string{"llama.cpp=9222=cpu*", "mkl=2026", "libvulkan-loader", "libstdcxx", "libgcc", "libgomp", "_openmp_mutex=*=*gnu", "openssl=3"},
 		[]string{
 			"bin/llama-bench", "lib/libllama*.so.0", "lib/libggml*.so.0", "lib/libmkl_rt.so.3", "lib/libvulkan.so.1",
 			"lib/libstdc++.so.6", "lib/libgcc_s.so.1", "lib/libgomp.so.1", "lib/libssl.so.3", "lib/libcrypto.so.3",

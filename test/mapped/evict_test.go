@@ -31,6 +31,8 @@ func TestALoopOverAMappedFile(t *testing.T) {
 			}
 			if s := b.Active(t); s.Evictions <= s.FallbackEvictions {
 				t.Error("most evictions are the kernel's")
+			} else if s.Warning != "" || s.SavedBytes == nil || *s.SavedBytes < tooBig/2 {
+				t.Errorf("the hits on what mru keeps go unseen: %+v", s)
 			}
 		})
 	}
@@ -66,7 +68,7 @@ func TestPrivateAndLockedPagesAreLeftAlone(t *testing.T) {
 	b.touch(t, private, all(small))
 	b.Lock(t, locked, all(small))
 	b.lastPass(t, stream, 2)
-	if swapped := guest.Read(t, string(b.Cgroup)+"/memory.swap.current"); swapped != "0\n" {
+	if swapped := guest.Read(t, string(b.Cgroup)+"/memory.swap.current"); swapped != "0" {
 		t.Errorf("%s bytes are swapped", swapped)
 	}
 	if share := guest.ResidentShare(t, locked); share < 1 {

@@ -57,7 +57,7 @@ func TestWastedReadAheadGoesFirstAndShows(t *testing.T) {
 	const hotSize = 8 * mib
 	dir := guest.Dir(t)
 	hot, file, b := guest.NewFile(t, dir, hotSize), guest.NewFile(t, dir, 2*index), newBox(t, "fifo")
-	b.touch(t, file, scattered(1, 400, 2*index))
+	b.touch(t, file, scattered(1, 800, 2*index))
 	b.Read(t, hot, all(hotSize))
 	for seed := range uint64(4) {
 		b.touch(t, file, scattered(2+seed, 250, 2*index))

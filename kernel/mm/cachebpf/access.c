@@ -52,8 +52,8 @@ static noinline bool mark_used(struct cachebpf_domain *domain, struct cachebpf_n
 {
 	int flags = atomic_read(&node->flags), set = CACHEBPF_USED;
 
-	if (flags & CACHEBPF_AGE)
-		atomic_andnot(CACHEBPF_AGE, &node->flags);
+	if (flags & (CACHEBPF_AGE | CACHEBPF_SWEPT))
+		atomic_andnot(CACHEBPF_AGE | CACHEBPF_SWEPT, &node->flags);
 	if (executes)
 		set |= CACHEBPF_CODE;
 	if (kind == ACCESS_FAULT) {
@@ -178,15 +178,10 @@ void __cachebpf_folio_accessed(struct folio *folio)
 		access_directly(domain, folio);
 }
 
-static void access_as(struct folio *folio, enum access_kind kind, unsigned long vm_flags)
-{
-	guard(rcu)();
-	access(cachebpf_domain_of(folio), folio, kind, vm_flags & VM_EXEC);
-}
-
 void __cachebpf_folio_written(struct folio *folio)
 {
-	access_as(folio, ACCESS_WRITE, 0);
+	guard(rcu)();
+	access(cachebpf_domain_of(folio), folio, ACCESS_WRITE, false);
 }
 
 /* Whether the thread is going through its mapping in order, and so is about to use @addr */
@@ -215,11 +210,32 @@ bool __cachebpf_folio_faulted(struct folio *folio, struct vm_fault *vmf, unsigne
 		return false;
 	if (prefault && !(vm_flags & VM_EXEC) && !lies_ahead(vmf, addr))
 		return !domain->passive;
+	if (!(vm_flags & VM_EXEC))
+		cachebpf_keep_sweeping(domain);
 	access(domain, folio, ACCESS_FAULT, vm_flags & VM_EXEC);
 	return false;
 }
 
 void __cachebpf_folio_young(struct folio *folio, unsigned long vm_flags)
 {
-	access_as(folio, ACCESS_YOUNG, vm_flags);
+	struct cachebpf_domain *domain;
+
+	guard(rcu)();
+	domain = cachebpf_domain_of(folio);
+	if (domain && folio != READ_ONCE(domain->sweep.folio))
+		access(domain, folio, ACCESS_YOUNG, vm_flags & VM_EXEC);
+}
+
+/* Has the young bit that a folio may have now count as no use. */
+void cachebpf_discount_young(struct cachebpf_domain *domain, u64 handle)
+{
+	struct cachebpf_node *node;
+
+	guard(rcu)();
+	node = cachebpf_active(domain) ? cachebpf_resolve(&domain->registry, handle) : NULL;
+	if (node) {
+		WRITE_ONCE(node->fault_time, fault_clock(domain));
+		atomic_andnot(CACHEBPF_SWEPT, &node->flags);
+		atomic_or(CACHEBPF_FAULTED, &node->flags);
+	}
 }

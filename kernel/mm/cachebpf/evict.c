@@ -172,6 +172,8 @@ static bool in_use(struct cachebpf_domain *domain, u64 handle, struct folio *fol
 	node = cachebpf_active(domain) ? cachebpf_resolve(&domain->registry, handle) : NULL;
 	if (!node || READ_ONCE(node->folio) != folio)
 		return true;
+	if (cachebpf_node_has(node, CACHEBPF_SWEPT))
+		cachebpf_folio_young(folio, 0);
 	if (cachebpf_node_has(node, CACHEBPF_CODE)) {
 		atomic_andnot(CACHEBPF_CODE, &node->flags);
 		return true;
@@ -290,6 +292,7 @@ unsigned long cachebpf_reclaim(struct cachebpf_reclaim *reclaim, unsigned long n
 		wait_for_writeback(reclaim, &round);
 		cond_resched();
 	}
+	cachebpf_sweep(domain, nr_reclaimed);
 	cachebpf_put(domain);
 	return nr_reclaimed;
 }
@@ -320,6 +323,9 @@ bool cachebpf_drop_round(struct cachebpf_domain *domain, struct cachebpf_round *
 		struct folio *folio = folios[i];
 
 		if (folio && round->cause == CACHEBPF_EVICT_REVIEW && folio_mapped(folio)) {
+			/* Only ageing asks about use. The rule drop wants a used folio gone. */
+			if (!round->review.ages)
+				cachebpf_discount_young(domain, round->handles[i]);
 			if (isolate(NULL, domain, round->handles[i], folio))
 				list_add(&folio->lru, &mapped);
 			folio_put(folio);

@@ -80,9 +80,10 @@ struct cachebpf_ops {
 #define CACHEBPF_FAULTED	BIT(4)	/* its young bit stems from a counted fault */
 #define CACHEBPF_PARKED		BIT(5)	/* proposed, and waiting until its NUMA node is short */
 #define CACHEBPF_SAMPLED	BIT(6)	/* see sample.c */
-#define CACHEBPF_AGE_STEP	BIT(7)
+#define CACHEBPF_SWEPT		BIT(7)	/* a sweep has taken its young bit */
+#define CACHEBPF_AGE_STEP	BIT(8)
 #define CACHEBPF_AGE		(3 * CACHEBPF_AGE_STEP)	/* ageing reviews since its last use */
-#define CACHEBPF_NID_SHIFT	9	/* a parked node's NUMA node is in the bits from here */
+#define CACHEBPF_NID_SHIFT	10	/* a parked node's NUMA node is in the bits from here */
 
 /*
  * One tracked folio. Policies know it by a handle, generation << 32 | index.
@@ -177,6 +178,14 @@ enum cachebpf_op {
 	CACHEBPF_NR_OPS,
 };
 
+/* See sweep.c */
+struct cachebpf_sweep {
+	unsigned long busy;	/* a bit lock for the folio and the hand */
+	struct folio *folio;	/* whose young bits are being looked at */
+	u32 hand;		/* the last node that was passed */
+	int laps_left;		/* unless a mapped folio is used again */
+};
+
 /*
  * A policy attached to a cgroup, and the folios of that cgroup and of those
  * below it that have no policy of their own.
@@ -223,6 +232,7 @@ struct cachebpf_domain {
 	unsigned long barren_rounds;	/* in a row */
 	unsigned long invalid_calls;
 	struct cachebpf_cap cap;
+	struct cachebpf_sweep sweep;
 
 	refcount_t refs;
 	struct list_head domains;
@@ -538,6 +548,20 @@ void cachebpf_erase(struct cachebpf_registry *registry, u32 index);
 /* review.c */
 u64 cachebpf_review_step(struct cachebpf_domain *domain, struct cachebpf_round *round);
 int cachebpf_review(struct cachebpf_domain *domain, bool ages);
+
+/* sweep.c */
+#define CACHEBPF_SWEEP_LAPS	16
+
+static inline void cachebpf_keep_sweeping(struct cachebpf_domain *domain)
+{
+	if (READ_ONCE(domain->sweep.laps_left) != CACHEBPF_SWEEP_LAPS)
+		WRITE_ONCE(domain->sweep.laps_left, CACHEBPF_SWEEP_LAPS);
+}
+
+void cachebpf_sweep(struct cachebpf_domain *domain, unsigned long nr_evicted);
+
+/* access.c */
+void cachebpf_discount_young(struct cachebpf_domain *domain, u64 handle);
 
 /* sample.c */
 u64 cachebpf_file_key(struct address_space *mapping);

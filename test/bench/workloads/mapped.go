@@ -86,7 +86,7 @@ func mappedStore(kind string, o Options) Job {
 		j.Limit, j.LimitsCache = j.Bytes/10, true
 		popular, keys := newZipf(records, 0.99), rand.New(rand.NewPCG(1, 1)).Perm(records)
 		return func(random *rand.Rand) (warm, measured []op.Op) {
-			ops := make([]op.Op, records/6)
+			ops := make([]op.Op, records/12)
 			for i := range ops {
 				ops[i] = op.Op{Kind: op.Get, Record: uint32(keys[popular.draw(random)])}
 			}

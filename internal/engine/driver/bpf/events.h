@@ -76,7 +76,8 @@ struct {
 	u64 wait;
 	/* The pages that got their first use since `inserted` was at `period_start` */
 	u64 first_used, period_start;
-	bool wasteful; /* in the last period, most of what was inserted went unused */
+	/* It rises with each period in which most went unused, so one useful burst does not end it. */
+	u8 wasteful;
 	u64 idle_calls;
 	u64 deadline;
 	u64 wanted; /* the pages still to propose in this round of eviction */
@@ -202,7 +203,10 @@ static __always_inline void __cachebpf_judge_waste(void)
 
 	if (__CACHEBPF_REJECTS || inserted < 2 * __cachebpf_events.wait)
 		return;
-	__cachebpf_events.wasteful = used && used < inserted / 3;
+	if (used && used < inserted / 3)
+		__cachebpf_events.wasteful = min(__cachebpf_events.wasteful + 1, 4);
+	else
+		__cachebpf_events.wasteful /= 2;
 	__cachebpf_events.period_start = __cachebpf_events.inserted;
 	__cachebpf_events.first_used = 0;
 }

@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Sweeps of the sample's mapped folios. Reclaim looks only at the young bits of a
+ * policy's victims, so the hits on all that the policy keeps would go unseen, and
+ * the sample would make it seem that any other policy could do better.
+ *
+ * The policy itself is not told until the folio is its victim, as for any other.
+ */
+#include <linux/rmap.h>
+
+#include "internal.h"
+
+#define SWEEPS_PER_TURNOVER	16
+/* The nodes that are looked through with interrupts off */
+#define SWEEP_BATCH		256
+
+/* Returns the next sampled folio that is mapped, with a reference, or NULL after a batch. */
+static struct folio *next_mapped(struct cachebpf_domain *domain, unsigned long *steps, u64 *handle)
+{
+	struct cachebpf_sweep *sweep = &domain->sweep;
+
+	guard(spinlock_irqsave)(&domain->lock);
+	if (!cachebpf_active(domain))
+		*steps = 0;
+	for (int i = 0; i < SWEEP_BATCH && *steps; i++) {
+		struct cachebpf_node *node;
+
+		--*steps;
+		if (++sweep->hand >= domain->registry.nr_nodes) {
+			sweep->hand = 0;
+			WRITE_ONCE(sweep->laps_left, max(READ_ONCE(sweep->laps_left) - 1, 0));
+			continue;
+		}
+		node = cachebpf_node(&domain->registry, sweep->hand);
+		if (cachebpf_node_has(node, CACHEBPF_SAMPLED) && node->folio &&
+		    folio_mapped(node->folio) && folio_try_get(node->folio)) {
+			*handle = cachebpf_handle(node, sweep->hand);
+			return node->folio;
+		}
+	}
+	return NULL;
+}
+
+static void look_at(struct cachebpf_domain *domain, struct folio *folio, u64 handle)
+{
+	struct cachebpf_node *node;
+	unsigned long vm_flags;
+	int nr_young;
+
+	WRITE_ONCE(domain->sweep.folio, folio);
+	nr_young = folio_referenced(folio, 0, NULL, &vm_flags);
+	WRITE_ONCE(domain->sweep.folio, NULL);
+
+	guard(rcu)();
+	node = cachebpf_active(domain) ? cachebpf_resolve(&domain->registry, handle) : NULL;
+	if (!node || nr_young <= 0)
+		return;
+	if (vm_flags & VM_EXEC)
+		atomic_or(CACHEBPF_CODE, &node->flags);
+	else
+		cachebpf_keep_sweeping(domain);
+	/* The first young bit is the fault's own. */
+	if (atomic_fetch_andnot(CACHEBPF_FAULTED | CACHEBPF_AGE, &node->flags) & CACHEBPF_FAULTED)
+		return;
+	atomic_or(CACHEBPF_SWEPT, &node->flags);
+	cachebpf_report(domain, folio, CACHEBPF_SAMPLE_READ);
+}
+
+/* Evictions pay for the sweeps, so a cache that holds all its files has none. May sleep. */
+void cachebpf_sweep(struct cachebpf_domain *domain, unsigned long nr_evicted)
+{
+	struct cachebpf_registry *registry = &domain->registry;
+	unsigned long steps;
+	u64 handle;
+
+	if (!READ_ONCE(domain->sweep.laps_left) || !READ_ONCE(domain->sample) || domain->passive ||
+	    test_and_set_bit_lock(0, &domain->sweep.busy))
+		return;
+	steps = min(SWEEPS_PER_TURNOVER * nr_evicted, READ_ONCE(registry->nr_pages));
+	steps = DIV_ROUND_UP(steps * READ_ONCE(registry->nr_nodes),
+			     READ_ONCE(registry->nr_pages) ?: 1);
+	/* After the cache has shrunk, most nodes are free. */
+	steps = min(steps, 2 * SWEEPS_PER_TURNOVER * nr_evicted);
+	while (steps) {
+		struct folio *folio = next_mapped(domain, &steps, &handle);
+
+		if (!folio)
+			continue;
+		look_at(domain, folio, handle);
+		folio_put(folio);
+	}
+	clear_bit_unlock(0, &domain->sweep.busy);
+}
