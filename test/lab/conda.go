@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strings"
 )
 
 // A condaTool is some files of conda-forge's packages, for a program that Debian lacks.
@@ -23,10 +24,10 @@ var condaTools = map[string]condaTool{
 	},
 	// It is linked to MKL and Vulkan, and uses neither to generate a token on a CPU.
 	"llama": {
-		[]string{"llama.cpp=9222=cpu*", "mkl=2026", "libvulkan-loader", "libstdcxx", "libgcc", "libgomp", "_openmp_mutex=*=*gnu", "openssl=3"},
+		[]string{"llama.cpp=9222=cpu*", "mkl=2026", "libvulkan-loader", "libstdcxx", "libgcc", "libgomp", "openssl=3"},
 		[]string{
 			"bin/llama-bench", "lib/libllama*.so.0", "lib/libggml*.so.0", "lib/libmkl_rt.so.3", "lib/libvulkan.so.1",
-			"lib/libstdc++.so.6", "lib/libgcc_s.so.1", "lib/libgomp.so.1", "lib/libssl.so.3", "lib/libcrypto.so.3",
+			"lib/libstdc++.so.6", "lib/libgcc_s.so.1", "lib/libgomp.so.1.0.0", "lib/libssl.so.3", "lib/libcrypto.so.3",
 		},
 	},
 }
@@ -50,8 +51,12 @@ func (l *Lab) fromConda(ctx context.Context, name string, tool condaTool) (strin
 				if len(files) == 0 {
 					return errors.New("its packages have no " + pattern)
 				}
-				if err := run(command(ctx, "cp", append([]string{"--dereference", "--target-directory", dir}, files...)...)); err != nil {
-					return err
+				for _, file := range files {
+					// The loader looks for a library by its major version.
+					name := strings.TrimSuffix(filepath.Base(file), ".0.0")
+					if err := run(command(ctx, "cp", "--dereference", file, filepath.Join(dir, name))); err != nil {
+						return err
+					}
 				}
 			}
 			return os.RemoveAll(prefix)

@@ -225,17 +225,3 @@ void __cachebpf_folio_young(struct folio *folio, unsigned long vm_flags)
 	if (domain && folio != READ_ONCE(domain->sweep.folio))
 		access(domain, folio, ACCESS_YOUNG, vm_flags & VM_EXEC);
 }
-
-/* Has the young bit that a folio may have now count as no use. */
-void cachebpf_discount_young(struct cachebpf_domain *domain, u64 handle)
-{
-	struct cachebpf_node *node;
-
-	guard(rcu)();
-	node = cachebpf_active(domain) ? cachebpf_resolve(&domain->registry, handle) : NULL;
-	if (node) {
-		WRITE_ONCE(node->fault_time, fault_clock(domain));
-		atomic_andnot(CACHEBPF_SWEPT, &node->flags);
-		atomic_or(CACHEBPF_FAULTED, &node->flags);
-	}
-}

@@ -156,14 +156,17 @@ static bool relieves(struct cachebpf_reclaim *reclaim, struct folio *folio)
 	return !may_be_protected(memcg, reclaim->target);
 }
 
-/* Whether the folio is in use after all. Running code gets a second chance from any policy. */
-static bool in_use(struct cachebpf_domain *domain, u64 handle, struct folio *folio)
+/*
+ * Whether the folio is in use after all. Running code gets a second chance from any policy.
+ * Without @asks_young, as under a rule that drops what has been used, only code stays.
+ */
+static bool in_use(struct cachebpf_domain *domain, u64 handle, struct folio *folio, bool asks_young)
 {
 	unsigned long vm_flags = 0;
 	struct cachebpf_node *node;
 
 	/* This reports young entries to cachebpf_folio_young(). */
-	if (folio_mapped(folio) && folio_referenced(folio, 0, NULL, &vm_flags) < 0)
+	if (asks_young && folio_mapped(folio) && folio_referenced(folio, 0, NULL, &vm_flags) < 0)
 		return true;
 	if (vm_flags & VM_LOCKED)
 		return true;
@@ -172,6 +175,8 @@ static bool in_use(struct cachebpf_domain *domain, u64 handle, struct folio *fol
 	node = cachebpf_active(domain) ? cachebpf_resolve(&domain->registry, handle) : NULL;
 	if (!node || READ_ONCE(node->folio) != folio)
 		return true;
+	if (!asks_young)
+		return cachebpf_node_has(node, CACHEBPF_CODE);
 	if (cachebpf_node_has(node, CACHEBPF_SWEPT))
 		cachebpf_folio_young(folio, 0);
 	if (cachebpf_node_has(node, CACHEBPF_CODE)) {
@@ -183,7 +188,7 @@ static bool in_use(struct cachebpf_domain *domain, u64 handle, struct folio *fol
 
 /* @reclaim is NULL if no memory is short. */
 static bool isolate(struct cachebpf_reclaim *reclaim, struct cachebpf_domain *domain, u64 handle,
-		    struct folio *folio)
+		    struct folio *folio, bool asks_young)
 {
 	if (!folio_test_lru(folio) || folio_test_anon(folio) || folio_test_swapbacked(folio) ||
 	    folio_test_unevictable(folio) || folio_test_locked(folio) ||
@@ -193,7 +198,7 @@ static bool isolate(struct cachebpf_reclaim *reclaim, struct cachebpf_domain *do
 		return false;
 	if (!folio_isolate_lru(folio))
 		return false;
-	if (in_use(domain, handle, folio)) {
+	if (in_use(domain, handle, folio, asks_young)) {
 		folio_putback_lru(folio);
 		return false;
 	}
@@ -231,7 +236,7 @@ static unsigned long reclaim_round(struct cachebpf_reclaim *reclaim, struct cach
 
 		if (!folio)
 			continue;
-		if (isolate(reclaim, domain, round->handles[i], folio))
+		if (isolate(reclaim, domain, round->handles[i], folio, true))
 			list_add(&folio->lru, &isolated);
 		else if (folio_test_dirty(folio) || folio_test_writeback(folio))
 			round->nr_unwritten++;
@@ -323,10 +328,7 @@ bool cachebpf_drop_round(struct cachebpf_domain *domain, struct cachebpf_round *
 		struct folio *folio = folios[i];
 
 		if (folio && round->cause == CACHEBPF_EVICT_REVIEW && folio_mapped(folio)) {
-			/* Only ageing asks about use. The rule drop wants a used folio gone. */
-			if (!round->review.ages)
-				cachebpf_discount_young(domain, round->handles[i]);
-			if (isolate(NULL, domain, round->handles[i], folio))
+			if (isolate(NULL, domain, round->handles[i], folio, round->review.ages))
 				list_add(&folio->lru, &mapped);
 			folio_put(folio);
 		} else if (folio) {

@@ -560,9 +560,6 @@ static inline void cachebpf_keep_sweeping(struct cachebpf_domain *domain)
 
 void cachebpf_sweep(struct cachebpf_domain *domain, unsigned long nr_evicted);
 
-/* access.c */
-void cachebpf_discount_young(struct cachebpf_domain *domain, u64 handle);
-
 /* sample.c */
 u64 cachebpf_file_key(struct address_space *mapping);
 
