@@ -11,7 +11,7 @@ import (
 
 const (
 	// stretchCost is what reading a stretch counts as in a budget, in pages, beside those that are mapped.
-	stretchCost = 16
+	stretchCost = 64
 	// stretchesPerStep cause no more events than the queue has room for.
 	stretchesPerStep = 4
 )

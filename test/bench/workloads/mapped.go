@@ -98,7 +98,7 @@ func mappedStore(kind string, o Options) Job {
 // llama has llama.cpp load a model and generate tokens, twice. The second time is measured.
 func llama(o Options) Job {
 	// ownMemory is what the two programs take beside the model's pages.
-	const tokens, ownMemory = 12, 22 * MiB
+	const tokens, ownMemory = 12, 16 * MiB
 	return Job{Name: "mapped-llama", prepare: func(j *Job, dir string) (_ generator, err error) {
 		if err := addTool(o, "llama", dir); err != nil {
 			return nil, err
