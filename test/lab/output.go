@@ -3,6 +3,7 @@ package lab
 import (
 	"bufio"
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -38,7 +39,7 @@ func copyOutput(out io.Writer, port io.Reader) error {
 
 // errEmulator is a race in QEMU: while the kernel patches its own code, another
 // vCPU can run a stale translation of the breakpoint that was there for a moment.
-// The kernel then dies or, as it boots, spins for good.
+// The kernel then dies, or spins for good.
 var errEmulator = errors.New("QEMU ran stale code")
 
 // watchBoot calls giveUp unless the console shows in time that the kernel has booted.
@@ -52,10 +53,34 @@ func watchBoot(consolePath string, patience time.Duration, giveUp func()) *time.
 
 var strayBreakpoint = regexp.MustCompile(`\bint3: 0000 \[#1\]`)
 
-// emulatorFault reports whether a stray breakpoint is the first fault in a console's log.
+// lockup has the code around a CPU that is stuck, and patchSite the no-ops and jumps that the kernel switches between.
+var (
+	lockup    = regexp.MustCompile(`(?s)BUG: soft lockup.*?Code: ([^\n]*)`)
+	patchSite = regexp.MustCompile(`<0f> 1f 44 00 00|<66> 90|<e9>|<eb>`)
+)
+
+// emulatorFault reports whether the first fault in a console's log is a stray breakpoint, or CPUs that never get past one patched instruction.
 func emulatorFault(console []byte) bool {
-	at := strayBreakpoint.FindIndex(console)
-	return at != nil && !faultLine.Match(console[:bytes.LastIndexByte(console[:at[0]], '\n')+1])
+	isFirst := func(at []int) bool {
+		return at != nil && !faultLine.Match(console[:bytes.LastIndexByte(console[:at[0]], '\n')+1])
+	}
+	stuck := lockup.FindAllSubmatch(console, 2)
+	return isFirst(strayBreakpoint.FindIndex(console)) ||
+		len(stuck) == 2 && bytes.Equal(stuck[0][1], stuck[1][1]) && patchSite.Match(stuck[0][1]) && isFirst(lockup.FindIndex(console))
+}
+
+// watchEmulator calls giveUp once the console shows an emulatorFault, since a guest that spins would run out its time.
+func watchEmulator(ctx context.Context, consolePath string, giveUp func()) {
+	for tick := time.Tick(10 * time.Second); ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-tick:
+			if console, _ := os.ReadFile(consolePath); emulatorFault(console) {
+				giveUp()
+			}
+		}
+	}
 }
 
 var faultLine = regexp.MustCompile(`(?m)^.*(` + strings.Join([]string{

@@ -70,8 +70,17 @@ func TestKernelFault(t *testing.T) {
 
 func TestOnlyAFirstStrayBreakpointIsTheEmulators(t *testing.T) {
 	const breakpoint, warning = "[1.6] Oops: int3: 0000 [#1] SMP\n", "[1.5] WARNING: CPU: 0 PID: 1\n"
+	stuckAt := func(code string) string {
+		return "[32.6] watchdog: BUG: soft lockup - CPU#0 stuck for 26s!\n[32.7] Code: 00 " + code + " f7\n[32.8] Code: 05 <48> 3d\n"
+	}
+	noOp, pause := stuckAt("<0f> 1f 44 00 00"), stuckAt("<f3> 90")
 	for console, want := range map[string]bool{
-		"[0.1] booting\n" + breakpoint + warning:          true,
+		noOp + noOp:                              true,
+		noOp:                                     false,
+		noOp + pause:                             false,
+		pause + pause:                            false,
+		warning + noOp + noOp:                    false,
+		"[0.1] booting\n" + breakpoint + warning: true,
 		"[1.6] int3: 0000 [#1] SMP\n[1.7] Kernel panic\n": true,
 		warning + breakpoint:                              false,
 		"[1.6] Oops: 0000 [#1] SMP\n":                     false,

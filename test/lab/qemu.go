@@ -66,6 +66,7 @@ func (m *machine) run(ctx context.Context, out io.Writer) error {
 	var stuck atomic.Bool
 	if !m.ICount && !kvmWorks() {
 		defer watchBoot(consolePath, m.bootPatience(), func() { stuck.Store(true); stop() }).Stop()
+		go watchEmulator(ctx, consolePath, stop)
 	}
 	jobErr := copyOutput(out, port)
 	interrupted := ctx.Err()
