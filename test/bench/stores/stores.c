@@ -1,9 +1,9 @@
 /*
- * usage: stores lmdb|sqlite FILE [RECORDS]
+ * usage: stores lmdb|lmdb-exact|sqlite FILE [RECORDS]
  *
  * With RECORDS, fills a store. Without, maps it, and for each 32-bit key on its
  * standard input reads that record and writes one byte. Both keep their defaults,
- * but for the size of the mapping.
+ * but for the size of the mapping. lmdb-exact turns read-ahead off.
  */
 #include <arpa/inet.h>
 #include <err.h>
@@ -37,7 +37,7 @@ static void answer(const char *found, size_t size)
 	CHECK(write(STDOUT_FILENO, found, 1), 1);
 }
 
-static void use_lmdb(const char *path, uint32_t records)
+static void use_lmdb(const char *path, uint32_t records, int options)
 {
 	int flags = records ? 0 : MDB_RDONLY;
 	uint32_t key, ordered;
@@ -48,7 +48,7 @@ static void use_lmdb(const char *path, uint32_t records)
 
 	CHECK(mdb_env_create(&env), 0);
 	CHECK(mdb_env_set_mapsize(env, 1ULL << 40), 0);
-	CHECK(mdb_env_open(env, path, flags | MDB_NOSUBDIR | MDB_NOLOCK, 0644), 0);
+	CHECK(mdb_env_open(env, path, flags | options | MDB_NOSUBDIR | MDB_NOLOCK, 0644), 0);
 	CHECK(mdb_txn_begin(env, NULL, flags, &txn), 0);
 	CHECK(mdb_dbi_open(txn, NULL, 0, &dbi), 0);
 	for (key = 0; key < records; key++) {
@@ -102,10 +102,12 @@ int main(int argc, char **argv)
 
 	memset(value, 'v', sizeof(value));
 	if ((argc == 3 || records) && !strcmp(argv[1], "lmdb"))
-		use_lmdb(argv[2], records);
+		use_lmdb(argv[2], records, 0);
+	else if ((argc == 3 || records) && !strcmp(argv[1], "lmdb-exact"))
+		use_lmdb(argv[2], records, MDB_NORDAHEAD);
 	else if ((argc == 3 || records) && !strcmp(argv[1], "sqlite"))
 		use_sqlite(argv[2], records);
 	else
-		errx(2, "usage: stores lmdb|sqlite FILE [RECORDS]");
+		errx(2, "usage: stores lmdb|lmdb-exact|sqlite FILE [RECORDS]");
 	return 0;
 }

@@ -20,8 +20,10 @@ func mappedWorkloads(o Options) []Workload {
 	return []Workload{
 		single(mappedLoop("mapped-loop", 320*o.Scale, 224*o.Scale, 3), "mru", "auto"),
 		single(llama(o), "mru", "auto"),
-		single(mappedStore("lmdb", o), "s3fifo", "auto"),
-		single(mappedStore("sqlite", o), "s3fifo", "auto"),
+		single(mappedStore("lmdb", 20_000, o), "s3fifo", "auto"),
+		// Without read-around, the cache takes more reads to turn over.
+		single(mappedStore("lmdb-exact", 80_000, o), "s3fifo", "auto"),
+		single(mappedStore("sqlite", 20_000, o), "s3fifo", "auto"),
 		single(mappedRandom(o.Scale), "lru", "auto"),
 		single(mappedLoop("mapped-stream", 400*o.Scale, 64*o.Scale, 1), "lru", "auto"),
 		single(mappedLoop("mapped-fits", 96*o.Scale, 128*o.Scale, 20), "lru", "auto"),
@@ -67,7 +69,7 @@ func addTool(o Options, name, dir string) error {
 }
 
 // mappedStore has YCSB C's reads, on records of 1000 bytes, in a cache of a tenth of the store.
-func mappedStore(kind string, o Options) Job {
+func mappedStore(kind string, reads int, o Options) Job {
 	const program = ProgramsDir + "/stores"
 	records := 240_000 * o.Scale
 	return Job{Name: "mapped-" + kind, prepare: func(j *Job, dir string) (generator, error) {
@@ -86,7 +88,7 @@ func mappedStore(kind string, o Options) Job {
 		j.Limit, j.LimitsCache = j.Bytes/10, true
 		popular, keys := newZipf(records, 0.99), rand.New(rand.NewPCG(1, 1)).Perm(records)
 		return func(random *rand.Rand) (warm, measured []op.Op) {
-			ops := make([]op.Op, records/12)
+			ops := make([]op.Op, reads*o.Scale)
 			for i := range ops {
 				ops[i] = op.Op{Kind: op.Get, Record: uint32(keys[popular.draw(random)])}
 			}
