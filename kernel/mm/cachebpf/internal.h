@@ -181,7 +181,7 @@ enum cachebpf_op {
 /* See sweep.c */
 struct cachebpf_sweep {
 	unsigned long busy;	/* a bit lock for the folio and the hand */
-	struct folio *folio;	/* whose young bits are being looked at */
+	struct folio *folio;	/* whose young bits the policy is not to hear of yet */
 	u32 hand;		/* the last node that was passed */
 	int laps_left;		/* unless a mapped folio is used again */
 };

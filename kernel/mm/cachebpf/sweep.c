@@ -4,8 +4,12 @@
  * policy's victims, so the hits on all that the policy keeps would go unseen, and
  * the sample would make it seem that any other policy could do better.
  *
- * The policy itself is not told until the folio is its victim, as for any other.
+ * A sampled folio has to fare as the others do. Under MGLRU, each look at a young
+ * entry reports those around it too, so the policy hears of most hits early.
+ * Otherwise it is not told until the folio is its victim.
  */
+#include <linux/mm.h>
+#include <linux/mm_inline.h>
 #include <linux/rmap.h>
 
 #include "internal.h"
@@ -43,11 +47,12 @@ static struct folio *next_mapped(struct cachebpf_domain *domain, unsigned long *
 
 static void look_at(struct cachebpf_domain *domain, struct folio *folio, u64 handle)
 {
+	bool defers = !lru_gen_enabled();
 	struct cachebpf_node *node;
 	unsigned long vm_flags;
 	int nr_young;
 
-	WRITE_ONCE(domain->sweep.folio, folio);
+	WRITE_ONCE(domain->sweep.folio, defers ? folio : NULL);
 	nr_young = folio_referenced(folio, 0, NULL, &vm_flags);
 	WRITE_ONCE(domain->sweep.folio, NULL);
 
@@ -59,6 +64,8 @@ static void look_at(struct cachebpf_domain *domain, struct folio *folio, u64 han
 		atomic_or(CACHEBPF_CODE, &node->flags);
 	else
 		cachebpf_keep_sweeping(domain);
+	if (!defers)
+		return;
 	/* The first young bit is the fault's own. */
 	if (atomic_fetch_andnot(CACHEBPF_FAULTED | CACHEBPF_AGE, &node->flags) & CACHEBPF_FAULTED)
 		return;
