@@ -50,6 +50,14 @@ func TestMappedPagesInUseStay(t *testing.T) {
 	})
 }
 
+// Linux's own policies take no notice of use through such a mapping.
+func TestMappedPagesInUseStayUnderMadvRandom(t *testing.T) {
+	b := newBox(t, "lru")
+	if b.rereads(t, b.TouchAdvised) > 64 {
+		t.Error("lru evicts pages that are in use")
+	}
+}
+
 // Left to themselves, mru would evict code as soon as it runs, and fifo once a turn.
 func TestRunningCodeIsNotThrashed(t *testing.T) {
 	for _, policy := range []string{"mru", "fifo"} {

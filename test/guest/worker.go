@@ -39,6 +39,7 @@ const (
 	opMigrate
 	opAllocate
 	opScribble
+	opTouchAdvised
 )
 
 type workerRequest struct {
@@ -162,6 +163,12 @@ func (w *Worker) Overwrite(tb testing.TB, path string, pages []uint32) {
 func (w *Worker) Touch(tb testing.TB, path string, pages []uint32) {
 	tb.Helper()
 	w.do(tb, workerRequest{Op: opTouch, Path: path, Pages: pages})
+}
+
+// TouchAdvised is Touch, but the mapping keeps MADV_RANDOM.
+func (w *Worker) TouchAdvised(tb testing.TB, path string, pages []uint32) {
+	tb.Helper()
+	w.do(tb, workerRequest{Op: opTouchAdvised, Path: path, Pages: pages})
 }
 
 // TouchAround is Touch with the kernel's usual read-around.

@@ -63,7 +63,7 @@ func (w *workerProcess) handle(req workerRequest) error {
 		return withFile(req.Path, os.O_WRONLY|os.O_CREATE, func(f *os.File) error { return w.append(f, req.Size) })
 	case opOverwrite:
 		return withFile(req.Path, os.O_WRONLY, func(f *os.File) error { return w.overwrite(f, req.Pages) })
-	case opTouch, opTouchAround:
+	case opTouch, opTouchAround, opTouchAdvised:
 		return w.touch(req, unix.PROT_READ)
 	case opMapSparsely:
 		return w.mapSparsely(req)
@@ -176,6 +176,9 @@ func (w *workerProcess) touch(req workerRequest, protection int) error {
 	}
 	for _, page := range req.Pages {
 		w.sum += mapping[int(page)*PageSize]
+	}
+	if req.Op == opTouchAdvised {
+		return err
 	}
 	// Linux ignores the young bits of a mapping that has this advice.
 	return errors.Join(err, unix.Madvise(mapping, unix.MADV_NORMAL))

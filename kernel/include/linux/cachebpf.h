@@ -38,6 +38,9 @@ struct cachebpf_reclaim {
 	struct scan_control *sc;
 };
 
+/* In place of a memcg, has folio_referenced() look at mappings with MADV_RANDOM and the like too */
+#define CACHEBPF_EVERY_VMA	((struct mem_cgroup *)-1L)
+
 DECLARE_STATIC_KEY_FALSE(cachebpf_enabled_key);
 
 static __always_inline bool cachebpf_enabled(void)

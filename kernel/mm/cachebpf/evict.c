@@ -166,7 +166,8 @@ static bool in_use(struct cachebpf_domain *domain, u64 handle, struct folio *fol
 	struct cachebpf_node *node;
 
 	/* This reports young entries to cachebpf_folio_young(). */
-	if (asks_young && folio_mapped(folio) && folio_referenced(folio, 0, NULL, &vm_flags) < 0)
+	if (asks_young && folio_mapped(folio) &&
+	    folio_referenced(folio, 0, CACHEBPF_EVERY_VMA, &vm_flags) < 0)
 		return true;
 	if (vm_flags & VM_LOCKED)
 		return true;

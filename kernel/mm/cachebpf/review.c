@@ -40,7 +40,7 @@ static void look_at_mapped(struct cachebpf_domain *domain, struct cachebpf_round
 
 		/* A domain that stopped meanwhile has missed removals, so this could be any page. */
 		if (cachebpf_active(domain))
-			folio_referenced(folio, 0, NULL, &vm_flags);
+			folio_referenced(folio, 0, CACHEBPF_EVERY_VMA, &vm_flags);
 		folio_put(folio);
 	}
 }

@@ -53,7 +53,7 @@ static void look_at(struct cachebpf_domain *domain, struct folio *folio, u64 han
 	int nr_young;
 
 	WRITE_ONCE(domain->sweep.folio, defers ? folio : NULL);
-	nr_young = folio_referenced(folio, 0, NULL, &vm_flags);
+	nr_young = folio_referenced(folio, 0, CACHEBPF_EVERY_VMA, &vm_flags);
 	WRITE_ONCE(domain->sweep.folio, NULL);
 
 	guard(rcu)();
