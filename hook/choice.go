@@ -88,7 +88,8 @@ func (c *Choice) set(key, value string) error {
 		c.Params[param] = value
 	default:
 		return errors.New(suggest.Unknown("annotation", key, []string{
-			inject.KeyPolicy, inject.KeyParamPrefix + "NAME", inject.KeyOnError, inject.KeyMaxCache, inject.KeyMaxIdle, inject.KeyKeep, inject.KeyDrop,
+			inject.KeyPolicy, inject.KeyParamPrefix + "NAME", inject.KeyOnError,
+			inject.KeyMaxCache, inject.KeyMaxIdle, inject.KeyKeep, inject.KeyDrop, inject.KeyReadahead,
 		}))
 	}
 	return nil

@@ -10,6 +10,8 @@ import (
 	"github.com/sirupsen/logrus"
 	logtest "github.com/sirupsen/logrus/hooks/test"
 	"pgregory.net/rapid"
+
+	"github.com/cachebpf/cachebpf/internal/controls"
 )
 
 func init() {
@@ -128,4 +130,13 @@ func FuzzState(f *testing.F) {
 			t.Errorf("got %+v with %q", choice, err)
 		}
 	})
+}
+
+func TestEachControlIsAnAnnotation(t *testing.T) {
+	for _, name := range controls.Names {
+		choice, err := ParseChoice(map[string]string{"cachebpf." + name: "value"})
+		if err != nil || choice.Policy != "auto" || choice.Controls[name] != "value" {
+			t.Errorf("%s: got %+v, %v", name, choice, err)
+		}
+	}
 }

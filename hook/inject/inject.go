@@ -18,15 +18,16 @@ const (
 
 // The annotations for the cache controls.
 const (
-	KeyMaxCache = KeyPrefix + "max-cache"
-	KeyMaxIdle  = KeyPrefix + "max-idle"
-	KeyKeep     = KeyPrefix + "keep"
-	KeyDrop     = KeyPrefix + "drop"
+	KeyMaxCache  = KeyPrefix + "max-cache"
+	KeyMaxIdle   = KeyPrefix + "max-idle"
+	KeyKeep      = KeyPrefix + "keep"
+	KeyDrop      = KeyPrefix + "drop"
+	KeyReadahead = KeyPrefix + "readahead"
 )
 
 // IsControl reports whether a key is that of a cache control.
 func IsControl(key string) bool {
-	return key == KeyMaxCache || key == KeyMaxIdle || key == KeyKeep || key == KeyDrop
+	return key == KeyMaxCache || key == KeyMaxIdle || key == KeyKeep || key == KeyDrop || key == KeyReadahead
 }
 
 // NoPolicy, as the value of KeyPolicy or of a control, opts out of a wider choice.

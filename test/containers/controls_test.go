@@ -24,7 +24,7 @@ func TestControlsAlone(t *testing.T) {
 				must(t, os.Rename(guest.NewFile(t, dir, 8*guest.MiB), dir+"/log.wal"))
 				c.run(t, "run", "--detach", "--name", name, "--network", "none", "--volume", dir+":/work",
 					"--annotation", "cachebpf.keep=/work/index", "--annotation", "cachebpf.drop=/{scratch,work/*.wal},/usr/bin/rg,/absent",
-					"--annotation", "cachebpf.max-cache=256Mi", guest.Image, "sh", "-c", workload)
+					"--annotation", "cachebpf.max-cache=256Mi", "--annotation", "cachebpf.readahead=auto", guest.Image, "sh", "-c", workload)
 				defer c.run(t, "kill", name)
 				guest.Eventually(t, func() error {
 					if _, err := os.Stat(dir + "/done"); err != nil || guest.ResidentShare(t, dir+"/log.wal") > 0.1 {
@@ -34,7 +34,7 @@ func TestControlsAlone(t *testing.T) {
 				})
 				guest.Eventually(t, func() error {
 					s := expectPolicy(t, name, "auto")
-					if e := s.Enforcement; s.Controls["max-cache"] != "256Mi" || e.MaxCacheBytes != 256*guest.MiB ||
+					if e := s.Enforcement; s.Controls["max-cache"] != "256Mi" || s.Controls["readahead"] != "auto" || e.MaxCacheBytes != 256*guest.MiB ||
 						e.KeptBytes != 2*guest.MiB || !slices.Equal(e.Unmatched, []string{"drop=/absent"}) || s.CachedBytes > 5*guest.MiB {
 						return fmt.Errorf("got %+v", s)
 					}
