@@ -68,7 +68,7 @@ var (
 
 // Describe implements prometheus.Collector.
 func (Collector) Describe(out chan<- *prometheus.Desc) {
-	for _, desc := range []*prometheus.Desc{attachments, info, state, limit, saved, read, expected, chosen, changes, warning, maxCache, kept, unmatched, unmet} {
+	for _, desc := range []*prometheus.Desc{attachments, info, state, limit, saved, read, wasted, expected, chosen, changes, warning, maxCache, kept, unmatched, unmet} {
 		out <- desc
 	}
 	for _, value := range values {

@@ -31,7 +31,8 @@ func TestScrape(t *testing.T) {
 				Enforcement: &engine.Enforcement{MaxCacheBytes: 13, KeptBytes: 14, Unmatched: []string{"keep=a"}},
 				State:       engine.Ejected, Reason: "why", Hits: 1, Misses: 2, Evictions: 3, FallbackEvictions: 4, MemoryBytes: 7, LostEvents: 8,
 				Estimate: engine.Estimate{
-					Chosen: "arc", Changes: 9, SavedBytes: new(int64(-10)), ReadBytes: new(uint64(11)), ReadBytesHalfMemory: new(uint64(12)), Warning: "it loses",
+					Chosen: "arc", Changes: 9, SavedBytes: new(int64(-10)), ReadBytes: new(uint64(11)), WastedBytes: new(uint64(15)),
+					ReadBytesHalfMemory: new(uint64(12)), Warning: "it loses",
 				},
 			}},
 			{ID: "b", Name: "\"}\n\xff", Stats: engine.Stats{State: attach.Unknown}},
@@ -45,7 +46,7 @@ func TestScrape(t *testing.T) {
 		"cached_bytes{L} 5", "limit_bytes{L} 6", "policy_memory_bytes{L} 7", "lost_events_total{L} 8", `attachment_state{L,state="ineffective"} 0`,
 		`attachment_state{L,state="ejected"} 1`, `attachment_state{L,state="active"} 0`, `attachment_info{cgroup="/c",L,reason="why"} 1`,
 		"changes_total{L} 9", "saved_bytes{L} -10", "read_bytes_total{L} 11", `chosen_info{chosen="arc",L} 1`, `warning_info{L,warning="it loses"} 1`,
-		"max_cache_bytes{L} 13", "kept_bytes{L} 14", "unmatched_rules{L} 1", "unmet_controls{L} 0",
+		"max_cache_bytes{L} 13", "kept_bytes{L} 14", "wasted_bytes_total{L} 15", "unmatched_rules{L} 1", "unmet_controls{L} 0",
 		`expected_read_bytes_total{engine="kernel",id="a",memory="half",name="web",policy="mru"} 12`,
 		`attachment_state{engine="",id="b",name="\"}\\n\\xff",policy="",state="unknown"} 1`,
 	} {
