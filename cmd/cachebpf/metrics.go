@@ -13,6 +13,7 @@ import (
 	"github.com/prometheus/common/expfmt"
 	"github.com/spf13/cobra"
 
+	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/metrics"
 )
 
@@ -21,8 +22,9 @@ func newMetricsCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "metrics",
 		Short: "Print or serve the counters for Prometheus",
-		Long: `Print the counters of status once, in Prometheus' text format, or serve them at
-/metrics. The server has no authentication, and shows containers' names.`,
+		Long: `Print the counters of status and the agent's health once, in Prometheus' text
+format, or serve them at /metrics. The server has no authentication, and shows
+containers' names.`,
 		Example: `  sudo cachebpf metrics
   sudo cachebpf metrics --listen 127.0.0.1:9847`,
 		Args: cobra.NoArgs,
@@ -35,7 +37,7 @@ func newMetricsCommand() *cobra.Command {
 				return err
 			}
 			registry := prometheus.NewRegistry()
-			registry.MustRegister(metrics.Collector(manager.List))
+			registry.MustRegister(metrics.Collector(manager.List), metrics.Agent(api.AskVitals))
 			if address == "" {
 				return printMetrics(cmd.OutOrStdout(), registry)
 			}

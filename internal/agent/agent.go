@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/sirupsen/logrus"
@@ -25,6 +26,8 @@ type host struct {
 	namers *sharedNamer
 	budget *budget
 	*collector
+	// lostEvents counts the events that found an attachment's queue full.
+	lostEvents atomic.Uint64
 }
 
 // agent is the set of attachments.
@@ -106,7 +109,11 @@ func (a *agent) markNested() {
 	}
 }
 
-func (a *agent) handle(req api.Request, response *api.Response) error {
+func (a *agent) handle(req api.Request, response *api.Response) (err error) {
+	if req.Op == api.OpSync && req.Vitals {
+		response.Vitals, err = a.vitals()
+		return err
+	}
 	<-a.restored
 	if req.Op == api.OpSync {
 		*response = a.sync(req.ID)
@@ -141,7 +148,6 @@ func (a *agent) handle(req api.Request, response *api.Response) error {
 			response.Tallies = w.sample.Tallies(req.Files)
 		}
 	case api.OpDetach:
-		var err error
 		if at != nil {
 			err, at = at.close(), nil
 		}

@@ -60,6 +60,13 @@ func (b *budget) reload() {
 	}
 }
 
+func (b *budget) currentLimit() uint64 {
+	b.reload()
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.limit
+}
+
 // grant returns the size for an attachment's next tables, and sets their memory aside until record.
 func (b *budget) grant(a *attachment, d demand, bytesPerPage uint64) uint64 {
 	b.mu.Lock()

@@ -29,6 +29,8 @@ type policy struct {
 	folios uint64
 	// seen has the counters of the last round, but those of lost changes from the last resync.
 	seen pagecache.Counters
+	// lostBefore is how many events had been lost when newlyLost was last called.
+	lostBefore uint64
 }
 
 // openPolicy opens the policy that is pinned in dir.
@@ -44,6 +46,7 @@ func openPolicy(dir pins.Dir, record portable.Record) (_ *policy, err error) {
 		return nil, errors.Join(fmt.Errorf("open the pinned policy: %w", err), p.program.Close())
 	}
 	p.seen = p.Counters()
+	p.newlyLost() // Earlier losses have been counted.
 	return p, nil
 }
 
@@ -103,6 +106,13 @@ func (p *policy) flow() flow {
 	return f
 }
 
+// newlyLost counts the events that have found the queue full since it was last called.
+func (p *policy) newlyLost() uint64 {
+	c, before := p.Counters(), p.lostBefore
+	p.lostBefore = c.LostChanges + c.LostUses
+	return less(p.lostBefore, before)
+}
+
 // lostTooMuch reports whether the events that overflowed the queue are worth a walk of the whole cache.
 func (p *policy) lostTooMuch() bool {
 	c := p.Counters()
@@ -117,6 +127,7 @@ func (p *policy) lostTooMuch() bool {
 func (p *policy) inherit(old *policy, id string, dir pins.Dir) error {
 	p.Inherit(old.Counters())
 	p.seen = p.Counters()
+	p.newlyLost() // Earlier losses have been counted.
 	oldDir, err := portable.Store.Dir(id)
 	if err != nil {
 		return err

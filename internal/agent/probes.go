@@ -8,6 +8,7 @@ import (
 
 	"github.com/sirupsen/logrus"
 
+	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
 
@@ -23,6 +24,7 @@ type sharedProbes struct {
 	proven     bool
 	untestedAt time.Time
 	failure    atomic.Pointer[string]
+	result     atomic.Pointer[api.SelfTest]
 }
 
 // acquireProven is acquire, and fails if the self-test does. That runs until it
@@ -30,23 +32,31 @@ type sharedProbes struct {
 func (s *sharedProbes) acquireProven() error {
 	probes, err := s.acquire()
 	if err != nil {
+		s.result.Store(new(api.SelfTestFailed)) // Probes that do not even load do not fit either.
 		return err
 	}
 	s.testing.Lock()
 	defer s.testing.Unlock()
-	if s.proven || time.Since(s.untestedAt) < untestedRetry {
+	if s.proven {
+		s.result.Store(new(api.SelfTestPassed))
+		return nil
+	}
+	if time.Since(s.untestedAt) < untestedRetry {
 		return nil
 	}
 	switch err := pagecache.OnAnyFileSystem(probes.SelfTest); {
 	case errors.Is(err, pagecache.ErrUntested):
 		s.untestedAt = time.Now()
+		s.result.Store(new(api.SelfTestInconclusive))
 		logrus.WithError(err).Warn("policies run unproven")
 	case err != nil:
 		s.failure.Store(new(err.Error()))
+		s.result.Store(new(api.SelfTestFailed))
 		return errors.Join(err, s.release())
 	default:
 		s.proven = true
 		s.failure.Store(nil)
+		s.result.Store(new(api.SelfTestPassed))
 	}
 	return nil
 }
@@ -57,4 +67,11 @@ func (s *sharedProbes) knownFailure() string {
 		return *failure
 	}
 	return ""
+}
+
+func (s *sharedProbes) selfTest() api.SelfTest {
+	if result := s.result.Load(); result != nil {
+		return *result
+	}
+	return api.SelfTestNotRun
 }

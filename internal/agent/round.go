@@ -41,6 +41,7 @@ func (a *attachment) round() error {
 		}
 		a.growTables(memory)
 	}
+	a.host.lostEvents.Add(p.newlyLost())
 	f := p.flow()
 	p.SetCapacity(a.capacity(memory, less(f.tracked+memory.room, a.keeper.headroom.low)))
 

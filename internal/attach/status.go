@@ -43,6 +43,14 @@ func (s Status) IsBareCgroup() bool {
 	return strings.HasPrefix(s.ID, bareCgroupPrefix)
 }
 
+// PodNames splits the name of a pod's container. Any other name is returned whole, as the container's.
+func (s Status) PodNames() (namespace, pod, container string) {
+	if parts := strings.Split(s.Name, "/"); len(parts) == 3 {
+		return parts[0], parts[1], parts[2]
+	}
+	return "", "", s.Name
+}
+
 // Since returns the status with the events that were counted after an earlier one.
 func (s Status) Since(earlier Status) Status {
 	// A switch or a restart begins the counts anew.

@@ -44,6 +44,8 @@ type Estimate struct {
 	// These are observe's, for a cgroup with a limit: what the kernel's own policy would have read under another.
 	ReadBytesHalfMemory   *uint64 `json:"read_bytes_half_memory,omitempty"`
 	ReadBytesDoubleMemory *uint64 `json:"read_bytes_double_memory,omitempty"`
+	// Losing says that a fixed policy keeps reading more than the kernel's own would.
+	Losing bool `json:"losing,omitempty"`
 	// Warning says that the policy keeps losing, or why there is no estimate, with the fix.
 	Warning string `json:"warning,omitempty"`
 }

@@ -1,4 +1,4 @@
-// Package metrics exports the attachments' counters to Prometheus.
+// Package metrics exports the attachments' counters and the agent's health to Prometheus.
 package metrics
 
 import (
@@ -15,15 +15,10 @@ import (
 // Collector reads the attachments anew for each scrape.
 type Collector func() ([]attach.Status, error)
 
-func describe(name, help string, extraLabels ...string) *prometheus.Desc {
-	// id and name are what cAdvisor has too; Kubernetes' scrapers set "container" themselves.
-	labels := append([]string{"id", "name", "policy", "engine"}, extraLabels...)
-	return prometheus.NewDesc("cachebpf_"+name, help, labels, nil)
-}
-
 var (
-	attachments = prometheus.NewDesc("cachebpf_attachments", "Policies that are attached.", nil, nil)
-	info        = describe("attachment_info", "Always 1; the labels describe the attachment.", "cgroup", "reason")
+	attachments = describeHost("attachments", "Policies that are attached.")
+	memoryUsed  = describeHost("memory_used_bytes", "Kernel memory of all attachments together, to hold against the budget.")
+	info        = describe("attachment_info", "Always 1; the labels describe the attachment.", "cgroup", "reason", "cadvisor_id")
 	state       = describe("attachment_state", "1 for the state that the attachment is in, 0 for the others.", "state")
 	limit       = describe("limit_bytes", "The tightest memory limit on the cgroup; absent if there is none.")
 
@@ -33,6 +28,7 @@ var (
 	expected = describe("expected_read_bytes_total", "Under observe, the disk reads to expect with half or double the memory.", "memory")
 	chosen   = describe("chosen_info", "Always 1; the label is the policy that auto follows, or that observe would.", "chosen")
 	changes  = describe("changes_total", "Changes of the chosen policy.")
+	losing   = describe("losing", "1 while a fixed policy keeps reading more from disk than the kernel's own would.")
 	warning  = describe("warning_info", "Always 1, while the policy keeps losing or has no estimate; the label says which.", "warning")
 
 	maxCache  = describe("max_cache_bytes", "The cap that max-cache sets; absent if there is none.")
@@ -68,7 +64,10 @@ var (
 
 // Describe implements prometheus.Collector.
 func (Collector) Describe(out chan<- *prometheus.Desc) {
-	for _, desc := range []*prometheus.Desc{attachments, info, state, limit, saved, read, wasted, expected, chosen, changes, warning, maxCache, kept, unmatched, unmet} {
+	for _, desc := range []*prometheus.Desc{
+		attachments, memoryUsed, info, state, limit, saved, read, wasted, expected, chosen, changes, losing, warning,
+		maxCache, kept, unmatched, unmet,
+	} {
 		out <- desc
 	}
 	for _, value := range values {
@@ -84,9 +83,12 @@ func (list Collector) Collect(out chan<- prometheus.Metric) {
 		return
 	}
 	out <- prometheus.MustNewConstMetric(attachments, prometheus.GaugeValue, float64(len(statuses)))
+	var used uint64
 	for _, status := range statuses {
 		sender{out, status}.sendAll()
+		used += status.MemoryBytes
 	}
+	out <- prometheus.MustNewConstMetric(memoryUsed, prometheus.GaugeValue, float64(used))
 }
 
 // A sender sends the metrics of one attachment.
@@ -96,7 +98,7 @@ type sender struct {
 }
 
 func (s sender) send(desc *prometheus.Desc, kind prometheus.ValueType, value float64, extraLabels ...string) {
-	labels := append([]string{s.ID, s.Name, s.Policy, s.Engine}, extraLabels...)
+	labels := append(labelsOf(s.Status), extraLabels...)
 	for i, label := range labels {
 		labels[i] = text.Escape(label) // Invalid UTF-8 would fail the whole scrape.
 	}
@@ -104,13 +106,9 @@ func (s sender) send(desc *prometheus.Desc, kind prometheus.ValueType, value flo
 }
 
 func (s sender) sendAll() {
-	s.send(info, prometheus.GaugeValue, 1, s.Cgroup, s.Reason)
+	s.send(info, prometheus.GaugeValue, 1, s.Cgroup, s.Reason, cadvisorID(s.Status))
 	for _, candidate := range states {
-		var is float64
-		if s.State == candidate {
-			is = 1
-		}
-		s.send(state, prometheus.GaugeValue, is, string(candidate))
+		s.send(state, prometheus.GaugeValue, oneIf(s.State == candidate), string(candidate))
 	}
 	if s.State == attach.Unknown {
 		return // Zeros would look like a reset of the counters.
@@ -159,6 +157,7 @@ func (s sender) sendEstimate() {
 		s.send(chosen, prometheus.GaugeValue, 1, s.Chosen)
 		s.send(changes, prometheus.CounterValue, float64(s.Changes))
 	}
+	s.send(losing, prometheus.GaugeValue, oneIf(s.Losing))
 	if s.Warning != "" {
 		s.send(warning, prometheus.GaugeValue, 1, s.Warning)
 	}

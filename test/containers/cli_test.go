@@ -90,7 +90,7 @@ func testReports(t *testing.T, s status) {
 	var url string
 	_, err = fmt.Fscanf(bufio.NewReader(stderr), "Serving %s", &url)
 	must(t, err)
-	want := fmt.Sprintf(`cachebpf_misses_total{engine=%q,id=%q,name="",policy="mru"} %d`+"\n", s.Engine, s.Container, s.Misses)
+	want := fmt.Sprintf(`cachebpf_misses_total{container="",engine=%q,id=%q,name="",namespace="",pod="",policy="mru"} %d`+"\n", s.Engine, s.Container, s.Misses)
 	for _, metrics := range []string{guest.Run(t, "cachebpf", "metrics"), guest.Run(t, "curl", "-sSf", url)} {
 		if !strings.Contains(metrics, want) {
 			t.Errorf("%s is missing from:\n%s", want, metrics)

@@ -66,7 +66,7 @@ type Pilot struct {
 
 // New carries on from an estimate. It calls options whenever it has to load miniatures.
 func New(mode engine.Mode, from engine.Estimate, options func() (Options, error)) *Pilot {
-	from.Warning = ""
+	from.Warning, from.Losing = "", false
 	return &Pilot{mode: mode, options: options, account: account{Estimate: from}}
 }
 
@@ -187,7 +187,7 @@ func (p *Pilot) Follow(change Change) {
 func (p *Pilot) Report() engine.Estimate {
 	estimate := p.Estimate
 	if p.mode == engine.Fixed {
-		estimate.Warning = p.loss()
+		estimate.Warning, estimate.Losing = p.loss(), p.losing
 	}
 	return estimate
 }

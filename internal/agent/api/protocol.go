@@ -58,6 +58,8 @@ type Request struct {
 	ID      string `json:"id"`
 	Spec
 	Files []pagecache.FileID `json:"files,omitempty"`
+	// Vitals makes OpSync ask about the agent itself. An earlier agent answers without them.
+	Vitals bool `json:"vitals,omitempty"`
 }
 
 // Response is the one JSON object that the agent answers with. Greeting comes before it.
@@ -80,6 +82,7 @@ type Response struct {
 	Enforcement *engine.Enforcement `json:"enforcement,omitempty"`
 	// Tallies answer OpTally, unless nothing is sampled.
 	Tallies []pagecache.Tally `json:"tallies,omitempty"`
+	Vitals  *Vitals           `json:"vitals,omitempty"`
 }
 
 // AddTo completes an attachment's stats. With no estimate of its own, it gives the last that was pinned in dir.
