@@ -68,8 +68,13 @@ func cString(field []byte) string {
 	return string(text)
 }
 
-// CheckParams reports the first value that the policy would not accept. Letter
-// case, and - for _, don't matter in a parameter's name.
+// ParamName returns the same text for all spellings of a parameter's name. Letter case does
+// not matter, and - stands for _, which Kubernetes forbids in a key that has a scope.
+func ParamName(spelling string) string {
+	return strings.ToLower(strings.ReplaceAll(strings.TrimSpace(spelling), "-", "_"))
+}
+
+// CheckParams reports the first value that the policy would not accept.
 func (p *Policy) CheckParams(values map[string]string) error {
 	_, err := p.constants(values)
 	return err
@@ -83,8 +88,8 @@ func (p *Policy) constants(values map[string]string) (map[string]any, error) {
 		if err != nil {
 			return nil, err
 		}
-		if _, twice := given[param.Name]; twice {
-			return nil, fmt.Errorf("policy %s: parameter %s is given twice; remove one", p.Name, param.Name)
+		if other, twice := given[param.Name]; twice && strings.TrimSpace(other) != strings.TrimSpace(values[name]) {
+			return nil, fmt.Errorf("policy %s: parameter %s is given twice, as %.64q and %.64q; remove one", p.Name, param.Name, other, values[name])
 		}
 		given[param.Name] = values[name]
 	}
@@ -107,7 +112,7 @@ func (p *Policy) constants(values map[string]string) (map[string]any, error) {
 func (p *Policy) param(name string) (Param, error) {
 	var names []string
 	for _, param := range p.Params {
-		if strings.EqualFold(param.Name, strings.ReplaceAll(strings.TrimSpace(name), "-", "_")) {
+		if ParamName(param.Name) == ParamName(name) {
 			return param, nil
 		}
 		names = append(names, param.Name)

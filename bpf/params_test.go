@@ -27,6 +27,7 @@ func TestCheckParams(t *testing.T) {
 		{map[string]string{"half_life": "0"}, "from 1 to 1000"},
 		{map[string]string{"half_life": "1.5"}, "whole number"},
 		{map[string]string{"half_life": "1", "half-life": "2"}, "given twice"},
+		{map[string]string{"half_life": "2", "half-life": " 2"}, ""},
 		{map[string]string{"halflive": "1"}, `did you mean "half_life"`},
 		{map[string]string{"threads": "*scan"}, "only at the end"},
 		{map[string]string{"threads": "rocksdb:compaction"}, `use "rocksdb:compact"`},

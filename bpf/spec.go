@@ -31,6 +31,9 @@ func (p *Policy) Spec(target Target, params map[string]string, pages uint64) (*e
 	return linked.Spec(pages)
 }
 
+// Controls are the cache controls, as the engine's code takes them. The zero value has none.
+type Controls = driver.Controls
+
 // Linked is a policy with an engine's code, whose tables are still to be sized.
 type Linked struct {
 	name      string
@@ -86,7 +89,7 @@ func (l *Linked) Omit(name string) {
 }
 
 // Enforce has the engine's code apply a container's cache controls. The policy must not have its own driver.
-func (l *Linked) Enforce(controls driver.Controls) {
+func (l *Linked) Enforce(controls Controls) {
 	if controls != (driver.Controls{}) {
 		l.constants[driver.ControlsConstant], l.hasRules = controls, controls.Keeps || controls.Drops
 	}

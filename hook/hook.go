@@ -27,7 +27,15 @@ type Hook struct {
 	Name string
 	// Annotations, unless nil, replace those of the container's state.
 	Annotations map[string]string
-	Log         logrus.FieldLogger
+	// Log, if nil, is logrus' standard logger.
+	Log logrus.FieldLogger
+}
+
+func (h Hook) logFor(state specs.State) logrus.FieldLogger {
+	if h.Log == nil {
+		return logrus.WithField("container", state.ID)
+	}
+	return h.Log.WithField("container", state.ID)
 }
 
 // CreateRuntime attaches the policy, given the container's OCI state. An error
@@ -38,7 +46,7 @@ func (h Hook) CreateRuntime(stateJSON io.Reader) error {
 	if stateErr != nil {
 		err = stateErr
 	}
-	log := h.Log.WithField("container", state.ID)
+	log := h.logFor(state)
 	if err == nil && choice.Policy != "" {
 		err = h.attach(state, choice, log)
 	}
@@ -68,7 +76,7 @@ func (h Hook) attach(state specs.State, choice Choice, log logrus.FieldLogger) e
 		return err
 	}
 	target := attach.Target{Container: state.ID, Cgroup: dir, Name: h.Name, Bundle: state.Bundle}
-	id, err := manager.Attach(target, attach.Wish{Policy: choice.Policy, Params: choice.Params, Controls: choice.Controls})
+	id, err := manager.Attach(target, attach.Wish{Policy: choice.Policy, Params: choice.Params, Controls: choice.Controls, Declared: true})
 	if err != nil {
 		return err
 	}
@@ -86,7 +94,7 @@ func (h Hook) Poststop(stateJSON io.Reader) error {
 	if err != nil {
 		return err
 	}
-	log := h.Log.WithField("container", state.ID)
+	log := h.logFor(state)
 	manager, err := attach.Open()
 	if err != nil {
 		log.Debugf("nothing can have been attached: %v", err)

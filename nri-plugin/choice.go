@@ -50,6 +50,14 @@ func effective(pod *api.PodSandbox, ctr *api.Container) map[string]string {
 			offer(key, value, scopeOwn)
 		}
 	}
+	// The closer scope wins also where the two spell a parameter differently.
+	paramScopes := map[string]scope{}
+	for key, s := range scopes {
+		paramScopes[bpf.ParamName(key)] = max(paramScopes[bpf.ParamName(key)], s)
+	}
+	maps.DeleteFunc(values, func(key, _ string) bool {
+		return strings.HasPrefix(key, inject.KeyParamPrefix) && scopes[key] < paramScopes[bpf.ParamName(key)]
+	})
 	// A pod's parameters may be meant for the policy of its other containers.
 	maps.DeleteFunc(values, func(key, value string) bool {
 		param, isParam := strings.CutPrefix(key, inject.KeyParamPrefix)
@@ -77,35 +85,32 @@ type decision struct {
 
 // decide settles a container's policy. With an error, ContinueOnError says
 // whether the container may start all the same, on Policy if that is set.
-func decide(cfg nriconfig.Config, namespace string, asked map[string]string) (decision, error) {
+func decide(cfg nriconfig.Config, namespace string, asked nriconfig.Annotations) (decision, error) {
 	_, named := asked[inject.KeyPolicy]
-	wanted := inject.Wanted(asked)
+	wanted, defaults := inject.Wanted(asked), cfg.DefaultsFor(namespace)
 	switch {
 	case cfg.MayChoose(namespace) && (named || wanted):
-		if policy := cfg.DefaultFor(namespace); !named && policy != "" && !inject.Is(policy, inject.NoPolicy) {
-			asked = maps.Clone(asked)
-			asked[inject.KeyPolicy] = policy
+		if !inject.Wanted(defaults) {
+			delete(defaults, inject.KeyPolicy) // Controls alone get auto, also where the default is none.
 		}
-		choice, err := hook.ParseChoice(asked)
-		return decision{choice, asked}, err
+		return decisionFor(asked.Over(defaults))
 	case cfg.MayChoose(namespace):
-		return byDefault(cfg.DefaultFor(namespace), asked)
+		return byDefault(asked.Over(defaults))
 	case !wanted:
-		return byDefault(cfg.DefaultFor(namespace), nil)
+		return byDefault(defaults)
 	}
-	d, _ := byDefault(cfg.DefaultFor(namespace), nil) // Without annotations there is nothing to be wrong.
-	d.ContinueOnError = inject.Is(asked[inject.KeyOnError], inject.OnErrorContinue)
+	d, _ := byDefault(defaults) // They were checked with the config.
+	d.ContinueOnError = inject.Is(asked.Over(defaults)[inject.KeyOnError], inject.OnErrorContinue)
 	return d, fmt.Errorf("pods in namespace %q may not choose a policy; remove their %s* annotations, or add it to the NRI plugin's allowed_namespaces",
 		namespace, inject.KeyPrefix)
 }
 
-// byDefault never fails a container that did not ask for it to.
-func byDefault(policy string, tuning map[string]string) (decision, error) {
-	if policy == "" {
-		return decision{}, nil
-	}
-	annotations := map[string]string{inject.KeyPolicy: policy, inject.KeyOnError: inject.OnErrorContinue}
-	maps.Copy(annotations, tuning)
+// byDefault is for a container that asked for nothing, and so is not failed unless on-error says so.
+func byDefault(annotations nriconfig.Annotations) (decision, error) {
+	return decisionFor(annotations.Over(nriconfig.Annotations{inject.KeyOnError: inject.OnErrorContinue}))
+}
+
+func decisionFor(annotations nriconfig.Annotations) (decision, error) {
 	choice, err := hook.ParseChoice(annotations)
 	return decision{choice, annotations}, err
 }

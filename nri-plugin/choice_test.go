@@ -30,6 +30,12 @@ batch = "lru"
 kube-system = "none"
 `
 
+const tunedConfig = `
+[namespace_defaults]
+db = {policy = "lfu", param.half_life = 4, drop = "*.wal"}
+ci = {max-cache = "64m", on-error = "fail"}
+`
+
 func configured(t *testing.T, config string) *plugin {
 	t.Helper()
 	log, _ := test.NewNullLogger()
@@ -63,6 +69,22 @@ func TestWhatAContainerGets(t *testing.T) {
 		"parameter for this one": {
 			pod:  annotations{"cachebpf.param.p/container.app": "1", policy: "lru"},
 			want: hook.Choice{Policy: "lru", Params: annotations{"p": "1"}},
+		},
+		"parameter in both spellings": {
+			pod:  annotations{"cachebpf.param.half_life": "4", "cachebpf.param.half-life/container.app": "8", policy: "lfu"},
+			want: hook.Choice{Policy: "lfu", Params: annotations{"half-life": "8"}},
+		},
+		"namespace's annotations": {
+			config: tunedConfig, namespace: "db",
+			want: hook.Choice{Policy: "lfu", Params: annotations{"half_life": "4"}, Controls: annotations{"drop": "*.wal"}, ContinueOnError: true},
+		},
+		"own policy, namespace's control": {
+			config: tunedConfig, namespace: "db", pod: annotations{policy: "mru"},
+			want: hook.Choice{Policy: "mru", Controls: annotations{"drop": "*.wal"}},
+		},
+		"opts out of the namespace's all": {config: tunedConfig, namespace: "db", pod: annotations{policy: "none"}},
+		"default control alone": {
+			config: tunedConfig, namespace: "ci", want: hook.Choice{Policy: "auto", Controls: annotations{"max-cache": "64m"}},
 		},
 		"misspelt scope": {pod: annotations{policy + "/contianer.app": "mru"}, wantErr: "unknown annotation"},
 

@@ -130,7 +130,7 @@ func (r request) check() error {
 }
 
 func (r request) wish() attach.Wish {
-	return attach.Wish{Policy: r.Policy, Params: r.Params, Controls: r.Controls}
+	return attach.Wish{Policy: r.Policy, Params: r.Params, Controls: r.Controls, Declared: true}
 }
 
 // StartContainer attaches the policy, unless the hook has. The container has its
@@ -145,7 +145,7 @@ func (p *plugin) StartContainer(ctx context.Context, pod *api.PodSandbox, ctr *a
 	if err != nil {
 		return r.verdict(err)
 	}
-	return p.beforeStart(ctx, pid, r.log, func() error { return r.verdict(r.attach(dir)) })
+	return p.beforeStart(ctx, pid, r.log, func() error { return r.verdict(r.attach(dir, false)) })
 }
 
 // findCgroup makes sure that the cgroup, and so the process, is the container's
@@ -175,14 +175,23 @@ func runningCgroups() map[string]string {
 	return dirs
 }
 
-// attach leaves a policy that is there: an operator may have switched to it.
-func (r request) attach(dir string) error {
+// attach leaves a policy that is there, since an operator may have switched to it.
+// With update, it does replace or remove one that earlier defaults gave.
+func (r request) attach(dir string, update bool) error {
 	manager, err := attach.Open()
 	if err != nil {
 		return err
 	}
-	if attached, err := manager.Attached(r.id); attached || err != nil {
-		return err
+	switch outdated := update && manager.Outdated(r.id, r.wish()); {
+	case outdated && r.Policy == "":
+		r.log.Info("detaching its policy, which the defaults no longer give it")
+		return manager.Detach(r.id)
+	case r.Policy == "":
+		return nil
+	case !outdated:
+		if attached, err := manager.Attached(r.id); attached || err != nil {
+			return err
+		}
 	}
 	if _, err := manager.Attach(attach.Target{Container: r.id, Cgroup: dir, Name: r.name}, r.wish()); err != nil {
 		return err

@@ -1,6 +1,7 @@
 package nriplugin
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -20,12 +21,28 @@ const (
 )
 
 // Options are for a plugin that connects by itself. One that the runtime starts
-// gets its name, index and connection from the runtime.
+// gets its name, index and connection from the runtime. The zero value works.
 type Options struct {
+	// These default to DefaultName, DefaultIndex and NRI's usual socket.
 	Name, Index, Socket string
 	// ConfigFile, if set, replaces the config that the runtime hands over.
 	ConfigFile string
-	Log        logrus.FieldLogger
+	// Log, if nil, is logrus' standard logger.
+	Log logrus.FieldLogger
+}
+
+// The plugin's name, and its place among the runtime's other plugins.
+const (
+	DefaultName  = "cachebpf"
+	DefaultIndex = "50"
+)
+
+func (o Options) withDefaults() Options {
+	o.Name, o.Index, o.Socket = cmp.Or(o.Name, DefaultName), cmp.Or(o.Index, DefaultIndex), cmp.Or(o.Socket, api.DefaultSocketPath)
+	if o.Log == nil {
+		o.Log = logrus.StandardLogger()
+	}
+	return o
 }
 
 // launched tells whether the runtime started this process from its plugin directory.
@@ -34,6 +51,7 @@ func launched() bool { return os.Getenv(api.PluginSocketEnvVar) != "" }
 // Run serves the runtime until ctx ends, and connects again whenever it must. A
 // plugin that the runtime started ends with it instead, and is started anew.
 func Run(ctx context.Context, opts Options) error {
+	opts = opts.withDefaults()
 	var background sync.WaitGroup
 	defer background.Wait() // No container may be left held.
 	if launched() {

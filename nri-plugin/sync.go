@@ -37,7 +37,7 @@ func (p *plugin) catchUp(pods []*api.PodSandbox, containers []*api.Container) {
 			continue
 		}
 		// It is too late to refuse the container, but not to give it the default.
-		if r, _ := p.examine(podOf[ctr.GetPodSandboxId()], ctr); r.Policy != "" {
+		if r, _ := p.examine(podOf[ctr.GetPodSandboxId()], ctr); r.Policy != "" || p.config.ApplyToRunning {
 			waiting = append(waiting, &straggler{request: r, pid: int(ctr.GetPid())})
 		}
 	}
@@ -49,11 +49,11 @@ func (p *plugin) catchUp(pods []*api.PodSandbox, containers []*api.Container) {
 			if !running || p.connected.Err() != nil {
 				return true
 			}
-			err := s.attach(dir)
+			err := s.attach(dir, p.config.ApplyToRunning)
 			resume(s.id, s.pid)
 			if err != nil && err.Error() != s.lastError {
 				s.lastError = err.Error()
-				s.log.Warnf("running without its policy, and will be tried again: %v", err)
+				s.log.Warnf("running without the policy that it should have, and will be tried again: %v", err)
 			}
 			return err == nil
 		})

@@ -21,8 +21,8 @@ import (
 
 func main() {
 	var opts nriplugin.Options
-	flag.StringVar(&opts.Name, "name", "cachebpf", "the plugin's `name`")
-	flag.StringVar(&opts.Index, "idx", "50", "the plugin's place among the others: two `digits`")
+	flag.StringVar(&opts.Name, "name", nriplugin.DefaultName, "the plugin's `name`")
+	flag.StringVar(&opts.Index, "idx", nriplugin.DefaultIndex, "the plugin's place among the others: two `digits`")
 	flag.StringVar(&opts.Socket, "socket", api.DefaultSocketPath, "the runtime's NRI socket `path`")
 	flag.StringVar(&opts.ConfigFile, "config", "", "the config `file`, which is read at each connection")
 	showVersion := flag.Bool("version", false, "print the version and exit")

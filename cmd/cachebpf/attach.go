@@ -33,7 +33,7 @@ a control, POLICY can be left out: TARGET keeps its policy, or else gets auto.
 		Example: `  sudo cachebpf attach 3f2a9c auto
   sudo cachebpf attach search mru --param skip=64
   sudo cachebpf attach db --keep '/data/index/**' --drop '*.wal'
-  sudo cachebpf attach /system.slice/backup.service --max-cache 64m`,
+  sudo cachebpf attach backup.service --max-cache 64m`,
 		Args: cobra.RangeArgs(1, 2),
 		ValidArgsFunction: func(cmd *cobra.Command, args []string, typed string) ([]cobra.Completion, cobra.ShellCompDirective) {
 			if len(args) == 1 {

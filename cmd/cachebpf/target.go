@@ -10,8 +10,8 @@ import (
 	"github.com/cachebpf/cachebpf/internal/text"
 )
 
-const targetHelp = `TARGET is a running container's id, the start of its id or its name, or the
-absolute path of a cgroup.`
+const targetHelp = `TARGET is a running container's id, the start of its id or its name; a running
+systemd service, as NAME.service; or the absolute path of a cgroup.`
 
 // openManager also collects what killed runtimes have left.
 func openManager(cmd *cobra.Command) (*attach.Manager, error) {

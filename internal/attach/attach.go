@@ -46,7 +46,7 @@ func (m *Manager) Attach(target Target, wish Wish) (id string, err error) {
 	if err != nil {
 		return "", err
 	}
-	rec.Policy, rec.Params, rec.Controls = policy.Name, wish.Params, wish.Controls
+	rec.Policy, rec.Params, rec.Controls, rec.Declared = policy.Name, wish.Params, wish.Controls, wish.Declared
 	rec.MaxPages = cfg.Limits.MaxTrackedBytes / uint64(os.Getpagesize())
 	if isFirst {
 		return rec.ID, m.attachFirst(slot, rec, policy, cfg)

@@ -32,6 +32,8 @@ type record struct {
 	Engine       string            `json:"engine"`
 	EngineReason string            `json:"engine_reason"`
 	AttachedAt   time.Time         `json:"attached_at"`
+	// Declared is as in Wish.
+	Declared bool `json:"declared,omitempty"`
 }
 
 func readRecord(path string) (record, error) {

@@ -25,8 +25,11 @@ type Target struct {
 }
 
 func (t Target) name(names *container.Names) string {
-	if t.Name != "" || t.Container == "" {
+	switch {
+	case t.Name != "":
 		return t.Name
+	case t.Container == "":
+		return cgroup.ServiceName(t.Cgroup)
 	}
 	return names.Of(t.Container, t.Bundle)
 }
@@ -40,7 +43,7 @@ type Match struct {
 }
 
 // Resolve finds a running container by its id, its name or the start of its id,
-// or a cgroup by its absolute path, with or without the mount point.
+// a systemd service by its whole name, or a cgroup by its absolute path, with or without the mount point.
 func (m *Manager) Resolve(word string) (Match, error) {
 	if word == "" {
 		return Match{}, errors.New("the target is empty; give a container's id or name, or a cgroup path")
@@ -51,6 +54,10 @@ func (m *Manager) Resolve(word string) (Match, error) {
 	}
 	if filepath.IsAbs(word) {
 		return m.resolvePath(filepath.Clean(word), known)
+	}
+	// Services come first, so that no container can catch a unit's drop-in by taking its name.
+	if dir, ok := cgroup.OfService(m.cgroupRoot, word); ok {
+		return m.resolvePath(dir, known)
 	}
 	var names container.Names
 	for _, matches := range []func(Match) bool{
@@ -67,7 +74,7 @@ func (m *Manager) Resolve(word string) (Match, error) {
 				word, len(found), found[0].ID, found[1].ID)
 		}
 	}
-	return Match{}, fmt.Errorf("no running container has the id or name %q; a cgroup path starts with /", word)
+	return Match{}, fmt.Errorf("no running container has the id or name %q; a service's name ends in .service, and a cgroup path starts with /", word)
 }
 
 // candidates lists the attachments, and the containers that have none.

@@ -20,13 +20,22 @@ type Wish struct {
 	Params map[string]string
 	// Controls are applied over those that the target has.
 	Controls controls.Settings
+	// Declared marks the wish of a container's annotations or defaults, as against one made by hand.
+	// It is whole, so it inherits nothing.
+	Declared bool
 }
 
 // over completes the wish with what an attachment has. old is the zero record if there is none.
 func (w Wish) over(old record) Wish {
+	if w.Declared {
+		old = record{}
+	}
 	if w.Policy == "" {
 		params := map[string]string{}
 		maps.Copy(params, old.Params)
+		for name := range w.Params {
+			maps.DeleteFunc(params, func(earlier, _ string) bool { return bpf.ParamName(earlier) == bpf.ParamName(name) })
+		}
 		maps.Copy(params, w.Params)
 		w.Policy, w.Params = cmp.Or(old.Policy, policies.Auto), params
 	}
@@ -58,4 +67,13 @@ func (w Wish) Check(cfg config.Config) (*bpf.Policy, error) {
 		return nil, errors.New("policy " + policy.Name + " was built before there were cache controls; rebuild it with `cachebpf build`")
 	}
 	return policy, policy.CheckParams(w.Params)
+}
+
+// Outdated reports whether id has what was declared for it once, and that is not what is
+// declared now. A wish without a policy stands for nothing. What was set by hand is never outdated.
+func (m *Manager) Outdated(id string, now Wish) bool {
+	rec, err := m.current(id)
+	same := policies.Normalize(now.Policy) == policies.Normalize(rec.Policy) &&
+		maps.Equal(now.Params, rec.Params) && maps.Equal(now.Controls.Over(nil), rec.Controls)
+	return err == nil && rec.Declared && !same
 }

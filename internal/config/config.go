@@ -109,7 +109,7 @@ func parse(data []byte) (Config, error) {
 	}
 	if file.Limits.MaxCacheSize != nil && file.Limits.MaxTrackedCache != nil {
 		return Config{}, fmt.Errorf("line %d: limits.max_cache_size is the earlier name of limits.max_tracked_cache; remove it",
-			lineOf(data, "limits.max_cache_size"))
+			LineOf(data, "limits.max_cache_size"))
 	}
 	c := Default()
 	for _, setting := range []struct {
@@ -129,7 +129,7 @@ func parse(data []byte) (Config, error) {
 			continue
 		}
 		if err := setting.set(setting.value); err != nil {
-			return Config{}, fmt.Errorf("line %d: %s: %w", lineOf(data, setting.key), setting.key, err)
+			return Config{}, fmt.Errorf("line %d: %s: %w", LineOf(data, setting.key), setting.key, err)
 		}
 	}
 	return c, nil

@@ -72,8 +72,8 @@ func keysOf(table reflect.Type) []string {
 	return keys
 }
 
-// lineOf returns the line that sets a dotted key, or the inline table around it.
-func lineOf(data []byte, key string) int {
+// LineOf returns the line that sets a dotted key, or the inline table around it.
+func LineOf(data []byte, key string) int {
 	var parser unstable.Parser
 	parser.Reset(data)
 	table := ""
