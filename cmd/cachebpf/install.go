@@ -12,13 +12,14 @@ import (
 
 func newInstallCommand() *cobra.Command {
 	return wiringCommand(runInstall, &cobra.Command{
-		Use:   "install [docker|podman|containerd|crio|agent]...",
+		Use:   "install [docker|podman|containerd|crio|k3s|rke2|agent]...",
 		Short: "Wire cachebpf into the container runtimes",
 		Long: `Wire cachebpf into the named runtimes, or into all that are present, and set up
 the portable engine's agent. Other settings stay as they are. It is safe to repeat.
 
 The runtimes run cachebpf as root. If anyone else could replace the programs
-where they are, the runtimes get copies in /usr/local/bin.`,
+where they are, the runtimes get copies in /usr/local/bin, or in
+/opt/cachebpf/bin if that is read-only.`,
 		Example: `  cachebpf install --dry-run
   sudo cachebpf install --reload
   sudo cachebpf install docker podman`,
@@ -27,7 +28,7 @@ where they are, the runtimes get copies in /usr/local/bin.`,
 
 func newUninstallCommand() *cobra.Command {
 	return wiringCommand(runUninstall, &cobra.Command{
-		Use:   "uninstall [docker|podman|containerd|crio|agent]...",
+		Use:   "uninstall [docker|podman|containerd|crio|k3s|rke2|agent]...",
 		Short: "Take cachebpf out of the container runtimes",
 		Long: `Undo install for the named runtimes. With no name, undo all of it, detach every
 policy and stop the agent. Containers keep running, and can be started again.

@@ -40,7 +40,7 @@ func Check() error {
 	var mount unix.Statfs_t
 	err := unix.Statfs(filepath.Dir(Root), &mount)
 	if err != nil || uint32(mount.Type) != unix.BPF_FS_MAGIC {
-		return fmt.Errorf("%w: bpffs is not mounted; run `mount -t bpf bpf /sys/fs/bpf`", engine.ErrUnavailable)
+		return fmt.Errorf("%w: bpffs is not mounted; run `mount -t bpf bpf /sys/fs/bpf` on the host, or with kind in each node", engine.ErrUnavailable)
 	}
 	return nil
 }

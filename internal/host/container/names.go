@@ -13,6 +13,8 @@ const maxFileBytes = 64 << 20
 var bundlePatterns = []string{
 	"/run/containerd/io.containerd.runtime.v2.task/*/ID",
 	"/run/docker/containerd/daemon/io.containerd.runtime.v2.task/*/ID",
+	"/run/snap.docker/containerd/daemon/io.containerd.runtime.v2.task/*/ID",
+	"/run/k3s/containerd/io.containerd.runtime.v2.task/*/ID", // RKE2's too
 	"/var/lib/containers/storage/*-containers/ID/userdata",
 	"/run/containers/storage/*-containers/ID/userdata",
 }

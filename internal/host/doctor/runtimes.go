@@ -19,11 +19,13 @@ var oldest = map[string]struct{ version, feature string }{
 	"docker":     {"24.0", "--annotation"},
 	"containerd": {"1.7", "NRI"},
 	"crio":       {"1.26", "NRI"},
+	"k3s":        {"1.27", "NRI"},
+	"rke2":       {"1.27", "NRI"},
 }
 
 func checkRuntimes(ctx context.Context, runtimes []install.Wiring) []Finding {
 	if len(runtimes) == 0 {
-		return []Finding{{"runtimes", Warn, "found no Docker, Podman, containerd or CRI-O", "install one, then: sudo cachebpf install --reload"}}
+		return []Finding{{"runtimes", Warn, "found no Docker, Podman, containerd, CRI-O, k3s or RKE2", "install one, then: sudo cachebpf install --reload"}}
 	}
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
@@ -47,6 +49,8 @@ func judgeRuntime(runtime install.Wiring, banner string) Finding {
 	switch need := oldest[runtime.Name]; {
 	case runtime.Unused != "":
 		return ok(runtime.Name, version+", left alone: "+runtime.Unused)
+	case runtime.ByHand:
+		return Finding{runtime.Name, Warn, runtime.Problem, runtime.Fix}
 	case version == "":
 		return fail(runtime.Name, runtime.Program+" --version gives no version", "reinstall "+runtime.Name)
 	case older(version, need.version):

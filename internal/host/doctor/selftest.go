@@ -15,7 +15,9 @@ import (
 )
 
 // runtimeStores are where the runtimes keep images and volumes, unless told otherwise.
-var runtimeStores = []string{"/var/lib/docker", "/var/lib/containers", "/var/lib/containerd", "/var/lib/kubelet"}
+var runtimeStores = []string{
+	"/var/lib/docker", "/var/lib/containers", "/var/lib/containerd", "/var/lib/kubelet", "/var/lib/rancher", "/var/snap/docker",
+}
 
 // checkPageCache runs the self-tests. Under the kernel engine, only record and advise need the probes.
 func checkPageCache(engineName string) []Finding {

@@ -126,6 +126,9 @@ func (c daemonConfig) save(settings object) change {
 }
 
 func wireDocker(p *plan, binDir string) error {
+	if p.host.hasOnlySnapDocker() {
+		return &fixError{snapProblem, snapFix}
+	}
 	if err := p.host.checkDockerFlags(); err != nil {
 		return err
 	}

@@ -13,6 +13,8 @@ import (
 	"path/filepath"
 	"strings"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/cachebpf/cachebpf/internal/text"
 )
 
@@ -128,7 +130,7 @@ func (h *Host) glob(pattern string) []string {
 // findProgram looks in the system's directories first: sudo and package
 // managers set a PATH of their own.
 func (h *Host) findProgram(name string) string {
-	dirs := []string{"/usr/local/sbin", "/usr/local/bin", "/usr/sbin", "/usr/bin", "/sbin", "/bin"}
+	dirs := []string{"/usr/local/sbin", "/usr/local/bin", "/usr/sbin", "/usr/bin", "/sbin", "/bin", "/opt/bin", "/opt/rke2/bin"}
 	if h.live() {
 		dirs = append(dirs, filepath.SplitList(os.Getenv("PATH"))...)
 	}
@@ -143,6 +145,15 @@ func (h *Host) findProgram(name string) string {
 func (h *Host) executable(name string) bool {
 	info, err := os.Stat(h.path(h.resolve(name, nil)))
 	return err == nil && info.Mode().IsRegular() && info.Mode()&0o111 != 0
+}
+
+// readOnly tells whether name is, or would be, on a read-only mount.
+func (h *Host) readOnly(name string) bool {
+	for name = h.resolve(name, nil); name != "/" && !h.exists(name); {
+		name = filepath.Dir(name)
+	}
+	var mount unix.Statfs_t
+	return unix.Statfs(h.path(name), &mount) == nil && mount.Flags&unix.ST_RDONLY != 0
 }
 
 // systemdRuns is the test of sd_booted(3).

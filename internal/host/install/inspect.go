@@ -19,6 +19,8 @@ type Wiring struct {
 	Unused string
 	// Problem and Fix are empty when all is well.
 	Problem, Fix string
+	// ByHand says that the runtime cannot be wired, and that Fix is a way around that.
+	ByHand bool
 }
 
 // Runtimes checks the wiring of each runtime that is present.
@@ -28,6 +30,9 @@ func (h *Host) Runtimes(ctx context.Context) []Wiring {
 		wiring := h.inspect(ctx, t)
 		wiring.Program = h.findProgram(t.daemon)
 		all = append(all, wiring)
+	}
+	if h.hasOnlySnapDocker() {
+		all = append(all, Wiring{Name: docker.name, Program: snapDaemon, Problem: snapProblem, Fix: snapFix, ByHand: true})
 	}
 	return all
 }

@@ -32,7 +32,7 @@ type target struct {
 }
 
 var (
-	runtimes = []target{docker, podman, containerd, crio}
+	runtimes = []target{docker, podman, containerd, crio, k3s, rke2}
 	targets  = append(slices.Clone(runtimes), agent)
 )
 
@@ -74,8 +74,10 @@ func (h *Host) Install(ctx context.Context, names []string, opts Options) error 
 	}
 	p := &plan{host: h}
 	if len(names) == 0 {
-		if chosen = append(h.present(), agent); len(chosen) == 1 {
-			p.notef("Found no Docker, Podman, containerd or CRI-O. Run install again once one is there.")
+		if chosen = append(h.present(), agent); h.hasOnlySnapDocker() {
+			p.notef("Left docker alone: %v.", &fixError{snapProblem, snapFix})
+		} else if len(chosen) == 1 {
+			p.notef("Found no Docker, Podman, containerd, CRI-O, k3s or RKE2. Run install again once one is there.")
 		}
 	}
 	var needs []string

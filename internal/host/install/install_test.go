@@ -143,7 +143,7 @@ func TestInstallWiresOnlyWhatIsPresent(t *testing.T) {
 	if out := img.install(); !strings.Contains(out, "Left containerd alone") {
 		t.Errorf("install printed %q", out)
 	}
-	for name, want := range map[string]bool{hookFileName("poststop"): true, agentEnabled: true, daemonJSON: false, defaultPlugin: false} {
+	for name, want := range map[string]bool{hookFileName(hooksDir, "poststop"): true, agentEnabled: true, daemonJSON: false, defaultPlugin: false} {
 		if img.exists(name) != want {
 			t.Errorf("%s exists: %t, want %t", name, !want, want)
 		}

@@ -155,7 +155,7 @@ func checkContainerd(_ context.Context, h *Host) error {
 	if !file.nriOn() {
 		return errors.New("NRI is not switched on in " + file.name)
 	}
-	return h.checkPlugin(file.plugin(), "containerd")
+	return h.checkPlugin(file.plugin(), "containerd", "sudo systemctl restart containerd")
 }
 
 func wireCRIO(p *plan, binDir string) error {
@@ -182,28 +182,34 @@ func checkCRIO(_ context.Context, h *Host) error {
 	if !h.exists(crioDropIn) {
 		return errors.New(crioDropIn + " is missing")
 	}
-	return h.checkPlugin(defaultPlugin, "crio")
+	return h.checkPlugin(defaultPlugin, "crio", "sudo systemctl restart crio")
 }
 
-// dropUnusedPlugin removes the plugin from the directory that containerd and
-// CRI-O share, unless the one that stays wired still needs it.
+// dropUnusedPlugin removes the plugin from the directory that all of
+// Kubernetes' runtimes share, unless one that stays wired still needs it.
 func (p *plan) dropUnusedPlugin(leaving []target) {
-	leaves := func(name string) bool {
-		return slices.ContainsFunc(leaving, func(t target) bool { return t.name == name })
+	var leaves, needs bool
+	for _, user := range []target{containerd, crio, k3s, rke2} {
+		switch {
+		case slices.ContainsFunc(leaving, func(t target) bool { return t.name == user.name }):
+			leaves = true
+		case user.name == crio.name:
+			needs = needs || p.host.exists(crioDropIn)
+		default:
+			needs = needs || p.host.findProgram(user.daemon) != ""
+		}
 	}
-	containerdNeeds := !leaves(containerd.name) && p.host.findProgram(containerd.daemon) != ""
-	crioNeeds := !leaves(crio.name) && p.host.exists(crioDropIn)
-	if (leaves(containerd.name) || leaves(crio.name)) && !containerdNeeds && !crioNeeds {
+	if leaves && !needs {
 		p.add(change{name: defaultPlugin, remove: true})
 	}
 }
 
-func (h *Host) checkPlugin(plugin, daemon string) error {
+func (h *Host) checkPlugin(plugin, daemon, restart string) error {
 	if err := h.checkProgram(plugin); err != nil {
 		return err
 	}
 	if h.runs(daemon) && !h.runs(pluginFile) {
-		return &fixError{daemon + " is running without the NRI plugin", "sudo systemctl restart " + daemon + "; then see journalctl -t cachebpf-nri"}
+		return &fixError{daemon + " is running without the NRI plugin", restart + "; then see journalctl -t cachebpf-nri"}
 	}
 	return nil
 }

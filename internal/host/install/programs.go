@@ -16,6 +16,8 @@ const (
 
 	// copyDir takes programs that were built where root should not run them from.
 	copyDir = "/usr/local/bin"
+	// spareCopyDir takes them where copyDir is read-only.
+	spareCopyDir = "/opt/cachebpf/bin"
 )
 
 // plainPath matches paths that need no quoting in a unit file, nor in the shell
@@ -38,8 +40,12 @@ func (p *plan) placePrograms(programs []string) (string, error) {
 			return dir, nil
 		}
 	}
-	if problem := h.replaceable(copyDir); problem != "" {
-		return "", fmt.Errorf("root must not run programs that others can replace, but %s, and %s: make %s root's alone, or install the package", reason, problem, copyDir)
+	dir := copyDir
+	if h.readOnly(dir) {
+		dir = spareCopyDir
+	}
+	if problem := h.replaceable(dir); problem != "" {
+		return "", fmt.Errorf("root must not run programs that others can replace, but %s, and %s: make %s root's alone, or install the package", reason, problem, dir)
 	}
 	before := len(p.changes)
 	for _, name := range []string{mainProgram, wrapperProgram, pluginProgram} {
@@ -50,12 +56,12 @@ func (p *plan) placePrograms(programs []string) (string, error) {
 		if err != nil {
 			return "", err
 		}
-		p.add(change{name: filepath.Join(copyDir, name), data: data, mode: 0o755})
+		p.add(change{name: filepath.Join(dir, name), data: data, mode: 0o755})
 	}
 	if len(p.changes) > before {
 		p.notef("The runtimes get copies of the programs, because %s. Run install again after each update.", reason)
 	}
-	return copyDir, nil
+	return dir, nil
 }
 
 // unfit says why the programs cannot be used where they are.
