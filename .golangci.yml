@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [vm, privileged]
+  build-tags: [vm, privileged, manpages]
   allow-serial-runners: true
 
 linters:

@@ -12,7 +12,7 @@ flag = $(if $(value $2),--$1='$(subst ','\'',$(value $2))')
 # sources lists the checkout's files that match the patterns, committed or not.
 sources = $(wildcard $(shell git ls-files --cached --others --exclude-standard -- $1))
 
-.PHONY: build dist generate clean demo vm bench kernel-deb $(LAB)
+.PHONY: build dist image generate clean demo vm bench kernel-deb $(LAB)
 .PHONY: test check prepare test-unit test-manifests test-privileged test-vm test-kernels stress fuzz test-stress
 .PHONY: lint lint-go lint-bpf lint-kernel lint-shell lint-generated format
 
@@ -21,6 +21,9 @@ build:
 
 dist: $(LAB)
 	tool=$$($(LAB) tool nfpm); PATH="$$tool:$$PATH" packaging/dist.sh
+
+image:
+	packaging/image.sh
 
 generate: $(LAB)
 	@$(LAB) install bpf
@@ -60,8 +63,8 @@ test-unit:
 	go test $(PKGS)
 
 # A module of its own, which keeps the Kubernetes API out of the product's.
-test-manifests:
-	cd deploy && go test ./...
+test-manifests: $(LAB)
+	helm=$$($(LAB) tool helm); prometheus=$$($(LAB) tool prometheus); cd deploy && PATH="$$helm:$$prometheus:$$PATH" go test -count=1 ./...
 
 # These load BPF programs and attach none, so they need root but no guest.
 test-privileged: $(LAB)

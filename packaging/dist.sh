@@ -4,29 +4,24 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-# Untagged builds sort by their commit's time, and below every release.
-untagged() {
-	TZ=UTC git log -1 --date=format-local:%Y%m%d%H%M%S --format=0.0.0-git%cd.g%h 2>/dev/null || echo 0.0.0
-}
-VERSION=${VERSION:-$(git describe --tags --exact-match 2>/dev/null || untagged)}
-export VERSION=${VERSION#v} CGO_ENABLED=0
+VERSION=$(packaging/version.sh)
+export VERSION CGO_ENABLED=0
+ldflags="-s -w -X github.com/cachebpf/cachebpf/internal/version.version=v$VERSION"
 
 rm -rf dist
-mkdir -p dist/stage
+mkdir -p dist/stage/man
 for ARCH in ${ARCHES:-amd64 arm64}; do
 	echo "building cachebpf $VERSION for $ARCH" >&2
-	GOOS=linux GOARCH=$ARCH go build -trimpath="${TRIMPATH:-true}" -o "dist/linux_$ARCH/" \
-		-ldflags="-s -w -X github.com/cachebpf/cachebpf/internal/version.version=v$VERSION" ./cmd/...
+	GOOS=linux GOARCH=$ARCH go build -trimpath="${TRIMPATH:-true}" -ldflags="$ldflags" -o "dist/linux_$ARCH/" ./cmd/...
 done
 
-native=dist/linux_$(go env GOHOSTARCH)/cachebpf
-if [ ! -e "$native" ]; then
-	native=dist/stage/cachebpf
-	go build -o "$native" ./cmd/cachebpf
-fi
+# The completions and the man pages come from the commands' own help.
+go build -tags=manpages -trimpath="${TRIMPATH:-true}" -ldflags="$ldflags" -o dist/stage/ ./cmd/cachebpf
 for shell in bash zsh fish; do
-	"$native" completion $shell >dist/stage/completion.$shell
+	dist/stage/cachebpf completion $shell >dist/stage/completion.$shell
 done
+dist/stage/cachebpf man-pages dist/stage/man
+gzip -9n dist/stage/man/*
 
 for ARCH in ${ARCHES:-amd64 arm64}; do
 	for format in ${FORMATS:-deb rpm}; do

@@ -22,6 +22,7 @@ contents:
   - {src: dist/stage/completion.fish, dst: /usr/share/fish/vendor_completions.d/cachebpf.fish}
   - {src: dist/stage/completion.zsh, dst: /usr/share/zsh/vendor-completions/_cachebpf, packager: deb}
   - {src: dist/stage/completion.zsh, dst: /usr/share/zsh/site-functions/_cachebpf, packager: rpm}
+  - {src: dist/stage/man/*, dst: /usr/share/man/man8/}
   - {src: README.md, dst: /usr/share/doc/cachebpf/README.md}
   - {src: docs/*.md, dst: /usr/share/doc/cachebpf/docs/}
   - {src: LICENSE, dst: /usr/share/doc/cachebpf/LICENSE}

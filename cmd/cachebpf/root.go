@@ -6,6 +6,9 @@ import (
 	"github.com/cachebpf/cachebpf/internal/version"
 )
 
+// buildCommands are those that a build tag adds, for making the packages.
+var buildCommands []func() *cobra.Command
+
 func newRootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "cachebpf",
@@ -41,5 +44,8 @@ Exit status: 0 for success, 1 for a failure, 2 for wrong usage.`,
 	root.AddCommand(newStatusCommand())
 	root.AddCommand(newThreadsCommand())
 	root.AddCommand(newTopCommand())
+	for _, newCommand := range buildCommands {
+		root.AddCommand(newCommand())
+	}
 	return root
 }
