@@ -1,4 +1,4 @@
-// Package deploy checks the manifests against the Kubernetes API types.
+// Package deploy checks the manifests, the chart and the alert rules, with no cluster.
 package deploy
 
 import (
@@ -17,18 +17,20 @@ import (
 	"sigs.k8s.io/yaml"
 )
 
-// decode is as strict as the API server: it minds letter case and unknown fields.
-func decode[T any](t *testing.T, path string) (object T) {
+func decode[T any](t *testing.T, path string) T {
 	t.Helper()
-	data, err := os.ReadFile(path)
-	if err == nil {
-		data, err = yaml.YAMLToJSONStrict(data)
-	}
+	return parse[T](t, []byte(read(t, path)))
+}
+
+// parse is as strict as the API server: it minds letter case and unknown fields.
+func parse[T any](t *testing.T, manifest []byte) (object T) {
+	t.Helper()
+	data, err := yaml.YAMLToJSONStrict(manifest)
 	if err != nil {
-		t.Fatal(err)
+		t.Fatalf("%v:\n%s", err, manifest)
 	}
 	if strict, err := json.UnmarshalStrict(data, &object); err != nil || len(strict) > 0 {
-		t.Fatalf("%s: %v %v", path, err, strict)
+		t.Fatalf("%v %v:\n%s", err, strict, manifest)
 	}
 	return object
 }

@@ -1,166 +1,192 @@
 //go:build vm
 
-// Package cluster deploys cachebpf to a real Kubernetes cluster of one node, as the docs say to.
 package cluster
 
 import (
-	"encoding/json"
 	"fmt"
 	"os"
-	"path/filepath"
-	"strconv"
+	"regexp"
 	"strings"
 	"testing"
 
 	"github.com/cachebpf/cachebpf/internal/attach"
-	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
 	"github.com/cachebpf/cachebpf/test/guest"
 	"github.com/cachebpf/cachebpf/test/lab/job"
 )
 
-func TestMain(m *testing.M) { guest.Main(m) }
-
 const (
-	// The guest has no Go, so the host's programs stand in for the recipe's first stage.
-	buildImage = `podman build --quiet --network=none --build-context build=` + job.Files + ` -f deploy/Containerfile -t localhost/cachebpf:1 .
-		podman save --quiet localhost/cachebpf:1 | ctr --namespace k8s.io images import -
-		ctr --namespace k8s.io images tag docker.io/library/` + guest.Image + `:latest docker.io/library/busybox:1`
-	overlay = `resources: [../deploy]
-images: [{name: cachebpf, newName: localhost/cachebpf, newTag: "1"}]`
-	// The guest has no network to pull from, or to give pods.
+	overlay = `resources: [%s]
+images: [{name: cachebpf, newName: ` + repository + `, newTag: "%d"}]`
+	// The guest has no network to pull from, or to give pods. The first release has no auto.
 	offline = `resources: [pod.yaml]
 images: [{name: busybox, newTag: "1"}]
-patches: [{target: {kind: Pod}, patch: '[{"op": "add", "path": "/spec/hostNetwork", "value": true}]'}]`
-	misspelt = `{"spec": {"hostNetwork": true}}`
+patches: [{target: {kind: Pod}, patch: '[{"op": "add", "path": "/spec/hostNetwork", "value": true},
+  {"op": "replace", "path": "/metadata/annotations/cachebpf.policy", "value": "mru"}]'}]`
+	hostNetwork = `--overrides={"spec": {"hostNetwork": true}}`
 
-	scanName  = "default/scan/scan"
-	scanBytes = 80 * guest.MiB
+	scan, plain = "default/scan/scan", "default/plain/plain"
 )
 
-func shell(t *testing.T, script string) string {
+func applyBase(t *testing.T, base string, tag int) {
 	t.Helper()
-	return guest.Run(t, "bash", "-euo", "pipefail", "-c", script)
-}
-
-func kubectl(t *testing.T, args ...string) string {
-	t.Helper()
-	return guest.Run(t, "kubectl", args...)
-}
-
-func deploy(t *testing.T) {
-	t.Helper()
+	guest.Must(t, os.MkdirAll("overlay", 0o755))
+	guest.Write(t, "overlay/kustomization.yaml", fmt.Sprintf(overlay, base, tag))
 	kubectl(t, "apply", "-k", "overlay")
 	kubectl(t, "-n", "cachebpf", "rollout", "status", "ds/cachebpf", "--timeout=5m")
 }
 
-// awaitOnly waits until the DaemonSet's status has just the scan, under an active auto that has chosen a policy, and that passes the check.
-func awaitOnly(t *testing.T, check func(attach.Status) bool) attach.Status {
+// runPlain starts a pod that has no annotation.
+func runPlain(t *testing.T, name string, flags ...string) {
 	t.Helper()
-	var list []attach.Status
-	guest.Eventually(t, func() error {
-		out := shell(t, "kubectl -n cachebpf exec ds/cachebpf -- cachebpf status --json")
-		if err := json.Unmarshal([]byte(out), &list); err != nil {
-			return fmt.Errorf("%w: %s", err, out)
-		}
-		if len(list) != 1 || list[0].Name != scanName || list[0].Policy != "auto" || list[0].State != engine.Active ||
-			list[0].Chosen == engine.KernelsOwn || !check(list[0]) {
-			return fmt.Errorf("status: %s", out)
-		}
-		return nil
-	})
-	return list[0]
+	kubectl(t, append([]string{"run", name, "--image=busybox:1",
+		`--overrides={"spec": {"hostNetwork": true, "containers": [{"name": "` + name + `", "image": "busybox:1", "command": ["sleep", "1d"],
+			"resources": {"limits": {"memory": "64Mi"}}}]}}`}, flags...)...)
+	kubectl(t, "wait", "--for=condition=Ready", "pod/"+name, "--timeout=5m")
 }
 
-// nextPass returns the share of its file that the scan reads from disk, in a pass that has not begun yet.
-func nextPass(t *testing.T) float64 {
-	t.Helper()
-	totals := func() (bytes []float64) {
-		for line := range strings.Lines(kubectl(t, "logs", "scan", "-c", "scan")) {
-			if total, err := strconv.ParseFloat(strings.TrimSpace(strings.TrimPrefix(line, "read_bytes:")), 64); err == nil {
-				bytes = append(bytes, total)
-			}
-		}
-		return bytes
-	}
-	read := totals()
-	pass := len(read) + 1
-	guest.Eventually(t, func() error {
-		if read = totals(); len(read) <= pass {
-			return fmt.Errorf("the scan has made %d passes", len(read))
-		}
-		return nil
-	})
-	return (read[pass] - read[pass-1]) / scanBytes
-}
-
-// restart kills the scan, and waits until the kubelet has restarted it for the nth time.
-func restart(t *testing.T, scan attach.Status, nth int) {
-	t.Helper()
-	guest.Write(t, filepath.Join(scan.Cgroup, "cgroup.kill"), "1")
-	kubectl(t, "wait", fmt.Sprint("--for=jsonpath={.status.containerStatuses[0].restartCount}=", nth), "pod/scan", "--timeout=5m")
-}
-
-func wantAutoDecides(t *testing.T, when string) {
+func wantPolicyDecides(t *testing.T) {
 	t.Helper()
 	share := nextPass(t)
-	if t.Logf("%s, a pass read %.2f of the file", when, share); share > 0.6 {
-		t.Error("auto's choice does not decide")
+	if t.Logf("a pass read %.2f of the file", share); share > 0.6 {
+		t.Error("the policy does not decide")
 	}
 }
 
-func TestDaemonSet(t *testing.T) {
-	t.Setenv("PATH", os.Getenv("PATH")+":"+job.Tools+"/kubernetes")
-	t.Cleanup(func() {
-		if t.Failed() {
-			out, _ := guest.Try("sh", "-c", `kubectl describe pods -A; tail -n 30 /var/log/pods/*/*/*.log
-				for unit in kube-apiserver kube-controller-manager kubelet containerd; do journalctl -n 25 -o cat -u $unit; done`)
-			t.Log(out)
+func wantNothingLeft(t *testing.T) {
+	t.Helper()
+	for _, dir := range []string{pins.Root, attach.StateDir} {
+		if left, _ := os.ReadDir(dir); len(left) > 0 {
+			t.Errorf("%s still has %v", dir, left)
+		}
+	}
+}
+
+// The steps depend on each other, as an operator's do. The pods scan and plain run through all of them.
+func TestRollOut(t *testing.T) {
+	startCluster(t)
+	var first attach.Status
+	wantPolicies := func(t *testing.T, plainHas string) map[string]attach.Status {
+		t.Helper()
+		want := map[string]string{scan: "mru"}
+		if plainHas != "" {
+			want[plain] = plainHas
+		}
+		got := awaitPolicies(t, want)
+		if !got[scan].AttachedAt.Equal(first.AttachedAt) {
+			t.Error("the scan's policy was attached anew")
+		}
+		return got
+	}
+	step := func(name string, run func(*testing.T)) {
+		if !t.Run(name, run) {
+			t.FailNow()
+		}
+	}
+
+	step("the first release, by kustomize", func(t *testing.T) {
+		applyBase(t, "../.."+strings.TrimPrefix(job.Files, job.Disk)+"/old/deploy", 0)
+		guest.Write(t, "examples/kubernetes/kustomization.yaml", offline)
+		kubectl(t, "apply", "-k", "examples/kubernetes")
+		runPlain(t, "plain")
+		first = awaitPolicies(t, map[string]string{scan: "mru"})[scan]
+	})
+	step("the chart takes over, and observes", func(t *testing.T) {
+		follow(t, "rollout", "values")
+		follow(t, "rollout", "take over")
+		wantPolicies(t, "observe")
+		wantPolicyDecides(t)
+		if out := follow(t, "rollout", "look"); !strings.Contains(out, plain) {
+			t.Error("status does not show the observed pod")
 		}
 	})
-	guest.Run(t, "testdata/up.sh")
-	t.Chdir(job.Repo)
-	shell(t, buildImage+"\nmkdir overlay")
-	guest.Write(t, "overlay/kustomization.yaml", overlay)
-	guest.Write(t, "examples/kubernetes/kustomization.yaml", offline)
-	deploy(t)
+	step("metrics join cAdvisor's", func(t *testing.T) {
+		ours := regexp.MustCompile(`cachebpf_attachment_info{cadvisor_id=("[^"]+").*container="scan".*namespace="default",pod="scan"`).
+			FindStringSubmatch(shell(t, "curl --silent --fail http://"+node+":9847/metrics"))
+		theirs := shell(t, `curl --silent --insecure https://`+node+`:10250/metrics/cadvisor | grep '^container_memory_cache{container="scan"'`)
+		if ours == nil || !strings.Contains(theirs, "id="+ours[1]) || !strings.Contains(theirs, `namespace="default",pod="scan"`) {
+			t.Errorf("ours is %q, and cAdvisor's %s", ours, theirs)
+		}
+	})
+	step("auto on some nodes", func(t *testing.T) {
+		follow(t, "rollout", "canary")
+		wantPolicies(t, "auto")
+	})
+	step("one node back", func(t *testing.T) {
+		follow(t, "rollout", "node back")
+		wantPolicies(t, "observe")
+	})
+	step("auto on all", func(t *testing.T) {
+		follow(t, "rollout", "all")
+		wantPolicies(t, "auto")
+	})
+	step("one step back", func(t *testing.T) {
+		follow(t, "rollout", "back")
+		wantPolicies(t, "observe")
+	})
+	step("uninstall", func(t *testing.T) {
+		follow(t, "rollout", "uninstall")
+		wantNothingLeft(t)
+	})
+	step("a fresh install", func(t *testing.T) {
+		follow(t, "rollout", "install")
+		awaitPolicies(t, map[string]string{scan: "mru", plain: "observe"})
+	})
+	step("a custom policy, and no default", testCustomPolicy)
+	step("a misspelt policy", testRefusal)
+	step("a pod that is evicted for its cache", testCap)
+	step("the pods ran throughout", func(t *testing.T) {
+		if got := kubectl(t, "get", "pod/scan", "pod/plain", "-o", "jsonpath={..restartCount}"); got != "0 0 0" {
+			t.Errorf("their restarts are %s", got)
+		}
+	})
+	step("today's base, by kustomize", func(t *testing.T) {
+		follow(t, "rollout", "uninstall")
+		wantNothingLeft(t)
+		applyBase(t, "../deploy", 1)
+		awaitPolicies(t, map[string]string{scan: "mru"})
+	})
+}
 
-	kubectl(t, "apply", "-k", "examples/kubernetes")
-	kubectl(t, "wait", "--for=condition=Ready", "pod/scan", "--timeout=5m")
-	first := awaitOnly(t, func(attach.Status) bool { return true })
-	wantAutoDecides(t, "with the annotation")
+func testCustomPolicy(t *testing.T) {
+	shell(t, `helm upgrade cachebpf deploy/helm/cachebpf -n cachebpf --wait --set image.repository=`+repository+`,image.tag=1 \
+		--set-file customPolicies.clock=<(base64 -w0 `+job.Files+`/clock.policy)`)
+	runPlain(t, "custom", "--annotations=cachebpf.policy=clock")
+	awaitPolicies(t, map[string]string{scan: "mru", "default/custom/custom": "clock"})
+	kubectl(t, "delete", "pod/custom", "--grace-period=1")
+}
 
-	kubectl(t, "run", "misspelt", "--image=busybox:1", "--annotations=cachebpf.policy=mruu", "--overrides="+misspelt)
+func testRefusal(t *testing.T) {
+	kubectl(t, "run", "misspelt", "--image=busybox:1", "--annotations=cachebpf.policy=mruu", hostNetwork)
 	guest.Eventually(t, func() error {
 		reason := kubectl(t, "get", "pod/misspelt", "-o", "jsonpath={.status.containerStatuses[0].state.waiting.message}")
 		if !strings.Contains(reason, `"mruu"`) {
 			return fmt.Errorf("the pod waits for %q", reason)
 		}
-		t.Log(reason)
 		return nil
 	})
 	kubectl(t, "delete", "pod/misspelt", "--grace-period=1")
+}
 
-	restart(t, first, 1)
-	restarted := awaitOnly(t, func(s attach.Status) bool { return s.ID != first.ID })
-
-	before := kubectl(t, "-n", "cachebpf", "get", "pods", "-o", "name")
-	shell(t, `echo 'backups = "mru"' >>deploy/nri.toml`)
-	if deploy(t); kubectl(t, "-n", "cachebpf", "get", "pods", "-o", "name") == before {
-		t.Error("a change of the config did not roll the pod")
+// testCap measures the working set as the kubelet does: all memory, less the inactive file pages.
+func testCap(t *testing.T) {
+	workingSet := func() int64 {
+		kubectl(t, "rollout", "status", "deployment/loader", "--timeout=5m")
+		var dir string
+		guest.Eventually(t, func() (err error) {
+			dir, err = guest.Try("sh", "-ec", `echo "/sys/fs/cgroup$(cut -d: -f3 /proc/"$(pgrep -xf 'sleep 2d')"/cgroup 2>&1)"; test "$(pgrep -cxf 'sleep 2d')" = 1`)
+			return err
+		})
+		return (guest.Cgroup(dir).Used(t) - guest.Cgroup(dir).Stat(t, "memory.stat", "inactive_file")) / guest.MiB
 	}
-	awaitOnly(t, func(s attach.Status) bool { return s.ID == restarted.ID })
-	wantAutoDecides(t, "after a restart and a roll")
-
-	kubectl(t, "-n", "cachebpf", "exec", "ds/cachebpf", "--", "cachebpf", "uninstall")
-	kubectl(t, "-n", "cachebpf", "delete", "ds/cachebpf", "--cascade=foreground", "--timeout=5m")
-	if left, _ := os.ReadDir(pins.Root); len(left) > 0 {
-		t.Errorf("still pinned: %v", left)
+	guest.SetMGLRU(t, false) // It keeps no list of active pages, which is what fills the working set.
+	kubectl(t, "apply", "-f", "test/cluster/testdata/loader.yaml")
+	without := workingSet()
+	follow(t, "recipes", "evicted")
+	if with := workingSet(); with > 80 || without < 150 {
+		t.Errorf("the working set is %d MiB with the recipe, and %d without", with, without)
+	} else {
+		t.Logf("the working set fell from %d MiB to %d", without, with)
 	}
-	// The kernel's policy would keep what auto has left it, so it gets a new container.
-	restart(t, restarted, 2)
-	share := nextPass(t)
-	if t.Logf("without cachebpf, a pass read %.2f of the file", share); share < 0.75 {
-		t.Error("the kernel's own policy does about as well, so this test shows nothing")
-	}
+	kubectl(t, "delete", "deployment/loader", "--cascade=foreground")
 }

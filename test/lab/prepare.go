@@ -35,5 +35,8 @@ func (l *Lab) prepareRest(ctx context.Context) error {
 			_, err = l.Tool(ctx, name)
 		}
 	}
+	if err == nil {
+		_, err = l.prometheus(ctx)
+	}
 	return err
 }

@@ -55,6 +55,10 @@ var Suites = []Suite{
 		Prepare: buildPolicies("test/engine/testdata/*.bpf.c"), Stress: "Faulty|Split|Migration|Nearest|Switch",
 	},
 	{
+		Name: "fleet", Kind: job.Full, Kernels: []job.Kernel{job.Stock}, Timeout: 20 * time.Minute,
+		Tools: []string{"prometheus"}, Prepare: `test/fleet/build-examples.sh "$OUT"`,
+	},
+	{
 		Name: "pagecache", Kind: job.Bare, Kernels: []job.Kernel{job.StockLatest}, EveryKernel: true, Timeout: 20 * time.Minute,
 		Prepare: buildPolicies("test/pagecache/testdata/*.bpf.c"),
 	},
@@ -81,9 +85,12 @@ var Suites = []Suite{
 		Prepare: `CGO_ENABLED=0 go build -o "$OUT/" ./test/bench/cmd/...`,
 	},
 	{
-		Name: "cluster", Kind: job.Clean, Kernels: []job.Kernel{job.Stock}, ByName: true, Timeout: 30 * time.Minute,
-		Tools:   []string{"kubernetes"},
-		Prepare: `CGO_ENABLED=0 go build -ldflags='-s -w' -o "$OUT/out/" ./cmd/cachebpf ./cmd/cachebpf-nri`,
+		Name: "cluster", Kind: job.Clean, Kernels: []job.Kernel{job.Stock}, ByName: true, Timeout: 40 * time.Minute,
+		Tools: []string{"kubernetes", "helm"}, Prepare: `test/cluster/build-programs.sh "$OUT"`,
+	},
+	{
+		Name: "image", Kind: job.Clean, Kernels: []job.Kernel{job.Stock}, ByName: true, Timeout: 40 * time.Minute,
+		Prepare: `test/image/lend-go.sh "$OUT"`,
 	},
 	{Name: "guest", Kind: job.Bare, Kernels: []job.Kernel{job.Stock61}, Timeout: 5 * time.Minute},
 }

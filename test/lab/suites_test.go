@@ -16,7 +16,7 @@ func TestEveryTestDirectoryIsASuite(t *testing.T) {
 		t.Fatalf("found no tests: %v", err)
 	}
 	for _, file := range files {
-		if name := filepath.Base(filepath.Dir(file)); name != "lab" {
+		if name := filepath.Base(filepath.Dir(file)); name != "lab" && name != "manual" {
 			if _, err := findSuite(name); err != nil {
 				t.Errorf("%s: %v", file, err)
 			}

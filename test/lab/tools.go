@@ -20,6 +20,7 @@ var tools = map[string]struct {
 		"github.com/containerd/containerd/v2/cmd/containerd",
 		"github.com/containerd/containerd/v2/cmd/containerd-shim-runc-v2",
 	}},
+	"helm":          {"helm", []string{"helm.sh/helm/v4/cmd/helm"}},
 	"nfpm":          {"dist", []string{"github.com/goreleaser/nfpm/v2/cmd/nfpm"}},
 	"golangci-lint": {"lint", []string{"github.com/golangci/golangci-lint/v2/cmd/golangci-lint"}},
 }
@@ -29,6 +30,8 @@ func (l *Lab) Tool(ctx context.Context, name string) (string, error) {
 	switch name {
 	case "checkpatch":
 		return l.checkpatch(ctx)
+	case "prometheus":
+		return l.prometheus(ctx)
 	case "stores":
 		return l.stores(ctx)
 	}
@@ -64,6 +67,33 @@ func (l *Lab) checkpatch(ctx context.Context) (string, error) {
 		build: func(dir string) error {
 			return run(command(ctx, "tar", "-C", dir, "--strip-components=2", "--wildcards", "--no-wildcards-match-slash",
 				"-xf", linuxTarball, "*/scripts/checkpatch.pl", "*/scripts/spelling.txt", "*/scripts/const_structs.checkpatch"))
+		},
+	})
+}
+
+// prometheus unpacks the server and promtool from Debian's packages. Installing those would start the server on the host.
+func (l *Lab) prometheus(ctx context.Context) (string, error) {
+	// Before Debian 13, promtool has no package of its own.
+	const script = `apt-get download prometheus $(apt-cache pkgnames promtool | grep -x promtool)
+		for package in *.deb; do dpkg-deb -x "$package" root; done
+		mv root/usr/bin/prometheus root/usr/bin/promtool .
+		rm -r root ./*.deb`
+	return l.get(ctx, artifact{
+		name: "prometheus", doing: "downloading prometheus", facts: []string{script},
+		build: func(dir string) error {
+			download := func() error {
+				cmd := command(ctx, "sh", "-ec", script)
+				cmd.Dir = dir
+				return run(cmd)
+			}
+			if download() == nil {
+				return nil
+			}
+			// The host's package lists may be missing or stale.
+			if err := run(rootCommand(ctx, "apt-get", "update")); err != nil {
+				return err
+			}
+			return download()
 		},
 	})
 }

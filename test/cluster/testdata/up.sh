@@ -30,7 +30,7 @@ mkdir -p "$(dirname "$config")"
 cat >"$config" <<END
 current-context: lab
 contexts: [{name: lab, context: {cluster: lab, user: admin}}]
-clusters: [{name: lab, cluster: {server: "https://127.0.0.1:6443", certificate-authority: $dir/apiserver.crt}}]
+clusters: [{name: lab, cluster: {server: "https://127.0.0.1:443", certificate-authority: $dir/apiserver.crt}}]
 users: [{name: admin, user: {token: "$token"}}]
 END
 cat >$dir/kubelet.yaml <<END
@@ -43,16 +43,19 @@ authentication: {anonymous: {enabled: true}, webhook: {enabled: false}}
 authorization: {mode: AlwaysAllow}
 END
 
+# With no kube-proxy, the API server itself takes the address and the port of its Service.
+busybox ip address add 10.0.0.1/32 dev lo
 start etcd --data-dir=$dir/etcd
 start kube-apiserver --etcd-servers=http://127.0.0.1:2379 --cert-dir=$dir --token-auth-file=$dir/tokens.csv \
-	--bind-address=127.0.0.1 --advertise-address=127.0.0.1 --endpoint-reconciler-type=none --allow-privileged \
+	--secure-port=443 --service-cluster-ip-range=10.0.0.0/24 --authorization-mode=RBAC \
+	--advertise-address=127.0.0.1 --endpoint-reconciler-type=none --allow-privileged \
 	--watch-cache=false --service-account-issuer=lab --service-account-key-file=$dir/apiserver.key \
 	--service-account-signing-key-file=$dir/apiserver.key
 curl --silent --insecure --fail --retry 200 --retry-delay 3 --retry-all-errors \
-	--header "Authorization: Bearer $token" https://127.0.0.1:6443/readyz
+	--header "Authorization: Bearer $token" https://127.0.0.1:443/readyz
 
 start kube-controller-manager --kubeconfig="$config" --leader-elect=false --secure-port=0 \
-	--controllers=daemonset,garbagecollector,nodelifecycle,root-ca-cert-publisher,serviceaccount \
-	--node-monitor-grace-period=10m
+	--controllers=daemonset,deployment,replicaset,job,garbagecollector,nodelifecycle,root-ca-cert-publisher,serviceaccount \
+	--root-ca-file=$dir/apiserver.crt --node-monitor-grace-period=10m
 start kube-scheduler --kubeconfig="$config" --leader-elect=false --secure-port=0
 start kubelet --kubeconfig="$config" --config=$dir/kubelet.yaml --hostname-override=127.0.0.1
