@@ -5,7 +5,7 @@
 #include <cachebpf.h>
 
 CACHEBPF_ABOUT("Evicts pages in the order in which they were first used.",
-	       "Streams and logs, where new data replaces old. A hit costs almost nothing.",
+	       "Being a baseline for other policies. A hit costs almost nothing.",
 	       "Any hot set: it is evicted and read again each time the cache turns over.");
 
 static cachebpf_list queue;

@@ -48,7 +48,7 @@ func TestExamples(t *testing.T) {
 				name = filepath.Base(header.Name)
 			}
 			// It would have run without its policy, too.
-			if log := guest.Run(t, "journalctl", "-t", "cachebpf", "--since", since); !strings.Contains(log, "attached fifo") {
+			if log := guest.Run(t, "journalctl", "-t", "cachebpf", "--since", since); !strings.Contains(log, "attached auto") {
 				t.Errorf("the journal has:\n%s", log)
 			}
 		})
