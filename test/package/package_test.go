@@ -43,6 +43,17 @@ func TestREADME(t *testing.T) {
 			t.Errorf("doctor does not name the %s engine", guest.Engine())
 		}
 	})
+	step("man pages and completions", func(t *testing.T) {
+		// The guest's dpkg leaves man pages out, so they are read from the package.
+		files := t.TempDir()
+		guest.Run(t, "sh", "-c", `dpkg-deb -x dist/*.deb "$0"`, files)
+		if page := guest.Run(t, "zcat", files+"/usr/share/man/man8/cachebpf-attach.8.gz"); !strings.Contains(page, "max-cache") {
+			t.Errorf("the page of attach is:\n%s", page)
+		}
+		if script := guest.Read(t, "/usr/share/bash-completion/completions/cachebpf"); !strings.Contains(script, "__start_cachebpf") {
+			t.Errorf("bash's completion is:\n%s", script)
+		}
+	})
 	// The later blocks use the variable that the first one sets.
 	scan := regexp.MustCompile(`(?s)scan='.*?'`).FindString(readmeBlock(t, "docker"))
 	step("docker", func(t *testing.T) {
@@ -50,7 +61,7 @@ func TestREADME(t *testing.T) {
 		wantFewerReads(t, plain, auto)
 	})
 	step("advise", func(t *testing.T) {
-		annotation := regexp.MustCompile(`cachebpf.policy=\S+`).FindString(follow(t, scan, "advise"))
+		annotation := regexp.MustCompile(`cachebpf.policy=\S+`).FindString(guest.Run(t, "bash", "-ec", manual.Block(t, job.Repo+"/docs/recipes.md", "test/package: advise")))
 		script := strings.ReplaceAll(readmeBlock(t, "docker"), "cachebpf.policy=auto", annotation)
 		plain, advised := bytesRead(t, guest.Run(t, "bash", "-ec", script))
 		wantFewerReads(t, plain, advised)
@@ -62,6 +73,12 @@ func TestREADME(t *testing.T) {
 	step("crictl", func(t *testing.T) {
 		auto, plain := bytesRead(t, follow(t, scan, "crictl"))
 		wantFewerReads(t, plain, auto)
+	})
+
+	step("status", func(t *testing.T) {
+		if out := follow(t, scan, "status"); !regexp.MustCompile(`scan +auto`).MatchString(out) {
+			t.Error("status does not show the container")
+		}
 	})
 
 	step("upgrade", func(t *testing.T) { testUpgrade(t, "dpkg -i dist/*.deb") })
