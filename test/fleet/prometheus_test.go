@@ -73,13 +73,16 @@ func await(t *testing.T, work func(), expr string, labels ...string) {
 	t.Helper()
 	guest.Eventually(t, func() error {
 		series, err := query(expr)
+		if err != nil {
+			return err
+		}
 		for _, got := range series {
 			if all := fmt.Sprint(got); allIn(all, labels) {
 				return nil
 			}
 		}
 		work()
-		return fmt.Errorf("%s gives %v, want %q (%w)", expr, series, labels, err)
+		return fmt.Errorf("%s gives %v, want %q", expr, series, labels)
 	})
 }
 
@@ -147,8 +150,9 @@ func TestDashboardAndAlerts(t *testing.T) {
 		}
 	}
 
-	shell(t, "systemctl stop cachebpf-agent.service")
-	defer shell(t, "systemctl start cachebpf-agent.service")
+	// The socket too, or a scrape that is under way would have systemd start the agent again.
+	shell(t, "systemctl stop cachebpf-agent.socket cachebpf-agent.service")
+	defer shell(t, "systemctl start cachebpf-agent.socket")
 	await(t, idle, firing, "alertname:CachebpfAgentDown")
 	await(t, idle, queries[whoStopped], "pod:index-0", "state:suspended", "the agent is not running")
 	await(t, idle, "("+queries["Agents down"]+") == 1")

@@ -62,7 +62,7 @@ func cachedMiB(t *testing.T, file string) int64 {
 func TestBackupBesideTheDatabase(t *testing.T) {
 	guest.Must(t, os.MkdirAll("/srv/db", 0o755))
 	defer os.RemoveAll("/srv/db")
-	table := newFile(t, "/srv/db/table", 192*mib)
+	table := newFile(t, "/srv/db/table", 128*mib)
 	guest.Run(t, "docker", "tag", guest.Image, "busybox")
 	shell(t, "docker run --rm --network=none --volume /srv/db:/db:ro busybox sh -c 'cat /db/table >/dev/null'")
 	without := cachedMiB(t, table)
@@ -89,13 +89,14 @@ func TestBackupInsideTheDatabase(t *testing.T) {
 }
 
 func TestModelThatDoesNotFit(t *testing.T) {
-	b := newBox(t, "model", "--memory=128m")
-	weights := newFile(t, b.dir+"/weights", 140*mib)
-	const tokens = "fio --name=model --filename=/data/weights --ioengine=mmap --rw=read --bs=1m --loops=5 --invalidate=0 --fadvise_hint=0 --thread"
+	b := newBox(t, "model", "--memory=64m")
+	weights := newFile(t, b.dir+"/weights", 72*mib)
+	// ripgrep maps the file and goes through all of it, as a model server does for each token.
+	const tokens = "cd /data; ! rg --mmap --text -j1 'not in the file' weights weights weights weights"
 	without := b.reads(t, tokens)
 	guest.Uncache(t, weights)
 	follow(t, "model")
-	wantAtMost(t, "five passes read", b.reads(t, tokens), without, 0.7)
+	wantAtMost(t, "four passes read", b.reads(t, tokens), without, 0.7)
 }
 
 func TestLogs(t *testing.T) {

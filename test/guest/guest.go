@@ -28,6 +28,7 @@ const Image = "cachebpf-demo"
 // tests change the kernel's and the runtimes' settings.
 func Main(m *testing.M) {
 	requireGuest()
+	serveIfWorker()
 	os.Exit(m.Run())
 }
 

@@ -50,7 +50,7 @@ type workerRequest struct {
 	Pause time.Duration
 }
 
-// Worker starts one that ends with the test. It needs MainWithEngine.
+// Worker starts one that ends with the test.
 func (c Cgroup) Worker(tb testing.TB) *Worker {
 	tb.Helper()
 	self, err := os.Executable()
