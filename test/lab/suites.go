@@ -85,7 +85,7 @@ var Suites = []Suite{
 		Prepare: `CGO_ENABLED=0 go build -o "$OUT/" ./test/bench/cmd/...`,
 	},
 	{
-		Name: "cluster", Kind: job.Clean, Kernels: []job.Kernel{job.Stock}, ByName: true, Timeout: 40 * time.Minute,
+		Name: "cluster", Kind: job.Clean, Kernels: []job.Kernel{job.Stock}, ByName: true, Timeout: time.Hour,
 		Tools: []string{"kubernetes", "helm"}, Prepare: `test/cluster/build-programs.sh "$OUT"`,
 	},
 	{

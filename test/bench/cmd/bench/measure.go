@@ -139,10 +139,11 @@ func (m *measurement) run(ctx context.Context) error {
 			pages[dir] = filepath.Join(dir, "README.md")
 		}
 	}
+	err = errors.Join(errs...)
 	for dir, page := range pages {
-		errs = append(errs, report.Write(dir, page))
+		err = errors.Join(err, report.Write(dir, page))
 	}
-	return errors.Join(errs...)
+	return err
 }
 
 func (m *measurement) resultsDir(w workloads.Workload) string {
