@@ -21,6 +21,10 @@ func TestMain(m *testing.M) { guest.Main(m) }
 const golang = "FROM " + guest.Image + `
 ENV PATH=/lent/go/bin:/usr/bin GOMODCACHE=/lent/mod GOCACHE=/lent/cache GOPROXY=off`
 
+// mountImage mounts the entry of the list $0 that is for $1. Podman's --platform would take the host's from a local list.
+const mountImage = `digest=$(podman manifest inspect "$0" | jq -r --arg arch "$1" '.manifests[] | select(.platform.architecture == $arch).digest')
+podman image mount "$(podman images --digests --format '{{.ID}} {{.Digest}}' | grep -F "$digest" | cut -d ' ' -f 1)"`
+
 func TestImage(t *testing.T) {
 	t.Chdir(job.Repo)
 	standIn := exec.Command("podman", "build", "--network=none", "--tag=docker.io/library/golang:1.26", "--file=-", t.TempDir())
@@ -30,8 +34,7 @@ func TestImage(t *testing.T) {
 	guest.Run(t, "env", "IMAGE="+image, "VERSION=v1.2.3", "BUILD_FLAGS=--network=none --layers=false --volume="+job.Files+":/lent", "packaging/image.sh")
 
 	for arch, machine := range map[string]elf.Machine{"amd64": elf.EM_X86_64, "arm64": elf.EM_AARCH64} {
-		container := guest.Run(t, "podman", "create", "--pull=never", "--platform=linux/"+arch, image)
-		dir := filepath.Join(guest.Run(t, "podman", "mount", container), "usr/bin")
+		dir := filepath.Join(guest.Run(t, "bash", "-euo", "pipefail", "-c", mountImage, image, arch), "usr/bin")
 		programs, err := os.ReadDir(dir)
 		if err != nil || len(programs) != 3 {
 			t.Fatalf("%s has the programs %v: %v", arch, programs, err)

@@ -1,7 +1,8 @@
 #!/bin/sh
 # usage: lend-go.sh OUT
 # The guest cannot download Go or modules, and emulation makes compiling slow. So this writes the host's
-# toolchain to OUT/go, the modules to OUT/mod, and a build cache that has the dependencies to OUT/cache.
+# toolchain to OUT/go, the modules to OUT/mod, and a build cache to OUT/cache. That has all but the
+# programs' own packages, which the guest compiles and links.
 set -eu
 out=$1
 cp -RL "$(go env GOROOT)" "$out/go"
@@ -13,5 +14,5 @@ export GOPROXY GOSUMDB=off GOMODCACHE="$out/mod" GOCACHE="$out/cache" GOFLAGS=-m
 go mod download
 for GOARCH in amd64 arm64; do
 	export GOARCH
-	go list -deps ./cmd/... ./internal/cmd/cachebpf-cleanup | grep -v ^github.com/cachebpf/ | xargs go build -trimpath
+	go list -deps -f '{{if .DepOnly}}{{.ImportPath}}{{end}}' ./cmd/... ./internal/cmd/cachebpf-cleanup | xargs go build -trimpath
 done
