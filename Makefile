@@ -13,7 +13,7 @@ flag = $(if $(value $2),--$1='$(subst ','\'',$(value $2))')
 sources = $(wildcard $(shell git ls-files --cached --others --exclude-standard -- $1))
 
 .PHONY: build dist image generate clean demo vm bench kernel-deb $(LAB)
-.PHONY: test check prepare test-unit test-manifests test-privileged test-vm test-kernels stress fuzz test-stress
+.PHONY: test check prepare test-unit test-manifests test-privileged test-vm test-vm-short test-kernels stress fuzz test-stress
 .PHONY: lint lint-go lint-bpf lint-kernel lint-shell lint-generated format
 
 build:
@@ -52,7 +52,7 @@ kernel-deb: $(LAB)
 
 # Tests
 
-test: prepare check lint-generated test-manifests test-privileged test-vm
+test: prepare check lint-generated test-manifests test-privileged test-vm-short
 
 check: lint test-unit
 
@@ -75,6 +75,9 @@ test-privileged: $(LAB)
 test-vm: $(LAB)
 	@$(LAB) test $(call flag,suite,SUITE) $(call flag,kernel,KERNEL) $(call flag,run,RUN_TESTS) \
 		$(call flag,bench,BENCH) $(call flag,icount,ICOUNT)
+
+test-vm-short: $(LAB)
+	@$(LAB) test --short
 
 test-kernels: $(LAB)
 	@$(LAB) test --every-kernel $(call flag,suite,SUITE) $(call flag,kernel,KERNEL) $(call flag,run,RUN_TESTS)

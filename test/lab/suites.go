@@ -13,7 +13,9 @@ type Suite struct {
 	Kernels []job.Kernel
 	// EveryKernel has `make test-kernels` run the suite on all of StockKernels.
 	EveryKernel bool
-	// ByName keeps the suite out of `make test`.
+	// Long are those of Kernels that `make test` has no time for. `make test-vm` runs them too.
+	Long []job.Kernel
+	// ByName keeps the suite out of both.
 	ByName  bool
 	Timeout time.Duration
 	// NUMA and Tools are as in Guest, Services and Tree as in job.Job.
@@ -29,17 +31,20 @@ type Suite struct {
 }
 
 // Suites are started in this order, in which the long ones come first. Kernels
-// are few, to keep `make test` short; any suite can be given any by hand.
+// are few, to save time; any suite can be given any by hand.
 var Suites = []Suite{
 	{
 		Name: "package", Kind: job.Clean, Kernels: []job.Kernel{job.Stock}, Timeout: 30 * time.Minute,
 		Tools:   []string{"crictl"},
 		Prepare: `make dist ARCHES=amd64 TRIMPATH=false && cp dist/*_amd64.deb dist/*.rpm "$OUT"`,
 	},
-	{Name: "demo", Kind: job.Full, Kernels: []job.Kernel{job.Patched}, Timeout: 30 * time.Minute, Tree: true},
+	{
+		Name: "demo", Kind: job.Full, Kernels: []job.Kernel{job.Patched}, Timeout: 30 * time.Minute, Tree: true,
+		Long: []job.Kernel{job.Patched},
+	},
 	{
 		Name: "stress", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, Timeout: 20 * time.Minute,
-		NUMA: true, Stress: ".",
+		NUMA: true, Stress: ".", Long: []job.Kernel{job.Stock},
 	},
 	{
 		Name: "kubernetes", Kind: job.Full, Kernels: []job.Kernel{job.Stock}, Timeout: 30 * time.Minute,
@@ -47,7 +52,7 @@ var Suites = []Suite{
 	},
 	{
 		Name: "containers", Kind: job.Full, Kernels: []job.Kernel{job.Patched, job.Stock61}, Timeout: 30 * time.Minute,
-		Stress: "Crash",
+		Stress: "Crash", Long: []job.Kernel{job.Stock61},
 	},
 	{
 		Name: "engine", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true,
@@ -60,7 +65,7 @@ var Suites = []Suite{
 	},
 	{
 		Name: "pagecache", Kind: job.Bare, Kernels: []job.Kernel{job.StockLatest}, EveryKernel: true, Timeout: 20 * time.Minute,
-		Prepare: buildPolicies("test/pagecache/testdata/*.bpf.c"),
+		Prepare: buildPolicies("test/pagecache/testdata/*.bpf.c"), Long: []job.Kernel{job.StockLatest},
 	},
 	{
 		Name: "auto", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: 20 * time.Minute,
@@ -71,10 +76,14 @@ var Suites = []Suite{
 		Name: "mapped", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: 20 * time.Minute,
 		Prepare: buildPolicies("test/mapped/testdata/*.bpf.c"),
 	},
-	{Name: "harm", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: 20 * time.Minute},
+	{
+		Name: "harm", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: 20 * time.Minute,
+		Long: []job.Kernel{job.Patched},
+	},
 	{
 		Name: "policies", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: 20 * time.Minute,
 		Prepare: buildPolicies("examples/policy/*.bpf.c") + `; cp test/policies/testdata/*.policy "$OUT"`,
+		Long:    []job.Kernel{job.Stock},
 	},
 	{
 		Name: "upgrade", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, Timeout: 15 * time.Minute,
@@ -82,7 +91,7 @@ var Suites = []Suite{
 	},
 	{
 		Name: "bench", Kind: job.Bare, Kernels: []job.Kernel{job.Stock}, Timeout: 15 * time.Minute,
-		Prepare: `CGO_ENABLED=0 go build -o "$OUT/" ./test/bench/cmd/...`,
+		Prepare: `CGO_ENABLED=0 go build -o "$OUT/" ./test/bench/cmd/...`, Long: []job.Kernel{job.Stock},
 	},
 	{
 		Name: "cluster", Kind: job.Clean, Kernels: []job.Kernel{job.Stock}, ByName: true, Timeout: time.Hour,

@@ -28,6 +28,7 @@ func TestSelection(t *testing.T) {
 	for s, want := range map[Selection]string{
 		{Suite: "engine"}:                      "[engine on patched engine on stock]",
 		{Suite: "demo", Kernel: job.Stock61}:   "[demo on stock-6.1]",
+		{Suite: "harm", Short: true}:           "[harm on stock]",
 		{Suite: "cluster"}:                     "[cluster on stock]",
 		{Kernel: job.Stock}:                    "upgrade on stock bench on stock]",
 		{Suite: "policies", EveryKernel: true}: "[policies on stock-latest policies on stock-6.18 policies on stock policies on stock-6.1]",

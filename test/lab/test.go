@@ -25,6 +25,8 @@ type Selection struct {
 	Kernel job.Kernel
 	// EveryKernel chooses the suites that are marked so, on all of StockKernels.
 	EveryKernel bool
+	// Short leaves out each suite's Long kernels.
+	Short bool
 	// Tests is the argument of go test's -run.
 	Tests string
 	// Benchmarks is the argument of go test's -bench. It runs no tests.
@@ -83,6 +85,9 @@ func (s Selection) runs() ([]suiteRun, error) {
 			}
 		}
 		for _, kernel := range kernels {
+			if s.Short && slices.Contains(suite.Long, kernel) {
+				continue
+			}
 			if (s.Suite == "" && !suite.ByName || s.Suite == suite.Name) && (s.Kernel == "" || s.Kernel == kernel) {
 				runs = append(runs, suiteRun{suite.Name, kernel})
 			}

@@ -69,6 +69,7 @@ func testCommand(l *lab.Lab) *cobra.Command {
 	}
 	cmd.Flags().StringVar(&s.Suite, "suite", "", "only this suite")
 	cmd.Flags().StringVar((*string)(&s.Kernel), "kernel", "", "only this kernel")
+	cmd.Flags().BoolVar(&s.Short, "short", false, "only the runs that make test has time for")
 	cmd.Flags().BoolVar(&s.EveryKernel, "every-kernel", false, "the suites that depend on the kernel, on each stock one")
 	cmd.Flags().StringVar(&s.Tests, "run", "", "only the tests that match this regular expression")
 	cmd.Flags().StringVar(&s.Benchmarks, "bench", "", "no tests, but the benchmarks that match this regular expression")
