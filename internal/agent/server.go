@@ -48,7 +48,6 @@ func Run(ctx context.Context) error {
 		return err
 	}
 	defer listener.Close()
-	context.AfterFunc(ctx, func() { _ = listener.Close() })
 	raisePriority()
 
 	pinned, err := portable.Store.List()
@@ -63,6 +62,8 @@ func Run(ctx context.Context) error {
 	defer requests.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
+	// On this very context: its parent could close the listener before the loop below can see why.
+	context.AfterFunc(ctx, func() { _ = listener.Close() })
 	requests.Go(func() { a.watchKernelEngine(ctx) })
 	for {
 		conn, err := listener.Accept()
