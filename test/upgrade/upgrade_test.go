@@ -9,6 +9,7 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -69,6 +70,31 @@ type container struct {
 
 func (c container) loop(t *testing.T) float64 { return c.Loop(t, c.worker, c.file, size, 1) }
 
+// wantSameSeries checks that each earlier series, used as a selector, still finds exactly one, of the same type. It may have more labels.
+func wantSameSeries(t *testing.T, earlier, now string) {
+	t.Helper()
+	name, label := regexp.MustCompile(`^\w+[{ ]`), regexp.MustCompile(`\w+="(?:[^"\\]|\\.)*"`)
+	for line := range strings.Lines(earlier) {
+		if strings.HasPrefix(line, "#") {
+			if strings.HasPrefix(line, "# TYPE") && !strings.Contains(now, line) {
+				t.Errorf("the metrics have lost %s", line)
+			}
+			continue
+		}
+		found := 0
+		for other := range strings.Lines(now) {
+			labels := label.FindAllString(other, -1)
+			lacks := func(pair string) bool { return !slices.Contains(labels, pair) }
+			if name.FindString(other) == name.FindString(line) && !slices.ContainsFunc(label.FindAllString(line, -1), lacks) {
+				found++
+			}
+		}
+		if found != 1 {
+			t.Errorf("%d series match %s", found, line)
+		}
+	}
+}
+
 func TestAttachmentsOutliveAnUpgrade(t *testing.T) {
 	must(t, os.MkdirAll(filepath.Dir(config.Path), 0o755))
 	guest.Write(t, config.Path, "engine = 'auto'\n[limits]\nmax_attachments = 8\nmax_cache_size = '1GiB'\n")
@@ -92,12 +118,7 @@ func TestAttachmentsOutliveAnUpgrade(t *testing.T) {
 		metrics = guest.Run(t, old, "metrics")
 	})
 
-	now := guest.Run(t, current, "metrics")
-	for line := range strings.Lines(metrics) {
-		if series := line[:strings.LastIndex(line, " ")]; !strings.Contains(now, series) {
-			t.Errorf("the metrics have lost %s", series)
-		}
-	}
+	wantSameSeries(t, metrics, guest.Run(t, current, "metrics"))
 	containers["bypass"].Set(t, "memory.max", "max")
 	for policy, c := range containers {
 		t.Run(policy, func(t *testing.T) {
