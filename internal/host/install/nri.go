@@ -149,8 +149,8 @@ func checkContainerd(_ context.Context, h *Host) error {
 		return err
 	}
 	file := decidingFile(files)
-	if !h.exists(file.plugin()) && h.runs(pluginProgram) {
-		return nil // An external plugin, such as the DaemonSet's.
+	if h.runsExternalPlugin(file.plugin()) {
+		return nil
 	}
 	if !file.nriOn() {
 		return errors.New("NRI is not switched on in " + file.name)
@@ -176,7 +176,7 @@ func unwireCRIO(p *plan) error {
 }
 
 func checkCRIO(_ context.Context, h *Host) error {
-	if !h.exists(defaultPlugin) && h.runs(pluginProgram) {
+	if h.runsExternalPlugin(defaultPlugin) {
 		return nil
 	}
 	if !h.exists(crioDropIn) {
@@ -203,6 +203,9 @@ func (p *plan) dropUnusedPlugin(leaving []target) {
 		p.add(change{name: defaultPlugin, remove: true})
 	}
 }
+
+// runsExternalPlugin tells whether a plugin such as the DaemonSet's runs in place of the one at link.
+func (h *Host) runsExternalPlugin(link string) bool { return !h.exists(link) && h.runs(pluginProgram) }
 
 func (h *Host) checkPlugin(plugin, daemon, restart string) error {
 	if err := h.checkProgram(plugin); err != nil {

@@ -71,8 +71,8 @@ func (r rancher) unwire(p *plan) error {
 }
 
 func (r rancher) check(_ context.Context, h *Host) error {
-	if !h.exists(defaultPlugin) && h.runs(pluginProgram) {
-		return nil // An external plugin, such as the DaemonSet's.
+	if h.runsExternalPlugin(defaultPlugin) {
+		return nil
 	}
 	if err := r.checkNRI(h); err != nil {
 		return err
