@@ -102,8 +102,8 @@ func TestRollOut(t *testing.T) {
 	})
 	step("metrics join cAdvisor's", func(t *testing.T) {
 		ours := regexp.MustCompile(`cachebpf_attachment_info{cadvisor_id=("[^"]+").*container="scan".*namespace="default",pod="scan"`).
-			FindStringSubmatch(shell(t, "curl --silent --fail http://"+node+":9847/metrics"))
-		theirs := shell(t, `curl --silent --insecure https://`+node+`:10250/metrics/cadvisor | grep '^container_memory_cache{container="scan"'`)
+			FindStringSubmatch(guest.Shell(t, "curl --silent --fail http://"+node+":9847/metrics"))
+		theirs := guest.Shell(t, `curl --silent --insecure https://`+node+`:10250/metrics/cadvisor | grep '^container_memory_cache{container="scan"'`)
 		if ours == nil || !strings.Contains(theirs, "id="+ours[1]) || !strings.Contains(theirs, `namespace="default",pod="scan"`) {
 			t.Errorf("ours is %q, and cAdvisor's %s", ours, theirs)
 		}
@@ -149,7 +149,7 @@ func TestRollOut(t *testing.T) {
 }
 
 func testCustomPolicy(t *testing.T) {
-	shell(t, `helm upgrade cachebpf deploy/helm/cachebpf -n cachebpf --wait --set image.repository=`+repository+`,image.tag=1 \
+	guest.Shell(t, `helm upgrade cachebpf deploy/helm/cachebpf -n cachebpf --wait --set image.repository=`+repository+`,image.tag=1 \
 		--set-file customPolicies.clock=<(base64 -w0 `+job.Files+`/clock.policy)`)
 	runPlain(t, "custom", "--annotations=cachebpf.policy=clock")
 	awaitPolicies(t, map[string]string{scan: "mru", "default/custom/custom": "clock"})

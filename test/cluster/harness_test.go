@@ -45,12 +45,7 @@ func startCluster(t *testing.T) {
 	})
 	guest.Run(t, "testdata/up.sh")
 	t.Chdir(job.Repo)
-	shell(t, loadImages)
-}
-
-func shell(t *testing.T, script string) string {
-	t.Helper()
-	return guest.Run(t, "bash", "-euo", "pipefail", "-c", script)
+	guest.Shell(t, loadImages)
 }
 
 func kubectl(t *testing.T, args ...string) string {
@@ -61,7 +56,7 @@ func kubectl(t *testing.T, args ...string) string {
 // follow runs a block of a page of the manual, unchanged.
 func follow(t *testing.T, page, name string) string {
 	t.Helper()
-	out := shell(t, "NODE="+node+"\n"+manual.Block(t, job.Repo+"/docs/"+page+".md", "test/cluster: "+name))
+	out := guest.Shell(t, "NODE="+node+"\n"+manual.Block(t, job.Repo+"/docs/"+page+".md", "test/cluster: "+name))
 	t.Log(out)
 	return out
 }
@@ -73,7 +68,7 @@ func awaitPolicies(t *testing.T, want map[string]string) map[string]attach.Statu
 	byName := map[string]attach.Status{}
 	guest.Eventually(t, func() error {
 		var list []attach.Status
-		out := shell(t, "cachebpf status --json")
+		out := guest.Shell(t, "cachebpf status --json")
 		guest.Must(t, json.Unmarshal([]byte(out), &list))
 		for _, s := range list {
 			if byName[s.Name] = s; s.Policy != want[s.Name] || s.State != engine.Active {

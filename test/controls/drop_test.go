@@ -32,7 +32,7 @@ func TestArchivedLogSegmentsDoNotStay(t *testing.T) {
 	}
 
 	b := newBox(t, 0, "auto", "drop", dir+"/wal/**")
-	table := newFile(t, dir+"/table", 4*mib)
+	table := guest.NewFileAt(t, dir+"/table", 4*mib)
 	b.scan(t, table)
 	files, written := run(b, dir+"/wal")
 	b.Active(t)
@@ -47,7 +47,7 @@ func TestArchivedLogSegmentsDoNotStay(t *testing.T) {
 
 func TestAConsumerThatCatchesUpLeavesTheNewestSegment(t *testing.T) {
 	dir := guest.Dir(t)
-	newest, old := newFile(t, dir+"/log/newest", 36*mib), []string{newFile(t, dir+"/log/old/0", 80*mib), newFile(t, dir+"/log/old/1", 80*mib)}
+	newest, old := guest.NewFileAt(t, dir+"/log/newest", 36*mib), []string{guest.NewFileAt(t, dir+"/log/old/0", 80*mib), guest.NewFileAt(t, dir+"/log/old/1", 80*mib)}
 	reread := func(t *testing.T, b box) int64 {
 		defer guest.DropCaches(t)
 		b.scan(t, newest)
@@ -72,7 +72,7 @@ func TestAConsumerThatCatchesUpLeavesTheNewestSegment(t *testing.T) {
 func TestABackupInTheDatabasesContainer(t *testing.T) {
 	const hot, size = 48 * mib, 192 * mib
 	dir := guest.Dir(t)
-	table := newFile(t, dir+"/data/table", size)
+	table := guest.NewFileAt(t, dir+"/data/table", size)
 	must(t, os.Mkdir(dir+"/backup", 0o755))
 	b := newBox(t, 128*mib, "arc", "drop", dir+"/backup/**")
 	queries := guest.Pages(0, hot/guest.PageSize)

@@ -29,7 +29,7 @@ func (b box) files(t *testing.T) (files []listed) {
 
 func TestFilesNeedsNoPolicy(t *testing.T) {
 	dir := guest.Dir(t)
-	odd, deleted, others := newFile(t, dir+"/a\x1b[2Jb\nc", 8*mib), newFile(t, dir+"/gone\xff", 4*mib), newFile(t, dir+"/others", 16*mib)
+	odd, deleted, others := guest.NewFileAt(t, dir+"/a\x1b[2Jb\nc", 8*mib), guest.NewFileAt(t, dir+"/gone\xff", 4*mib), guest.NewFileAt(t, dir+"/others", 16*mib)
 	guest.Cache(t, others)
 	b := plainBox(t, 0)
 	b.scan(t, odd, deleted, others)
@@ -52,7 +52,7 @@ func TestFilesNeedsNoPolicy(t *testing.T) {
 func TestFilesShowsHitsMissesAndRules(t *testing.T) {
 	const size, pages, passes = 16 * mib, 16 * mib / guest.PageSize, 9
 	dir := guest.Dir(t)
-	hot, cold := newFile(t, dir+"/hot.idx", size), newFile(t, dir+"/cold", size/2)
+	hot, cold := guest.NewFileAt(t, dir+"/hot.idx", size), guest.NewFileAt(t, dir+"/cold", size/2)
 	b := newBox(t, 128*mib, "auto", "keep", "*.idx")
 	b.ReadAgain(t, hot, guest.Pages(0, pages), passes)
 	b.scan(t, cold)

@@ -6,7 +6,6 @@ package controls
 import (
 	"fmt"
 	"os"
-	"path/filepath"
 	"strings"
 	"sync"
 	"testing"
@@ -85,14 +84,6 @@ func (b box) scan(tb testing.TB, files ...string) int64 {
 func (b box) unmet(tb testing.TB) string {
 	tb.Helper()
 	return strings.Join(b.Stats(tb).Enforcement.Unmet, "; ")
-}
-
-// newFile makes one that is not cached, with the folders above it.
-func newFile(tb testing.TB, path string, size int64) string {
-	tb.Helper()
-	must(tb, os.MkdirAll(filepath.Dir(path), 0o755))
-	must(tb, os.Rename(guest.NewFile(tb, filepath.Dir(path), size), path))
-	return path
 }
 
 func resident(tb testing.TB, files ...string) (bytes int64) {

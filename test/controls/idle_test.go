@@ -12,8 +12,8 @@ import (
 
 func TestWhatAServiceLoadedAtItsStartExpires(t *testing.T) {
 	dir := guest.Dir(t)
-	once, often, kept := newFile(t, dir+"/once", 96*mib), newFile(t, dir+"/often", 2*mib), newFile(t, dir+"/kept", mib)
-	onePage := newFile(t, dir+"/page", guest.PageSize)
+	once, often, kept := guest.NewFileAt(t, dir+"/once", 96*mib), guest.NewFileAt(t, dir+"/often", 2*mib), guest.NewFileAt(t, dir+"/kept", mib)
+	onePage := guest.NewFileAt(t, dir+"/page", guest.PageSize)
 	b := newBox(t, 0, "auto", "max-idle", "10s", "keep", kept)
 	// This one's uses all look like repeats of its last.
 	poller := box{b.Attachment, b.Cgroup.Worker(t)}
@@ -42,7 +42,7 @@ func TestWhatAServiceLoadedAtItsStartExpires(t *testing.T) {
 
 func TestAModelFileGoesOnceItIsUnmapped(t *testing.T) {
 	const size = 96 * mib
-	model := newFile(t, guest.Dir(t)+"/model.safetensors", size)
+	model := guest.NewFileAt(t, guest.Dir(t)+"/model.safetensors", size)
 	for _, c := range [][3]string{{"auto", "drop", "*.safetensors"}, {"bypass", "max-idle", "2s"}} {
 		t.Run(c[1], func(t *testing.T) {
 			b := newBox(t, 0, c[0], c[1], c[2])

@@ -12,7 +12,7 @@ import (
 
 func TestAnIndexOutlastsBulkReads(t *testing.T) {
 	dir := guest.Dir(t)
-	index, bulk := newFile(t, dir+"/index/terms", 24*mib), newFile(t, dir+"/bulk", 160*mib)
+	index, bulk := guest.NewFileAt(t, dir+"/index/terms", 24*mib), guest.NewFileAt(t, dir+"/bulk", 160*mib)
 	for _, c := range []struct {
 		policy   string
 		limit    int64
@@ -39,7 +39,7 @@ func TestAnIndexOutlastsBulkReads(t *testing.T) {
 func TestThePolicyChoosesWhenMoreIsKeptThanFits(t *testing.T) {
 	const limit, size = 64 * mib, 80 * mib
 	dir := guest.Dir(t)
-	kept, other := newFile(t, dir+"/kept", size), newFile(t, dir+"/other", size)
+	kept, other := guest.NewFileAt(t, dir+"/kept", size), guest.NewFileAt(t, dir+"/other", size)
 	b := newBox(t, limit, "mru", "keep", kept)
 	b.scan(t, kept)
 	b.scan(t, kept, other)

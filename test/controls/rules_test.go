@@ -28,7 +28,7 @@ func (b box) expectKept(t *testing.T, bytes uint64) {
 
 func TestRulesFollowFilesThroughTheirLives(t *testing.T) {
 	dir := guest.Dir(t)
-	early, renamed, both := newFile(t, dir+"/early.wal", small), newFile(t, dir+"/a/renamed", small), newFile(t, dir+"/index/both.wal", small)
+	early, renamed, both := guest.NewFileAt(t, dir+"/early.wal", small), guest.NewFileAt(t, dir+"/a/renamed", small), guest.NewFileAt(t, dir+"/index/both.wal", small)
 	b := plainBox(t, 128*mib)
 	b.scan(t, early, renamed, both)
 	b = control(t, b, "arc", "drop", "*.wal, "+dir+"/done/**, /nowhere/*", "keep", dir+"/index")
@@ -50,7 +50,7 @@ func TestRulesFollowFilesThroughTheirLives(t *testing.T) {
 	if !strings.Contains(b.Stats(t).Reason+b.unmet(t), "the agent is not running") || b.unmet(t) == "" {
 		t.Errorf("with no agent, status has %+v and %q", b.Stats(t), b.unmet(t))
 	}
-	meanwhile := newFile(t, dir+"/meanwhile.wal", small)
+	meanwhile := guest.NewFileAt(t, dir+"/meanwhile.wal", small)
 	b.scan(t, meanwhile)
 	must(t, os.RemoveAll(dir+"/done"))
 	must(t, os.Rename(dir+"/plain", both))
@@ -63,16 +63,16 @@ func TestRulesFollowFilesThroughTheirLives(t *testing.T) {
 }
 
 func TestRulesSeeThroughMounts(t *testing.T) {
-	lower := newFile(t, guest.Dir(t)+"/odd: name, too/lower", small)
+	lower := guest.NewFileAt(t, guest.Dir(t)+"/odd: name, too/lower", small)
 	link := guest.Dir(t) + "/layer"
 	must(t, os.Symlink(filepath.Dir(lower), link))
 	inOverlay := guest.Overlay(t, link+"/lower")
 	upper := filepath.Dir(inOverlay) + "/upper"
-	source := newFile(t, guest.Dir(t)+"/volume/bound", small)
+	source := guest.NewFileAt(t, guest.Dir(t)+"/volume/bound", small)
 	bound := guest.Mount(t, "--bind", filepath.Dir(source)) + "/bound"
-	onXFS := newFile(t, guest.XFS(t)+"/large-folios", small)
+	onXFS := guest.NewFileAt(t, guest.XFS(t)+"/large-folios", small)
 	// A link is no path of the file's.
-	linked := newFile(t, guest.Dir(t)+"/linked", small)
+	linked := guest.NewFileAt(t, guest.Dir(t)+"/linked", small)
 	must(t, os.Symlink(linked, filepath.Dir(bound)+"/link"))
 
 	b := newBox(t, 0, "noop", "drop", strings.Join([]string{filepath.Dir(inOverlay), filepath.Dir(bound), onXFS}, ","))

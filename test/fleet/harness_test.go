@@ -16,15 +16,10 @@ import (
 
 func TestMain(m *testing.M) { guest.Main(m) }
 
-func shell(t *testing.T, script string) string {
-	t.Helper()
-	return guest.Run(t, "bash", "-euo", "pipefail", "-c", script)
-}
-
 // follow runs a block of the recipes, unchanged.
 func follow(t *testing.T, name string) string {
 	t.Helper()
-	return shell(t, manual.Block(t, job.Repo+"/docs/recipes.md", "test/fleet: "+name))
+	return guest.Shell(t, manual.Block(t, job.Repo+"/docs/recipes.md", "test/fleet: "+name))
 }
 
 func statuses(t *testing.T, targets ...string) (list []attach.Status) {

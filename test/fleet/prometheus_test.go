@@ -151,8 +151,8 @@ func TestDashboardAndAlerts(t *testing.T) {
 	}
 
 	// The socket too, or a scrape that is under way would have systemd start the agent again.
-	shell(t, "systemctl stop cachebpf-agent.socket cachebpf-agent.service")
-	defer shell(t, "systemctl start cachebpf-agent.socket")
+	guest.Shell(t, "systemctl stop cachebpf-agent.socket cachebpf-agent.service")
+	defer guest.Shell(t, "systemctl start cachebpf-agent.socket")
 	await(t, idle, firing, "alertname:CachebpfAgentDown")
 	await(t, idle, queries[whoStopped], "pod:index-0", "state:suspended", "the agent is not running")
 	await(t, idle, "("+queries["Agents down"]+") == 1")

@@ -5,7 +5,6 @@ package fleet
 import (
 	"fmt"
 	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 
@@ -33,12 +32,6 @@ func newBox(t *testing.T, name string, flags ...string) box {
 	return b
 }
 
-func newFile(t *testing.T, path string, size int64) string {
-	t.Helper()
-	guest.Must(t, os.Rename(guest.NewFile(t, filepath.Dir(path), size), path))
-	return path
-}
-
 // reads returns the MiB that a script in the container reads from disk. On one CPU, it cannot outrun the agent.
 func (b box) reads(t *testing.T, script string) int64 {
 	t.Helper()
@@ -62,9 +55,9 @@ func cachedMiB(t *testing.T, file string) int64 {
 func TestBackupBesideTheDatabase(t *testing.T) {
 	guest.Must(t, os.MkdirAll("/srv/db", 0o755))
 	defer os.RemoveAll("/srv/db")
-	table := newFile(t, "/srv/db/table", 128*mib)
+	table := guest.NewFileAt(t, "/srv/db/table", 128*mib)
 	guest.Run(t, "docker", "tag", guest.Image, "busybox")
-	shell(t, "docker run --rm --network=none --volume /srv/db:/db:ro busybox sh -c 'cat /db/table >/dev/null'")
+	guest.Shell(t, "docker run --rm --network=none --volume /srv/db:/db:ro busybox sh -c 'cat /db/table >/dev/null'")
 	without := cachedMiB(t, table)
 	guest.Uncache(t, table)
 	guest.Must(t, os.MkdirAll("/srv/backup", 0o755))
@@ -75,7 +68,7 @@ func TestBackupBesideTheDatabase(t *testing.T) {
 
 func TestBackupInsideTheDatabase(t *testing.T) {
 	b := newBox(t, "db", "--memory=96m")
-	table := newFile(t, b.dir+"/table", 160*mib)
+	table := guest.NewFileAt(t, b.dir+"/table", 160*mib)
 	const queries = "dd if=/data/table of=/dev/null bs=64k count=512;"
 	rereads := func() int64 {
 		guest.Uncache(t, table)
@@ -90,7 +83,7 @@ func TestBackupInsideTheDatabase(t *testing.T) {
 
 func TestModelThatDoesNotFit(t *testing.T) {
 	b := newBox(t, "model", "--memory=64m")
-	weights := newFile(t, b.dir+"/weights", 72*mib)
+	weights := guest.NewFileAt(t, b.dir+"/weights", 72*mib)
 	// ripgrep maps the file and goes through all of it, as a model server does for each token.
 	const tokens = "cd /data; ! rg --mmap --text -j1 'not in the file' weights weights weights weights"
 	without := b.reads(t, tokens)
@@ -118,7 +111,7 @@ func TestLogs(t *testing.T) {
 
 func TestWhatMoreMemoryWouldDo(t *testing.T) {
 	b := newBox(t, "app", "--memory=32m")
-	newFile(t, b.dir+"/file", 40*mib)
+	guest.NewFileAt(t, b.dir+"/file", 40*mib)
 	follow(t, "observe")
 	guest.Eventually(t, func() error {
 		b.reads(t, "for pass in 1 2 3; do dd if=/data/file of=/dev/null bs=64k; done")

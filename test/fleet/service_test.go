@@ -30,9 +30,9 @@ SystemCallFilter=@system-service
 func startService(t *testing.T, settings string) {
 	t.Helper()
 	guest.Write(t, "/etc/systemd/system/db.service", unit+settings)
-	shell(t, "systemctl daemon-reload; systemctl start db")
+	guest.Shell(t, "systemctl daemon-reload; systemctl start db")
 	t.Cleanup(func() {
-		shell(t, "systemctl stop db; rm -r /etc/systemd/system/db.service*")
+		guest.Shell(t, "systemctl stop db; rm -r /etc/systemd/system/db.service*")
 		awaitNoPolicy(t)
 	})
 }
@@ -42,7 +42,7 @@ func TestServiceDropIn(t *testing.T) {
 	t.Log(follow(t, "systemd"))
 	var last attach.Status
 	for _, command := range []string{"true", "systemctl restart db", "systemctl kill --signal=KILL db"} {
-		shell(t, command)
+		guest.Shell(t, command)
 		guest.Eventually(t, func() error {
 			list := statuses(t)
 			if len(list) != 1 || !list[0].AttachedAt.After(last.AttachedAt) || list[0].State != engine.Active {
@@ -55,7 +55,7 @@ func TestServiceDropIn(t *testing.T) {
 			t.Errorf("after %s: %+v", command, last)
 		}
 	}
-	shell(t, "systemctl stop db")
+	guest.Shell(t, "systemctl stop db")
 	if left, _ := os.ReadDir(attach.StateDir); len(left) > 0 {
 		t.Errorf("the stop has left %v", left)
 	}

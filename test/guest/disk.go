@@ -30,6 +30,14 @@ func Swap(tb testing.TB) {
 	tb.Cleanup(func() { Run(tb, "swapoff", job.SpareDisk2) })
 }
 
+// NewFileAt is NewFile for a file whose name matters. It makes the folder if need be.
+func NewFileAt(tb testing.TB, path string, size int64) string {
+	tb.Helper()
+	Must(tb, os.MkdirAll(filepath.Dir(path), 0o755))
+	Must(tb, os.Rename(NewFile(tb, filepath.Dir(path), size), path))
+	return path
+}
+
 // NewFile writes a file in dir and returns its path. None of it is left in the cache.
 func NewFile(tb testing.TB, dir string, size int64) string {
 	tb.Helper()

@@ -48,6 +48,12 @@ func Run(tb testing.TB, name string, args ...string) string {
 	return Output(tb, exec.Command(name, args...))
 }
 
+// Shell is Run for a bash script, of which every command must succeed.
+func Shell(tb testing.TB, script string) string {
+	tb.Helper()
+	return Run(tb, "bash", "-euo", "pipefail", "-c", script)
+}
+
 // Output is Run for a command that is already set up.
 func Output(tb testing.TB, cmd *exec.Cmd) string {
 	tb.Helper()
