@@ -1,8 +1,6 @@
 package agent
 
-import (
-	"math"
-)
+import "github.com/cachebpf/cachebpf/internal/pagecache"
 
 const (
 	// sweepsPerTurnover is how often the use of mapped pages is looked at while the cache turns over once.
@@ -37,7 +35,7 @@ func (a *attachment) sweepMappings(memory reading, f flow) error {
 // sweepAll is for a review that ages folios.
 func (a *attachment) sweepAll() error {
 	a.route.NoteMappings()
-	return a.route.Sweep(math.MaxUint64, a.policy.update, a.unlessClosed)
+	return a.route.Sweep(pagecache.Everything, a.policy.update, a.unlessClosed)
 }
 
 // census counts as mapped only the pages that the agent cannot evict for that reason.

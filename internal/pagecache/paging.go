@@ -66,6 +66,9 @@ func (w *tableWalk) forget() {
 	}
 }
 
+// forgetEntries is for when only accessed bits have changed.
+func (w *tableWalk) forgetEntries() { w.pieces[0].address = 0 }
+
 func (p *paging) physical(entry uint64) uint64 {
 	return entry & (1<<bits.Len64(p.top) - 1) &^ (pageSize - 1)
 }

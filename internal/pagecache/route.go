@@ -51,7 +51,7 @@ func (p *Probes) Route(cgroup string, cgroupID uint64, wake func()) (*Route, err
 		dropper: dropper{mounts: mounts{cgroup: cgroup}, failed: map[file]bool{}},
 		mappings: mappings{
 			adviser: adviser{processes: map[uint32]int{}, planned: map[uint32][]addresses{}},
-			sweep:   sweep{files: map[uint64]map[uint64]pageSet{}},
+			sweep:   sweep{files: map[uint64]*sweptFile{}},
 		},
 	}, nil
 }

@@ -1,10 +1,9 @@
 package pagecache
 
 import (
-	"maps"
+	"math"
 	"math/bits"
 	"os"
-	"slices"
 
 	"golang.org/x/sys/unix"
 )
@@ -14,6 +13,9 @@ const (
 	stretchCost = 64
 	// stretchesPerStep cause no more events than the queue has room for.
 	stretchesPerStep = 4
+	// A file of which the cgroup may have fewer than minorPages mapped sits out minorRest sweeps in between.
+	// Most mapped files are libraries, and reading their entries would cost more than all else.
+	minorPages, minorRest = 256, 7
 )
 
 // pageSet has a bit for each page of a stretch.
@@ -28,12 +30,27 @@ func (s *pageSet) count() (pages uint64) {
 	return pages
 }
 
+func (s *pageSet) without(other pageSet) *pageSet {
+	for i, word := range s {
+		other[i] = word &^ other[i]
+	}
+	return &other
+}
+
+type sweptFile struct {
+	// mapped has the pages that were mapped at its last sweep, by the stretch's first index.
+	mapped map[uint64]pageSet
+	// pages counts the mapped ones in this sweep, less those that it has found it cannot act on.
+	pages uint64
+	// rest is how many sweeps it has yet to sit out.
+	rest int
+}
+
 // A sweep goes through the page tables of a cgroup's mapped files. It reports the pages whose
 // accessed bit is set as used, and has that bit cleared. Linux sets the bit as it maps a page,
 // used or not. So it counts only for a page that was mapped at the sweep before.
 type sweep struct {
-	// files has, for each, the pages that were mapped at the last sweep, by the stretch's first index.
-	files map[uint64]map[uint64]pageSet
+	files map[uint64]*sweptFile
 	// left are the files that this sweep has yet to do, from the last one's page at next on.
 	left []uint64
 	next uint64
@@ -44,9 +61,19 @@ type sweep struct {
 func (s *sweep) watch(mapping uint64) bool {
 	_, known := s.files[mapping]
 	if !known && len(s.files) < maxMappedFiles {
-		s.files[mapping], known = nil, true
+		s.files[mapping], known = &sweptFile{mapped: map[uint64]pageSet{}}, true
 	}
 	return known
+}
+
+// start takes the files whose turn it is, or all.
+func (s *sweep) start(all bool) {
+	for mapping, f := range s.files {
+		if f.rest--; all || f.rest < 0 {
+			s.left, f.pages, f.rest = append(s.left, mapping), 0, 0
+		}
+	}
+	s.next = 0
 }
 
 // NoteMappings learns of the files that the cgroup has mapped. It costs next to nothing, and belongs in each round.
@@ -58,6 +85,9 @@ func (r *Route) NoteMappings() {
 
 // Sweeping reports whether a sweep is under way.
 func (r *Route) Sweeping() bool { return len(r.mappings.left) > 0 }
+
+// Everything is the budget for a Sweep that leaves out no file.
+const Everything = math.MaxUint64
 
 // Sweep goes on with the sweep, or starts one, for about so many mapped pages. consume
 // must empty the queue, and atDisk is as for Drop. Without a way to read page tables it does nothing.
@@ -71,8 +101,11 @@ func (r *Route) Sweep(budget uint64, consume func() error, atDisk func(step func
 	} else if m.walk == nil {
 		m.walk = &tableWalk{paging: paging}
 	}
-	if !r.Sweeping() {
-		m.left, m.next = slices.AppendSeq(m.left, maps.Keys(m.files)), 0
+	if budget == Everything {
+		m.left = m.left[:0]
+	}
+	if m.walk.forget(); !r.Sweeping() {
+		m.start(budget == Everything)
 	}
 	for spent := uint64(0); spent < budget && r.Sweeping(); {
 		pages, err := r.sweepStep()
@@ -85,6 +118,7 @@ func (r *Route) Sweep(budget uint64, consume func() error, atDisk func(step func
 		if atDisk(func() { m.advise(unix.MADV_COLD) }) {
 			return os.ErrClosed
 		}
+		m.walk.forgetEntries()
 		if err := consume(); err != nil {
 			return err
 		}
@@ -96,31 +130,31 @@ func (r *Route) Sweep(budget uint64, consume func() error, atDisk func(step func
 func (r *Route) sweepStep() (cost uint64, err error) {
 	m := &r.mappings
 	mapping := m.left[len(m.left)-1]
+	f := m.files[mapping]
 	views, err := r.openViews(mapping)
 	if len(views) == 0 {
 		delete(m.files, mapping)
 	}
-	m.walk.forget()
 	for range stretchesPerStep {
 		first := m.next
 		mapped, young, next := m.walk.stretch(views, first)
-		if mapped != (pageSet{}) && m.files[mapping] == nil {
-			m.files[mapping] = map[uint64]pageSet{}
-		}
-		if young != (pageSet{}) && err == nil {
-			request := probesStretch{Mapping: mapping, Index: first, Young: young, Known: m.files[mapping][first], Slot: uint32(r.slot)}
+		if f.pages += mapped.count(); young != (pageSet{}) && err == nil {
+			request := probesStretch{Mapping: mapping, Index: first, Young: young, Known: f.mapped[first], Slot: uint32(r.slot)}
 			_, err = runWith(r.probes.objects.Programs[probesProgCachebpfHarvest], &request)
+			f.pages -= young.without(request.Clear).count()
 			for _, s := range runsOf(request.Clear, mapped, first) {
 				m.plan(views, s)
 			}
 		}
 		if cost += mapped.count() + stretchCost; mapped == (pageSet{}) {
-			delete(m.files[mapping], first)
+			delete(f.mapped, first)
 		} else {
-			m.files[mapping][first] = mapped
+			f.mapped[first] = mapped
 		}
 		if m.next = next; next == 0 {
-			m.left = m.left[:len(m.left)-1]
+			if m.left = m.left[:len(m.left)-1]; f.pages < minorPages {
+				f.rest = minorRest
+			}
 			break
 		}
 	}
@@ -165,6 +199,9 @@ func (w *tableWalk) stretch(views []view, first uint64) (mapped, young pageSet, 
 
 // runsOf covers the chosen pages of a stretch with few spans. Those may include pages that are not mapped, but no others.
 func runsOf(chosen, mapped pageSet, first uint64) (runs []span) {
+	if chosen == (pageSet{}) {
+		return nil
+	}
 	open := false
 	for page := range stretchPages {
 		switch {
