@@ -1,8 +1,8 @@
 package pagecache
 
 import (
-	"cmp"
 	"errors"
+	"math"
 	"os"
 	"slices"
 	"sync"
@@ -94,10 +94,19 @@ func merge(extents []extent, victims []victim) []extent {
 			extents = join(extents, extent{fileOf(v), uint64(v.Index), 1 << v.Order})
 		}
 	}
-	slices.SortFunc(extents, func(a, b extent) int { return cmp.Or(a.file.compare(b.file), cmp.Compare(a.index, b.index)) })
-	merged := extents[:0]
-	for _, e := range extents {
-		merged = join(merged, e)
+	slices.SortFunc(extents, func(a, b extent) int { return a.file.compare(b.file) })
+	// Plain numbers sort several times faster than extents.
+	merged, packed := extents[:0], make([]uint64, 0, MaxVictims)
+	for inFile := range runs(extents, func(e extent) file { return e.file }) {
+		packed = packed[:0]
+		for _, e := range inFile {
+			packed = append(packed, e.index<<32|e.pages)
+		}
+		slices.Sort(packed)
+		f := inFile[0].file
+		for _, p := range packed {
+			merged = join(merged, extent{f, p >> 32, p & math.MaxUint32})
+		}
 	}
 	return merged
 }

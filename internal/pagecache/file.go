@@ -50,6 +50,9 @@ func fileOf(v *victim) file {
 
 // compare puts the files of a device together.
 func (f file) compare(other file) int {
+	if f == other {
+		return 0
+	}
 	return cmp.Or(cmp.Compare(f.device, other.device), cmp.Compare(f.subvolume, other.subvolume),
 		cmp.Compare(f.inode, other.inode), cmp.Compare(f.generation, other.generation))
 }
