@@ -19,6 +19,9 @@ func (p *Policy) Admits() bool { return p.callbacks&driver.Admits != 0 }
 // SteersReadahead reports whether the policy has the callback readahead.
 func (p *Policy) SteersReadahead() bool { return p.callbacks&driver.Steers != 0 }
 
+// Approximate reports whether the policy can do without most uses of hot pages.
+func (p *Policy) Approximate() bool { return p.callbacks&driver.Approximate != 0 }
+
 // HasOwnDriver reports whether the engines' BPF code is compiled into the policy, as it was under ABI 1.
 func (p *Policy) HasOwnDriver() bool { return p.abi == selfContainedABI }
 

@@ -16,7 +16,7 @@
 
 CACHEBPF_ABOUT("Balances recently and frequently used pages, and tunes the balance itself.",
 	       "Databases and file servers whose mix of recency and frequency shifts.",
-	       "Loops larger than the cache. Every hit takes the list lock.");
+	       "Loops larger than the cache.");
 CACHEBPF_CANDIDATE();
 
 enum {
@@ -81,4 +81,4 @@ static void arc_removed(cachebpf_folio folio)
 }
 
 CACHEBPF_POLICY(.policy_init = arc_init, .folio_added = arc_added, .evict_folios = arc_replace,
-		.folio_removed = arc_removed);
+		.folio_removed = arc_removed, .approximate = true);

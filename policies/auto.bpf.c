@@ -11,4 +11,4 @@ CACHEBPF_ABOUT("Finds the policy that reads least, the kernel's own among them, 
 	       "Any container, and above all one whose workload is unknown or changes.",
 	       "Jobs that end before their cache has turned over twice. It needs the agent.");
 
-CACHEBPF_POLICY();
+CACHEBPF_POLICY(.approximate = true);

@@ -26,4 +26,5 @@ static void fifo_evict(u64 pages_wanted)
 	cachebpf_evict(cachebpf_list_head(queue));
 }
 
-CACHEBPF_POLICY(.policy_init = fifo_init, .folio_added = fifo_added, .evict_folios = fifo_evict);
+CACHEBPF_POLICY(.policy_init = fifo_init, .folio_added = fifo_added, .evict_folios = fifo_evict,
+		.approximate = true);

@@ -84,4 +84,5 @@ static void get_scan_evict(u64 pages_wanted)
 }
 
 CACHEBPF_POLICY(.policy_init = get_scan_init, .folio_added = get_scan_added,
-		.folio_accessed = get_scan_accessed, .evict_folios = get_scan_evict);
+		.folio_accessed = get_scan_accessed, .evict_folios = get_scan_evict,
+		.approximate = true);

@@ -59,22 +59,26 @@ static int lfu_init(void)
 	return 0;
 }
 
-CACHEBPF_VISITOR(leave_window, folio)
+static long leave_window(u32 index, u64 *most)
 {
-	if (cachebpf_list_pages(newest) <= cachebpf_capacity() * window / 100)
-		return CACHEBPF_STOP;
+	cachebpf_folio oldest;
+
+	if (cachebpf_list_pages(newest) <= *most)
+		return 1;
+	oldest = cachebpf_list_head(newest);
 	/* Its count includes the use that has just brought it in, so it loses a tie. */
-	cachebpf_list_move(list_for(folio), folio, CACHEBPF_HEAD);
-	return CACHEBPF_KEEP;
+	cachebpf_list_move(list_for(oldest), oldest, CACHEBPF_HEAD);
+	return 0;
 }
 
 static void lfu_added(cachebpf_folio folio)
 {
 	u32 count = cachebpf_sketch_count(cachebpf_folio_key(folio));
+	u64 most = cachebpf_capacity() * window / 100;
 
 	cachebpf_folio_set_state(folio, state_for(count + 1));
 	cachebpf_list_add(newest, folio, CACHEBPF_TAIL);
-	cachebpf_list_iterate(newest, leave_window, 8);
+	bpf_loop(8, leave_window, &most, 0);
 }
 
 static u64 lfu_count(u64 state)
@@ -131,4 +135,4 @@ static void lfu_removed(cachebpf_folio folio)
 }
 
 CACHEBPF_POLICY(.policy_init = lfu_init, .folio_added = lfu_added, .count_use = lfu_count,
-		.evict_folios = lfu_evict, .folio_removed = lfu_removed);
+		.evict_folios = lfu_evict, .folio_removed = lfu_removed, .approximate = true);

@@ -15,7 +15,7 @@
  *
  * Ages are counted in uses and binned on a log scale, so one table suits every
  * cache size and needs no coarsening. Reconfiguration does two classes at a
- * time, during eviction. Hits take no lock, and racing ones may lose a count.
+ * time, during eviction.
  */
 #include <cachebpf.h>
 
@@ -229,4 +229,4 @@ static void lhd_evict(u64 pages_wanted)
 }
 
 CACHEBPF_POLICY(.policy_init = lhd_init, .folio_added = lhd_added, .folio_accessed = lhd_accessed,
-		.evict_folios = lhd_evict, .folio_removed = lhd_removed);
+		.evict_folios = lhd_evict, .folio_removed = lhd_removed, .approximate = true);

@@ -16,10 +16,9 @@
 #include <cachebpf.h>
 #include <cachebpf/ghost.h>
 
-CACHEBPF_ABOUT(
-	"Keeps the pages with the shortest distance between their last two uses.",
-	"Loops and scans mixed with a hot set, such as joins and builds.",
-	"Working sets that drift: a new page is usually read twice. Every hit takes the list lock.");
+CACHEBPF_ABOUT("Keeps the pages with the shortest distance between their last two uses.",
+	       "Loops and scans mixed with a hot set, such as joins and builds.",
+	       "Working sets that drift: a new page is usually read twice.");
 CACHEBPF_CANDIDATE();
 
 CACHEBPF_PARAM(hir, 1, 1, 50, "The percentage of the cache for pages on trial.");
@@ -92,4 +91,4 @@ static void lirs_evict(u64 pages_wanted)
 }
 
 CACHEBPF_POLICY(.policy_init = lirs_init, .folio_added = use_hir, .folio_accessed = lirs_accessed,
-		.evict_folios = lirs_evict);
+		.evict_folios = lirs_evict, .approximate = true);

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 //go:build ignore
 
-/* Least recently used, exactly: the kernel's own policies only approximate it. */
+/* Least recently used. Only the hottest folios are out of order, and those by little. */
 #include <cachebpf.h>
 
 CACHEBPF_ABOUT("Evicts the page that has gone unused for longest.",
@@ -28,4 +28,5 @@ static void lru_evict(u64 pages_wanted)
 	cachebpf_evict(cachebpf_list_head(recency));
 }
 
-CACHEBPF_POLICY(.policy_init = lru_init, .folio_added = lru_added, .evict_folios = lru_evict);
+CACHEBPF_POLICY(.policy_init = lru_init, .folio_added = lru_added, .evict_folios = lru_evict,
+		.approximate = true);

@@ -51,4 +51,5 @@ static void mru_evict(u64 pages_wanted)
 	cachebpf_list_iterate_from(first ?: cachebpf_list_head(stack), take, pages_wanted);
 }
 
-CACHEBPF_POLICY(.policy_init = mru_init, .folio_added = mru_added, .evict_folios = mru_evict);
+CACHEBPF_POLICY(.policy_init = mru_init, .folio_added = mru_added, .evict_folios = mru_evict,
+		.approximate = true);

@@ -8,4 +8,4 @@ CACHEBPF_ABOUT("Counts hits and misses, and leaves eviction to the kernel.",
 	       "Measuring a container's hit ratio, or the cost of cachebpf itself.",
 	       "It saves no disk reads.");
 
-CACHEBPF_POLICY();
+CACHEBPF_POLICY(.approximate = true);

@@ -8,4 +8,5 @@ CACHEBPF_ABOUT("Evicts nothing, and reports what auto would choose and save.",
 	       "A safe first step on production, and sizing a memory limit.",
 	       "It saves no disk reads. It needs the agent.");
 
+/* Not approximate: a page that is hot here might miss with half the memory. */
 CACHEBPF_POLICY();

@@ -80,4 +80,4 @@ static void s3fifo_removed(cachebpf_folio folio)
 }
 
 CACHEBPF_POLICY(.policy_init = s3fifo_init, .folio_added = s3fifo_added, .count_use = s3fifo_count,
-		.evict_folios = s3fifo_evict, .folio_removed = s3fifo_removed);
+		.evict_folios = s3fifo_evict, .folio_removed = s3fifo_removed, .approximate = true);

@@ -55,4 +55,4 @@ static void sieve_removed(cachebpf_folio folio)
 }
 
 CACHEBPF_POLICY(.policy_init = sieve_init, .folio_added = sieve_added, .count_use = sieve_visit,
-		.evict_folios = sieve_evict, .folio_removed = sieve_removed);
+		.evict_folios = sieve_evict, .folio_removed = sieve_removed, .approximate = true);

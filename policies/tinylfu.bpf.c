@@ -13,7 +13,7 @@
 
 CACHEBPF_ABOUT("Lets a new page replace an old one only if it has been used more often.",
 	       "Skewed reads, search indexes, and loops larger than the cache.",
-	       "Data that is hot only briefly. Every hit takes the list lock.");
+	       "Data that is hot only briefly.");
 CACHEBPF_CANDIDATE();
 
 CACHEBPF_PARAM(window, 1, 1, 90, "The percentage of the cache that admits every page.");
@@ -129,4 +129,5 @@ static void tinylfu_evict(u64 pages_wanted)
 }
 
 CACHEBPF_POLICY(.policy_init = tinylfu_init, .folio_added = tinylfu_added,
-		.folio_accessed = tinylfu_accessed, .evict_folios = tinylfu_evict);
+		.folio_accessed = tinylfu_accessed, .evict_folios = tinylfu_evict,
+		.approximate = true);

@@ -54,6 +54,12 @@ struct cachebpf_policy {
 	 * how many it may. It reads what was asked for in any case. Only the kernel engine calls this.
 	 */
 	u32 (*readahead)(u64 file, u64 index, u32 pages);
+	/*
+	 * Makes hits far cheaper. Once a folio has had four re-uses while a sixteenth of the
+	 * cache turned over, the policy hears of few more in that time. And unless it has the
+	 * parameter "threads", it may hear of a re-use late, but before it next evicts.
+	 */
+	bool approximate;
 };
 
 /* The compiler folds calls through this table into direct ones. */

@@ -133,9 +133,14 @@ func (b *build) start(dir pins.Dir) (*policy, error) {
 }
 
 func (b *build) initialise(p *policy) error {
-	if p.SetCapacity(b.record.TablePages); b.record.StandsAside() {
+	if b.record.StandsAside() {
 		p.CountOnly()
 	}
+	// The controls go by when a page or a file was last used.
+	if (b.compiled.Approximate() || b.record.StandsAside()) && !b.compiled.Admits() && !b.record.Tracks {
+		p.Thin()
+	}
+	p.SetCapacity(b.record.TablePages)
 	result, err := p.run(driver.Init, 0)
 	if err == nil && result < 0 {
 		err = fmt.Errorf("policy %s refused to start: its policy_init failed", b.record.InForce())

@@ -3,6 +3,7 @@ package pagecache
 import (
 	"errors"
 	"fmt"
+	"math/bits"
 	"sync/atomic"
 	"unsafe"
 
@@ -12,6 +13,9 @@ import (
 
 // MaxVictims is the most folios that one run of a policy can name.
 const MaxVictims = uint64(len(probesCachebpfChannel{}.Victims))
+
+// epochsPerTurnover is the least that a cache has; an epoch's pages are a power of two.
+const epochsPerTurnover = 16
 
 // Channel is the memory that the probes, a policy's driver and the agent share.
 // bpf/channel.h describes it.
@@ -90,8 +94,15 @@ func (c *Channel) Faults() (invalidCalls uint32, outOfSteps bool) {
 // CountOnly spares a policy that evicts nothing all events. Hits are then told by the kernel's own marks, which miss some.
 func (c *Channel) CountOnly() { c.shared.CountOnly = 1 }
 
+// Thin spares the policy most uses of its hot pages, as bpf/heat.h describes. They still count as hits.
+func (c *Channel) Thin() { c.shared.EpochShift = 1 }
+
 // SetCapacity tells the policy how many pages its cache can hold.
-func (c *Channel) SetCapacity(pages uint64) { c.shared.Capacity = pages }
+func (c *Channel) SetCapacity(pages uint64) {
+	if c.shared.Capacity = pages; c.shared.EpochShift != 0 {
+		c.shared.EpochShift = uint8(max(bits.Len64(pages/epochsPerTurnover), 2) - 1)
+	}
+}
 
 // ReadAhead returns the most pages that one thread may insert in one go, judging by the recent past.
 // That figure then fades by so many pages, or by half at most, until the probes raise it again.

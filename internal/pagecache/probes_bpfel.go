@@ -39,7 +39,8 @@ type probesCachebpfChannel struct {
 	InvalidCalls      uint32
 	OutOfSteps        uint32
 	TrimRequested     uint16
-	CountOnly         uint16
+	CountOnly         uint8
+	EpochShift        uint8
 	NrVictims         uint32
 	HeldPages         uint64
 	Victims           [1024]probesCachebpfVictim
@@ -181,12 +182,14 @@ const (
 	probesSampleKindSAMPLE_CACHED         probesSampleKind = 5
 	probesSampleKindSAMPLE_EVICTED_MAPPED probesSampleKind = 6
 	probesSampleKindSAMPLE_UNPAID_USES    probesSampleKind = 7
+	probesSampleKindSAMPLE_HOT_READ       probesSampleKind = 8
 )
 
 type probesSampleThinning uint32
 
 const (
-	probesSampleThinningUNPAID_ONE_IN probesSampleThinning = 16
+	probesSampleThinningUNPAID_ONE_IN   probesSampleThinning = 16
+	probesSampleThinningHOT_TOLD_ONE_IN probesSampleThinning = 31
 )
 
 type probesSampling struct {
@@ -197,7 +200,8 @@ type probesSampling struct {
 	Lost             uint32
 	Shift            uint8
 	On               bool
-	_                [2]byte
+	Exact            bool
+	_                [1]byte
 }
 
 type probesSlot uint32
@@ -281,6 +285,7 @@ const (
 	probesVarChannelType      = "channel_type"
 	probesVarControl          = "control"
 	probesVarEnumTypes        = "enum_types"
+	probesVarHeats            = "heats"
 	probesVarRoutes           = "routes"
 	probesVarSampleEventType  = "sample_event_type"
 	probesVarTapLost          = "tap_lost"
@@ -370,6 +375,7 @@ type probesVariableSpecs struct {
 	ChannelType      *ebpf.VariableSpec `ebpf:"channel_type"`
 	Control          *ebpf.VariableSpec `ebpf:"control"`
 	EnumTypes        *ebpf.VariableSpec `ebpf:"enum_types"`
+	Heats            *ebpf.VariableSpec `ebpf:"heats"`
 	Routes           *ebpf.VariableSpec `ebpf:"routes"`
 	SampleEventType  *ebpf.VariableSpec `ebpf:"sample_event_type"`
 	TapLost          *ebpf.VariableSpec `ebpf:"tap_lost"`
@@ -431,6 +437,7 @@ type probesVariables struct {
 	ChannelType      *ebpf.Variable `ebpf:"channel_type"`
 	Control          *ebpf.Variable `ebpf:"control"`
 	EnumTypes        *ebpf.Variable `ebpf:"enum_types"`
+	Heats            *ebpf.Variable `ebpf:"heats"`
 	Routes           *ebpf.Variable `ebpf:"routes"`
 	SampleEventType  *ebpf.Variable `ebpf:"sample_event_type"`
 	TapLost          *ebpf.Variable `ebpf:"tap_lost"`

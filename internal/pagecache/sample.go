@@ -25,8 +25,12 @@ const (
 	PageDeleted       = Fate(probesSampleKindSAMPLE_DELETED)
 	PageCached        = Fate(probesSampleKindSAMPLE_CACHED)
 	PageEvictedMapped = Fate(probesSampleKindSAMPLE_EVICTED_MAPPED)
+	PageReadOften     = Fate(probesSampleKindSAMPLE_HOT_READ)
 	unpaidUses        = Fate(probesSampleKindSAMPLE_UNPAID_USES)
 )
+
+// ReadsOfHotPage is how many reads a PageReadOften stands for.
+const ReadsOfHotPage = int(probesSampleThinningHOT_TOLD_ONE_IN)
 
 // Sampled is an event of one page, which is known by a hash.
 type Sampled struct {
@@ -112,7 +116,7 @@ func (s *Sample) keep(e *probesSampleEvent) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	fate, most := Fate(e.Kind), 2*maxSampled
-	if fate == PageRead || fate == PageWritten {
+	if fate == PageRead || fate == PageReadOften || fate == PageWritten {
 		most = maxSampled
 	}
 	switch s.tallies.count(e); {
@@ -138,6 +142,8 @@ type Sampling struct {
 	OneIn uint64
 	// Each insertion pays for reporting UsesPerInsertion uses, of which MostUses can be saved up.
 	UsesPerInsertion, MostUses uint64
+	// Exact has the probes report each read of a hot page.
+	Exact bool
 }
 
 // Start begins the sample anew. The pages that are cached come first, as PageCached.
@@ -148,7 +154,7 @@ func (s *Sample) Start(how Sampling) error {
 		clear(s.unused)
 		s.shift, s.waiting, s.dropped = uint8(bits.TrailingZeros64(how.OneIn)), nil, 0
 		err = s.samplings.Put(s.slot, probesSampling{
-			On: true, Shift: s.shift, UsesLeft: how.MostUses, UsesPerInsertion: how.UsesPerInsertion, MostUses: how.MostUses,
+			On: true, Exact: how.Exact, Shift: s.shift, UsesLeft: how.MostUses, UsesPerInsertion: how.UsesPerInsertion, MostUses: how.MostUses,
 		})
 	}
 	s.mu.Unlock()

@@ -26,6 +26,8 @@ func (all tallies) count(e *probesSampleEvent) {
 		t.Misses += pages
 	case PageRead, PageWritten:
 		t.Uses += pages
+	case PageReadOften:
+		t.Uses += pages * uint64(ReadsOfHotPage)
 	case unpaidUses:
 		t.Uses += pages * uint64(probesSampleThinningUNPAID_ONE_IN)
 	default:

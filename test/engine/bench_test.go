@@ -126,6 +126,7 @@ func BenchmarkCachedRead(b *testing.B) {
 			worker := guest.NewCgroup(b, limit).Attach(b, policy).Worker(b)
 			defer guest.Uncache(b, file)
 			worker.Read(b, file, order)
+			time.Sleep(2 * time.Second)
 			// A pass whose counts are saturated has the same fixed costs.
 			pass := func() float64 {
 				start := spent(b, worker)

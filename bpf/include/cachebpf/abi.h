@@ -19,6 +19,7 @@ enum __cachebpf_callback {
 	__CACHEBPF_HAS_COUNT_USE = 1 << 4,
 	__CACHEBPF_HAS_REMOVED = 1 << 5,
 	__CACHEBPF_HAS_READAHEAD = 1 << 6,
+	__CACHEBPF_HAS_APPROXIMATE = 1 << 7, /* not a callback, but the member of that name */
 };
 
 /* Each calls the member of struct cachebpf_policy that it is named after, if there is one. */

@@ -21,7 +21,8 @@ SEC("cachebpf.callbacks") u32 __cachebpf_callbacks(void)
 	       (__cachebpf_policy.folio_accessed ? __CACHEBPF_HAS_ACCESSED : 0) |
 	       (__cachebpf_policy.count_use ? __CACHEBPF_HAS_COUNT_USE : 0) |
 	       (__cachebpf_policy.folio_removed ? __CACHEBPF_HAS_REMOVED : 0) |
-	       (__cachebpf_policy.readahead ? __CACHEBPF_HAS_READAHEAD : 0);
+	       (__cachebpf_policy.readahead ? __CACHEBPF_HAS_READAHEAD : 0) |
+	       (__cachebpf_policy.approximate ? __CACHEBPF_HAS_APPROXIMATE : 0);
 }
 
 __cachebpf_export int __cachebpf_call_policy_init(void)

@@ -15,7 +15,10 @@
 #define CACHEBPF_EVICT (-2) /* propose it; the walk ends once no page is wanted */
 #define CACHEBPF_STOP (-3) /* leave it in place, and end the walk there */
 
-/* Defines a visitor for cachebpf_list_iterate(). A function body follows. */
+/*
+ * Defines a visitor for cachebpf_list_iterate(). A function body follows. It moves
+ * its folio only by its verdict: the walk goes on from wherever the folio then is.
+ */
 #define CACHEBPF_VISITOR(name, folio)                                      \
 	static __always_inline s64 name(cachebpf_folio folio);             \
 	static long name##_step(u32 index, cachebpf_folio *cursor)         \

@@ -23,6 +23,8 @@ type lap struct {
 	// missed are the reads that went to the disk, and wasted the pages that were read ahead and evicted unused.
 	missed, wasted float64
 	evicted        bool
+	// untold are the reads of hot pages that made no request.
+	untold int
 }
 
 func (l *ledger) take(events []pagecache.Sampled, requests []simulator.Request) lap {
@@ -40,9 +42,12 @@ func (l *ledger) take(events []pagecache.Sampled, requests []simulator.Request) 
 			if !cached {
 				l.use(e.Page)
 			}
+		case pagecache.PageReadOften:
+			lap.untold += pagecache.ReadsOfHotPage - 1
+			fallthrough
 		case pagecache.PageRead, pagecache.PageWritten:
 			action := trace.Writing
-			if e.Fate == pagecache.PageRead {
+			if e.Fate != pagecache.PageWritten {
 				if action = trace.Reading; cached && !used {
 					lap.missed++
 				}

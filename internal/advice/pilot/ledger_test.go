@@ -18,7 +18,7 @@ func TestReadAheadIsNoRequest(t *testing.T) {
 		{pagecache.PageInserted, pagecache.PageEvicted},
 		{pagecache.PageInserted, pagecache.PageEvictedMapped},
 		{pagecache.PageInserted, pagecache.PageWritten, pagecache.PageRead, pagecache.PageDeleted},
-		{pagecache.PageCached, pagecache.PageRead},
+		{pagecache.PageCached, pagecache.PageReadOften},
 		{pagecache.PageInserted, pagecache.PageCached},
 	} {
 		for _, fate := range fates {
@@ -26,7 +26,7 @@ func TestReadAheadIsNoRequest(t *testing.T) {
 		}
 	}
 	var l ledger
-	want := lap{missed: 1, wasted: 1, evicted: true, requests: []simulator.Request{
+	want := lap{missed: 1, wasted: 1, evicted: true, untold: 30, requests: []simulator.Request{
 		simulator.NewRequest(0, trace.Reading), simulator.NewRequest(0, trace.Reading),
 		simulator.NewRequest(3, trace.Writing), simulator.NewRequest(3, trace.Reading), simulator.NewRequest(3, trace.Dropping),
 		simulator.NewRequest(4, trace.Reading),

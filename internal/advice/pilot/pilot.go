@@ -79,7 +79,7 @@ func (p *Pilot) Step(events []pagecache.Sampled, memory Memory, now time.Time) (
 	var found bool
 	for chunk := range slices.Chunk(events, lapEvents) {
 		lap := p.take(chunk, p.buffer)
-		if p.buffer, p.idleUses = lap.requests, p.idleUses+len(lap.requests); lap.evicted {
+		if p.buffer, p.idleUses = lap.requests, p.idleUses+len(lap.requests)+lap.untold; lap.evicted {
 			p.idleUses, p.evictedAt = 0, now
 		}
 		misses, err := p.run(lap, memory, min(p.room(memory), earlierRoom))

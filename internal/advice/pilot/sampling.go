@@ -53,7 +53,7 @@ func (p *Pilot) Restart(memory Memory) pagecache.Sampling {
 	p.account, p.lastRoom = account{Estimate: p.Estimate}, memory.Room
 	p.oneIn, p.ledger, p.pages, p.backlog = sampleFor(memory.Cached+p.room(memory)), ledger{}, 0, nil
 	if p.mode == engine.Observe { // A smaller cache would miss where this one hits.
-		return pagecache.Sampling{OneIn: p.oneIn, MostUses: math.MaxInt64}
+		return pagecache.Sampling{OneIn: p.oneIn, MostUses: math.MaxInt64, Exact: true}
 	}
 	return pagecache.Sampling{OneIn: p.oneIn, UsesPerInsertion: usesPerMiss * p.oneIn, MostUses: 2 * patience}
 }

@@ -109,6 +109,39 @@ func TestLFUFollowsAMovingHotSet(t *testing.T) {
 	}
 }
 
+// The window is half of the cache here, and all of it once the cache has shrunk.
+func TestLFUsWindowShrinksWithTheCache(t *testing.T) {
+	const pages, hot = 500, 200
+	policy, err := policies.Builtin("lfu")
+	if err != nil {
+		t.Fatal(err)
+	}
+	cache, err := OpenMiniature(policy, map[string]string{"window": "50"}, 2*pages)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer cache.Close()
+	read := func(first, count uint32) (hits uint64) {
+		var requests []Request
+		for page := range count {
+			requests = append(requests, NewRequest(first+page, trace.Reading))
+		}
+		if hits, err = cache.Replay(requests); err != nil {
+			t.Fatal(err)
+		}
+		return hits
+	}
+	cache.Resize(2*pages, 1)
+	read(hot, pages)
+	cache.Resize(pages, 1)
+	for range 4 {
+		read(0, hot)
+	}
+	if read(2*pages, 2*pages); read(0, hot) != hot {
+		t.Error("a scan has pushed hot pages out")
+	}
+}
+
 func TestTinyAndHugeCaches(t *testing.T) {
 	tr := tracetest.Generate(5000, zipf(50))
 	for _, name := range policies.Names() {

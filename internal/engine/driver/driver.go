@@ -71,6 +71,8 @@ const (
 	Evicts = portableCachebpfCallbackCACHEBPF_HAS_EVICT
 	Admits = portableCachebpfCallbackCACHEBPF_HAS_ADMIT
 	Steers = portableCachebpfCallbackCACHEBPF_HAS_READAHEAD
+	// Approximate is no callback, but the member of that name.
+	Approximate = portableCachebpfCallbackCACHEBPF_HAS_APPROXIMATE
 )
 
 // Driver is the code for one engine.

@@ -16,13 +16,14 @@ import (
 type portableCachebpfCallback uint32
 
 const (
-	portableCachebpfCallbackCACHEBPF_HAS_EVICT     portableCachebpfCallback = 1
-	portableCachebpfCallbackCACHEBPF_HAS_ADMIT     portableCachebpfCallback = 2
-	portableCachebpfCallbackCACHEBPF_HAS_ADDED     portableCachebpfCallback = 4
-	portableCachebpfCallbackCACHEBPF_HAS_ACCESSED  portableCachebpfCallback = 8
-	portableCachebpfCallbackCACHEBPF_HAS_COUNT_USE portableCachebpfCallback = 16
-	portableCachebpfCallbackCACHEBPF_HAS_REMOVED   portableCachebpfCallback = 32
-	portableCachebpfCallbackCACHEBPF_HAS_READAHEAD portableCachebpfCallback = 64
+	portableCachebpfCallbackCACHEBPF_HAS_EVICT       portableCachebpfCallback = 1
+	portableCachebpfCallbackCACHEBPF_HAS_ADMIT       portableCachebpfCallback = 2
+	portableCachebpfCallbackCACHEBPF_HAS_ADDED       portableCachebpfCallback = 4
+	portableCachebpfCallbackCACHEBPF_HAS_ACCESSED    portableCachebpfCallback = 8
+	portableCachebpfCallbackCACHEBPF_HAS_COUNT_USE   portableCachebpfCallback = 16
+	portableCachebpfCallbackCACHEBPF_HAS_REMOVED     portableCachebpfCallback = 32
+	portableCachebpfCallbackCACHEBPF_HAS_READAHEAD   portableCachebpfCallback = 64
+	portableCachebpfCallbackCACHEBPF_HAS_APPROXIMATE portableCachebpfCallback = 128
 )
 
 type portableCachebpfControls struct {

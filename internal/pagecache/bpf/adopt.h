@@ -55,8 +55,8 @@ __noinline bool adopt_next(struct adoption_walk *walk)
 	event->thread_id = 0;
 	event->thread_name[0] = 0;
 	event->thread_name[1] = 0;
-	event->flags =
-		folio_hints(folio) | folio_mapped_anywhere(folio, address) * CACHEBPF_FOLIO_MAPPED;
+	event->flags = folio_hints(*(u64 *)folio, folio_mapped(folio)) |
+		       folio_mapped_anywhere(folio, address) * CACHEBPF_FOLIO_MAPPED;
 	if (event->flags & CACHEBPF_FOLIO_MAPPED)
 		announce(walk->lookup.slot, event->mapping);
 	publish(event, sequence);

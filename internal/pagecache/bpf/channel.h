@@ -116,7 +116,8 @@ struct cachebpf_channel {
 	u32 invalid_calls;
 	u32 out_of_steps;
 	u16 trim_requested;
-	u16 count_only; /* the probes queue nothing */
+	u8 count_only; /* the probes queue nothing */
+	u8 epoch_shift; /* for heat.h, which is off while this is 0 */
 	u32 nr_victims;
 	u64 held_pages; /* not yet, or never, shown to the policy */
 

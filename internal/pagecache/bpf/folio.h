@@ -6,7 +6,8 @@
 #include "channel.h"
 #include "kernel.h"
 
-#define folio_test(folio, flag) (*(u64 *)(folio) >> bpf_core_enum_value(enum pageflags, flag) & 1)
+#define flag_test(flags, flag) ((flags) >> bpf_core_enum_value(enum pageflags, flag) & 1)
+#define folio_test(folio, flag) flag_test(*(u64 *)(folio), flag)
 
 static __always_inline u32 folio_order(struct folio *folio)
 {
@@ -54,13 +55,13 @@ static __always_inline bool folio_mapped_anywhere(struct folio *copy, u64 addres
 	return !address;
 }
 
-static __always_inline u8 folio_hints(struct folio *folio)
+static __always_inline u8 folio_hints(u64 flags, bool mapped)
 {
-	bool dirty = folio_test(folio, PG_dirty) | folio_test(folio, PG_writeback);
-	bool used = folio_test(folio, PG_referenced) | folio_test(folio, PG_active) |
-		    folio_test(folio, PG_workingset);
+	bool dirty = flag_test(flags, PG_dirty) | flag_test(flags, PG_writeback);
+	bool used = flag_test(flags, PG_referenced) | flag_test(flags, PG_active) |
+		    flag_test(flags, PG_workingset);
 
-	return folio_mapped(folio) * CACHEBPF_FOLIO_MAPPED | dirty * CACHEBPF_FOLIO_DIRTY |
+	return mapped * CACHEBPF_FOLIO_MAPPED | dirty * CACHEBPF_FOLIO_DIRTY |
 	       !(used | dirty) * CACHEBPF_FOLIO_UNUSED;
 }
 

@@ -44,11 +44,12 @@ struct stretch {
 	u32 slot;
 };
 
+/* Small, since the verifier adds up the stacks of all the calls to report_sampled(). */
 struct harvest {
 	struct lookup lookup;
-	u64 clear[STRETCH_WORDS];
-	u64 young, known; /* of the word at hand */
+	u64 young, known, clear; /* of the word at hand */
 	u32 index; /* its first page */
+	u32 whole_words; /* a bit for each that lies in one folio, and may be cleared */
 };
 
 /* Advice for a part of a large folio would split it. */
@@ -66,9 +67,10 @@ static long harvest_step(u32 bit, struct harvest *harvest)
 	struct folio_copy copy;
 	struct folio *folio = (void *)&copy;
 
-	if (!(harvest->young >> (bit % 64)))
+	if (!(harvest->young >> (bit % 64)) ||
+	    harvest->whole_words >> (page / 64 % STRETCH_WORDS) & 1)
 		return 1;
-	if (!((harvest->young & ~harvest->clear[page / 64 % STRETCH_WORDS]) >> (bit % 64) & 1))
+	if (!((harvest->young & ~harvest->clear) >> (bit % 64) & 1))
 		return 0;
 	copy = (struct folio_copy){};
 	if (!find_folio(&harvest->lookup, page, &copy) || !is_own(&harvest->lookup, folio) ||
@@ -79,10 +81,11 @@ static long harvest_step(u32 bit, struct harvest *harvest)
 
 	first = folio->index;
 	pages = 1ULL << folio_order(folio);
-	harvest->clear[first / 64 % STRETCH_WORDS] |=
-		pages < 64 ? ((1ULL << pages) - 1) << (first % 64) : ~0ULL;
-	for (u32 word = 1; word < STRETCH_WORDS && word < pages / 64; word++)
-		harvest->clear[(first / 64 + word) % STRETCH_WORDS] = ~0ULL;
+	if (pages < 64)
+		harvest->clear |= ((1ULL << pages) - 1) << (first % 64);
+	else
+		harvest->whole_words |= ((1U << min(pages / 64, STRETCH_WORDS)) - 1)
+					<< (first / 64 % STRETCH_WORDS);
 	return 0;
 }
 
@@ -96,9 +99,13 @@ SEC("syscall") int cachebpf_harvest(struct stretch *stretch)
 		harvest.index = stretch->index + word * 64;
 		harvest.young = stretch->young[word];
 		harvest.known = stretch->known[word];
+		harvest.clear = 0;
 		bpf_loop(64, harvest_step, &harvest, 0);
+		stretch->clear[word] = harvest.clear;
 	}
-	__builtin_memcpy(stretch->clear, harvest.clear, sizeof(harvest.clear));
+#pragma unroll
+	for (int word = 0; word < STRETCH_WORDS; word++)
+		stretch->clear[word] |= -(u64)(harvest.whole_words >> word & 1);
 	return 0;
 }
 

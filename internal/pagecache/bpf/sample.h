@@ -14,7 +14,7 @@
 /* The events for which the reader is woken */
 #define SAMPLE_BATCH 256
 
-/* The kernel engine's tracepoint has the same numbers, up to SAMPLE_CACHED. */
+/* The kernel engine's tracepoint has the same numbers, for those that it has. */
 enum sample_kind {
 	SAMPLE_INSERTED,
 	SAMPLE_READ,
@@ -24,10 +24,13 @@ enum sample_kind {
 	SAMPLE_CACHED, /* it was there before it came into the sample */
 	SAMPLE_EVICTED_MAPPED, /* its file is mapped, so it may have had uses that no probe sees */
 	SAMPLE_UNPAID_USES, /* stands for UNPAID_ONE_IN uses that were not reported */
+	SAMPLE_HOT_READ, /* stands for HOT_TOLD_ONE_IN reads; see heat.h */
 };
 
 enum sample_thinning {
-	UNPAID_ONE_IN = 16
+	UNPAID_ONE_IN = 16,
+	/* A prime, so that a pattern of reads hides no page */
+	HOT_TOLD_ONE_IN = 31,
 };
 
 struct sample_event {
@@ -44,6 +47,7 @@ struct sampling {
 	u32 lost;
 	u8 shift;
 	bool on;
+	bool exact; /* its pages never get hot */
 };
 
 struct {
@@ -111,7 +115,8 @@ __noinline int report_sampled(u32 slot, u64 file, u32 index, u32 order, enum sam
 	event.runs = 1 << (order - min(order, (u32)event.shift));
 	waiting = bpf_ringbuf_query(ring, BPF_RB_AVAIL_DATA);
 	/* The last of the room is for the events that say what is cached. */
-	if (is_use && waiting > bpf_ringbuf_query(ring, BPF_RB_RING_SIZE) * 3 / 4)
+	if ((is_use || kind == SAMPLE_HOT_READ) &&
+	    waiting > bpf_ringbuf_query(ring, BPF_RB_RING_SIZE) * 3 / 4)
 		return 0;
 	if (bpf_ringbuf_output(ring, &event, sizeof(event),
 			       waiting / record % SAMPLE_BATCH == SAMPLE_BATCH - 1 ?

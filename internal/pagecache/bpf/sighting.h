@@ -4,6 +4,7 @@
 #define PAGECACHE_SIGHTING_H
 
 #include "check.h"
+#include "heat.h"
 #include "sample.h"
 #include "tap.h"
 
@@ -28,6 +29,8 @@ struct {
 struct thread {
 	u64 used_folio;
 	u32 inserted_since; /* pages */
+	s32 hot_to_skip;
+	u64 scratch;
 } __attribute__((aligned(64))) threads[THREAD_SLOTS];
 
 static __always_inline struct thread *thread_of(struct task_struct *task)
@@ -37,20 +40,22 @@ static __always_inline struct thread *thread_of(struct task_struct *task)
 
 /* An event on its way to a channel or the tap */
 struct sighting {
-	struct folio *folio;
 	struct address_space *mapping;
 	struct inode *inode;
-	struct identity file;
+	u64 file; /* its file_key() */
+	/* Each read through a kernel pointer is guarded, so these are read once. */
+	u64 page_flags, index;
+	u64 page; /* its page_key() */
 	enum cachebpf_event_kind kind;
 	u8 flags, order;
-	bool direct;
+	bool direct, mapped, hot;
+	bool foreign; /* the agent cannot drop the file's pages */
 };
 
 /* Several small reads or writes of one folio in a row are one use. */
-static __always_inline bool repeats(const struct sighting *seen, struct task_struct *task)
+static __always_inline bool repeats(const struct sighting *seen, struct thread *thread)
 {
-	u64 *last = &thread_of(task)->used_folio;
-	u64 folio = file_key(&seen->file) + seen->folio->index + control.repeat_salt;
+	u64 *last = &thread->used_folio, folio = seen->page + control.repeat_salt;
 	bool same = *last == folio;
 
 	if (seen->kind == CACHEBPF_EVENT_ACCESS)
@@ -64,14 +69,14 @@ static __always_inline void describe(struct cachebpf_event *event, const struct 
 				     struct task_struct *task)
 {
 	event->mapping = (u64)seen->mapping;
-	event->file = file_key(&seen->file);
-	event->index = seen->folio->index;
+	event->file = seen->file;
+	event->index = seen->index;
 	event->kind = seen->kind;
 	event->order = seen->order;
 	event->flags = seen->flags;
 	if (seen->kind >= CACHEBPF_EVENT_DELETE)
 		return;
-	event->flags |= folio_hints(seen->folio);
+	event->flags |= folio_hints(seen->page_flags, seen->mapped);
 	if (event->flags & CACHEBPF_FOLIO_MAPPED && task->flags & PF_EXITING)
 		event->flags |= CACHEBPF_FOLIO_CODE;
 	event->thread_id = task->pid;
@@ -85,10 +90,10 @@ static __always_inline void to_tap(struct sighting *seen, struct task_struct *ta
 
 	if (seen->kind >= CACHEBPF_EVENT_DELETE && !file_ends(seen->mapping, seen->direct))
 		return;
-	event = tap_reserve(file_key(&seen->file), seen->folio->index, seen->order);
+	event = tap_reserve(seen->file, seen->index, seen->order);
 	if (!event)
 		return;
-	if (seen->file.file_system == CACHEBPF_FS_OTHER)
+	if (seen->foreign)
 		seen->flags |= CACHEBPF_FOLIO_FOREIGN;
 	describe(event, seen, task);
 	bpf_ringbuf_submit(event, BPF_RB_NO_WAKEUP);
@@ -101,7 +106,7 @@ static __always_inline void to_tap(struct sighting *seen, struct task_struct *ta
 static __always_inline void count_if_hit(struct cachebpf_channel *channel,
 					 const struct sighting *seen)
 {
-	if (folio_test(seen->folio, PG_referenced) && !(seen->flags & CACHEBPF_USE_REPEATED))
+	if (flag_test(seen->page_flags, PG_referenced) && !(seen->flags & CACHEBPF_USE_REPEATED))
 		__sync_fetch_and_add(&channel->unqueued_hits, 1ULL << seen->order);
 }
 
@@ -148,6 +153,8 @@ static __always_inline enum sample_kind fate_of(const struct cachebpf_channel *c
 {
 	if (seen->kind == CACHEBPF_EVENT_INSERT)
 		return SAMPLE_INSERTED;
+	if (seen->hot)
+		return SAMPLE_HOT_READ;
 	if (seen->kind == CACHEBPF_EVENT_ACCESS)
 		return seen->flags & CACHEBPF_USE_WRITE ? SAMPLE_WRITTEN : SAMPLE_READ;
 	/* The channel has victims only while the agent drops them. */
@@ -159,45 +166,68 @@ static __always_inline enum sample_kind fate_of(const struct cachebpf_channel *c
 	return SAMPLE_EVICTED;
 }
 
-static __always_inline void to_sample(u32 slot, const struct cachebpf_channel *channel,
+/* Returns whether the sample needs every use of the folio. */
+static __always_inline bool to_sample(u32 slot, const struct cachebpf_channel *channel,
 				      const struct sighting *seen)
 {
 	struct sampling *sampling = sampling_at(slot);
-	u64 file = file_key(&seen->file);
-	u32 index = seen->folio->index;
+	bool exact;
 
-	if (sampling && in_sample(sampling, file, index, seen->order) &&
-	    !(seen->flags & CACHEBPF_USE_REPEATED))
-		report_sampled(slot, file, index, seen->order, fate_of(channel, seen));
+	if (!sampling || !in_sample(sampling, seen->file, seen->index, seen->order))
+		return false;
+	exact = sampling->exact;
+	if (!(seen->flags & CACHEBPF_USE_REPEATED))
+		report_sampled(slot, seen->file, seen->index, seen->order, fate_of(channel, seen));
+	return exact;
 }
 
-static __always_inline void to_channel(u32 slot, const struct sighting *seen,
-				       struct task_struct *task)
+static __always_inline bool is_plain_read(const struct sighting *seen)
 {
-	struct cachebpf_channel *channel = channel_at(slot);
+	return seen->kind == CACHEBPF_EVENT_ACCESS && !seen->flags && !seen->mapped;
+}
+
+/* Most reads of a hot page are only counted. */
+static __always_inline bool goes_untold(struct cachebpf_channel *channel, struct sighting *seen,
+					struct thread *thread)
+{
+	if (!is_plain_read(seen) || !is_hot(channel, seen->page))
+		return false;
+	if (--thread->hot_to_skip < 0) {
+		thread->hot_to_skip = HOT_TOLD_ONE_IN - 1;
+		seen->hot = true;
+		return false;
+	}
+	thread->inserted_since = 0;
+	__sync_fetch_and_add(&channel->unqueued_hits, 1ULL << seen->order);
+	return true;
+}
+
+static __always_inline void to_channel(u32 slot, struct cachebpf_channel *channel,
+				       const struct sighting *seen, struct task_struct *task,
+				       struct thread *thread)
+{
 	bool is_use = seen->kind == CACHEBPF_EVENT_ACCESS;
 	u64 pages = 1ULL << seen->order;
 	struct cachebpf_event *event;
 	u32 sequence;
 
-	if (!channel)
-		return;
 	if (seen->kind == CACHEBPF_EVENT_INSERT) {
 		__sync_fetch_and_add(&channel->misses, pages);
 		__sync_fetch_and_add(&channel->credit, -pages);
-		measure_read_ahead(channel, seen, thread_of(task));
+		measure_read_ahead(channel, seen, thread);
 	} else if (is_use) {
-		thread_of(task)->inserted_since = 0;
+		thread->inserted_since = 0;
 	} else if (seen->kind == CACHEBPF_EVENT_RECLAIM) {
 		__sync_fetch_and_add(&channel->fallback_evictions, pages);
 		__sync_fetch_and_add(&channel->credit, -pages);
 	}
 
-	if (seen->file.file_system != CACHEBPF_FS_OTHER)
-		to_sample(slot, channel, seen);
-	if (seen->file.file_system == CACHEBPF_FS_OTHER || channel->count_only) {
-		if (seen->file.file_system == CACHEBPF_FS_OTHER &&
-		    seen->kind == CACHEBPF_EVENT_RECLAIM)
+	if (seen->foreign || to_sample(slot, channel, seen) || seen->kind == CACHEBPF_EVENT_INSERT)
+		cool(seen->page);
+	else if (is_plain_read(seen))
+		warm(channel, seen->page);
+	if (seen->foreign || channel->count_only) {
+		if (seen->foreign && seen->kind == CACHEBPF_EVENT_RECLAIM)
 			count_foreign(slot, seen);
 		else if (is_use && is_regular(seen->inode, seen->direct))
 			count_if_hit(channel, seen);
@@ -215,24 +245,36 @@ static __always_inline void to_channel(u32 slot, const struct sighting *seen,
 }
 
 /* Linux marks a folio as it ends a mapping of it. That says nothing new if its fault was seen. */
-static __always_inline bool echoes_fault(struct folio *folio, struct task_struct *task)
+static __always_inline bool echoes_fault(const struct sighting *seen, struct task_struct *task)
 {
-	return control.sees_faults && folio_mapped(folio) && !(task->flags & PF_EXITING) &&
+	return seen->mapped && control.sees_faults && !(task->flags & PF_EXITING) &&
 	       task->mm->tlb_flush_pending.counter && slot_of_task(task) != NO_SLOT;
+}
+
+/* as_number() with no call: the verifier forgets the type of what has been in a map. */
+static __always_inline u64 address_of(void *pointer, struct thread *thread)
+{
+	WRITE_ONCE(thread->scratch, (u64)pointer);
+	return READ_ONCE(thread->scratch);
 }
 
 /* `folio` is the kernel's own if `direct`, and otherwise a copy. */
 static __always_inline int trace(struct folio *folio, bool direct, enum cachebpf_event_kind kind,
 				 u8 flags)
 {
-	struct sighting seen = { .folio = folio, .kind = kind, .flags = flags, .direct = direct };
+	struct sighting seen = { .kind = kind, .flags = flags, .direct = direct };
 	u32 slot = slot_of(folio->memcg_data, direct);
+	struct cachebpf_channel *channel;
 	struct task_struct *task;
+	struct thread *thread;
+	struct identity file;
 
 	if (slot == NO_SLOT)
 		return 0;
 	seen.mapping = folio->mapping;
-	if (!seen.mapping || folio_test(folio, PG_swapbacked) || folio->index >> 32)
+	seen.page_flags = *(u64 *)folio;
+	seen.index = folio->index;
+	if (!seen.mapping || flag_test(seen.page_flags, PG_swapbacked) || seen.index >> 32)
 		return 0;
 	task = bpf_get_current_task_btf();
 	/* MADV_PAGEOUT has the flag too, but not the state. */
@@ -240,24 +282,37 @@ static __always_inline int trace(struct folio *folio, bool direct, enum cachebpf
 		seen.kind = CACHEBPF_EVENT_RECLAIM;
 	/* MGLRU marks folios for its own purposes: in reclaim, and as a fault reads them ahead. */
 	if (kind == CACHEBPF_EVENT_ACCESS && !(flags & CACHEBPF_USE_WRITE) &&
-	    (task->flags & PF_MEMALLOC || !folio_test(folio, PG_uptodate)))
+	    (task->flags & PF_MEMALLOC || !flag_test(seen.page_flags, PG_uptodate)))
+		return 0;
+
+	if (flag_test(seen.page_flags, PG_head)) {
+		seen.order = folio_order(folio);
+		seen.mapped = kind == CACHEBPF_EVENT_ACCESS && folio_mapped(folio);
+	} else {
+		seen.mapped = kind == CACHEBPF_EVENT_ACCESS && folio->_mapcount.counter >= 0;
+	}
+	thread = thread_of(task);
+	seen.page = page_key(address_of(seen.mapping, thread), seen.index);
+	if (repeats(&seen, thread)) {
+		/* Dirtying or an unmap still has news about the folio. */
+		if (!(flags & CACHEBPF_FOLIO_DIRTY) && !seen.mapped)
+			return 0;
+		seen.flags |= CACHEBPF_USE_REPEATED;
+	} else if (!flags && echoes_fault(&seen, task)) {
+		seen.flags |= CACHEBPF_USE_REPEATED;
+	}
+	channel = channel_at(slot);
+	if (channel && goes_untold(channel, &seen, thread))
 		return 0;
 
 	seen.inode = GET(direct, seen.mapping->host);
-	seen.order = folio_order(folio);
-	identify(&seen.file, seen.inode, direct);
-	if (repeats(&seen, task)) {
-		/* Dirtying or an unmap still has news about the folio. */
-		if (!(flags & CACHEBPF_FOLIO_DIRTY) && !folio_mapped(folio))
-			return 0;
-		seen.flags |= CACHEBPF_USE_REPEATED;
-	} else if (kind == CACHEBPF_EVENT_ACCESS && !flags && echoes_fault(folio, task)) {
-		seen.flags |= CACHEBPF_USE_REPEATED;
-	}
-	if (slot == TAP_SLOT)
+	identify(&file, seen.inode, direct);
+	seen.file = file_key(&file);
+	seen.foreign = file.file_system == CACHEBPF_FS_OTHER;
+	if (channel)
+		to_channel(slot, channel, &seen, task, thread);
+	else if (slot == TAP_SLOT)
 		to_tap(&seen, task);
-	else
-		to_channel(slot, &seen, task);
 	return 0;
 }
 

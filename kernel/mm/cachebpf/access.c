@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * The hit path. Unless the policy moves the folio, it takes no lock, and writes
- * only to the folio's own node, the thread's slot and this CPU's counter.
+ * The hit path: what counts as a use. It takes no lock, and writes only to the
+ * folio's own node, the thread's slot and this CPU's counter. reuse.c tells the policy.
  */
 #include "internal.h"
 
@@ -30,9 +30,9 @@ static bool echoes_fault(struct cachebpf_domain *domain, struct cachebpf_node *n
 			 struct folio *folio, enum access_kind kind)
 {
 	unsigned long recent = min(READ_ONCE(domain->registry.nr_pages) / 8, MAX_RECENT_FAULT);
-	u8 age = fault_clock(domain) - READ_ONCE(node->fault_time);
+	int flags = atomic_fetch_andnot(CACHEBPF_FAULTED | CACHEBPF_FAULT_TIME, &node->flags);
+	u8 age = fault_clock(domain) - FIELD_GET(CACHEBPF_FAULT_TIME, flags);
 
-	atomic_andnot(CACHEBPF_FAULTED, &node->flags);
 	if (kind != ACCESS_YOUNG)
 		return folio_mapped(folio);
 	return age <= (recent >> FAULT_TIME_SHIFT) + 1;
@@ -42,7 +42,7 @@ static void rescue_parked(struct cachebpf_domain *domain, struct cachebpf_node *
 {
 	guard(spinlock_irqsave)(&domain->lock);
 	if (cachebpf_node_is(node, handle) && cachebpf_node_has(node, CACHEBPF_PARKED))
-		cachebpf_set_proposed(domain, handle, false);
+		cachebpf_take_back(domain, handle);
 }
 
 /* Updates the flags for any access but a plain re-use. Returns whether it is a use at all. */
@@ -50,15 +50,15 @@ static noinline bool mark_used(struct cachebpf_domain *domain, struct cachebpf_n
 			       u64 handle, struct folio *folio, enum access_kind kind,
 			       bool executes)
 {
+	int stale = CACHEBPF_AGE | CACHEBPF_SWEPT | (kind == ACCESS_FAULT ? CACHEBPF_FAULT_TIME : 0);
 	int flags = atomic_read(&node->flags), set = CACHEBPF_USED;
 
-	if (flags & (CACHEBPF_AGE | CACHEBPF_SWEPT))
-		atomic_andnot(CACHEBPF_AGE | CACHEBPF_SWEPT, &node->flags);
+	if (flags & stale)
+		flags = atomic_fetch_andnot(stale, &node->flags) & ~stale;
 	if (executes)
 		set |= CACHEBPF_CODE;
 	if (kind == ACCESS_FAULT) {
-		WRITE_ONCE(node->fault_time, fault_clock(domain));
-		set |= CACHEBPF_FAULTED;
+		set |= CACHEBPF_FAULTED | FIELD_PREP(CACHEBPF_FAULT_TIME, fault_clock(domain));
 	} else if (flags & CACHEBPF_FAULTED && echoes_fault(domain, node, folio, kind)) {
 		atomic_or(set, &node->flags);
 		return false;
@@ -73,7 +73,7 @@ static noinline bool mark_used(struct cachebpf_domain *domain, struct cachebpf_n
 }
 
 /* Several small reads or writes of one folio in a row are one use. */
-static bool repeats(struct cachebpf_domain *domain, u64 handle)
+static __always_inline bool repeats(struct cachebpf_domain *domain, u64 handle)
 {
 	u64 *last = &domain->last_used[(u32)current->pid % CACHEBPF_USER_SLOTS].handle;
 
@@ -83,99 +83,102 @@ static bool repeats(struct cachebpf_domain *domain, u64 handle)
 	return false;
 }
 
-static noinline void call_accessed(struct cachebpf_domain *domain, struct cachebpf_node *node,
-				   u64 handle, bool first_use)
+static __always_inline void count_hit(struct cachebpf_domain *domain, struct cachebpf_node *node)
 {
-	struct cachebpf_call *call = cachebpf_enter(domain, CACHEBPF_OP_ACCESS);
-
-	if (!call)
-		return;
-	call->subject_node = node;
-	call->subject = handle;
-	domain->ops->folio_accessed(handle, READ_ONCE(node->list), first_use);
-	cachebpf_exit(call);
+	this_cpu_add(domain->cpus->hits, 1UL << READ_ONCE(node->order));
 }
 
-static noinline void call_count_use(struct cachebpf_domain *domain, struct cachebpf_node *node,
-				    u64 state)
+static __always_inline void reuse(struct cachebpf_domain *domain, struct cachebpf_node *node,
+				  u64 handle, bool may_thin)
 {
-	struct cachebpf_call *call = cachebpf_enter(domain, CACHEBPF_OP_ACCESS);
-	u64 counted;
+	u64 state = READ_ONCE(node->state);
 
-	if (!call)
+	count_hit(domain, node);
+	if (domain->counted >> READ_ONCE(node->list) & 1) {
+		if (state != READ_ONCE(domain->saturated) && domain->ops->count_use)
+			cachebpf_count_reuse(domain, node, state);
+	} else if (may_thin) {
+		cachebpf_thin_reuse(domain, node, handle);
+	} else {
+		cachebpf_tell_reuse(domain, node, handle);
+	}
+}
+
+/* The sample is thinned with the policy, so that its miniatures see what they would in force. */
+static noinline void reread_sampled(struct cachebpf_domain *domain, struct folio *folio,
+				    struct cachebpf_node *node, u64 handle)
+{
+	enum cachebpf_heat heat = CACHEBPF_NOT_HOT;
+
+	if (repeats(domain, handle))
 		return;
-	counted = domain->ops->count_use(state);
-	/* If the state has changed meanwhile, one use is lost. */
-	if (counted != state)
-		cmpxchg64(&node->state, state, counted);
+	if (domain->thinned >> READ_ONCE(node->list) & 1)
+		heat = cachebpf_warm(domain, node);
+	if (heat == CACHEBPF_HOT_UNTOLD) {
+		count_hit(domain, node);
+		return;
+	}
+	cachebpf_report(domain, folio,
+			heat == CACHEBPF_NOT_HOT ? CACHEBPF_SAMPLE_READ : CACHEBPF_SAMPLE_HOT_READ);
+	reuse(domain, node, handle, false);
+}
+
+static __always_inline void first_use(struct cachebpf_domain *domain, struct cachebpf_node *node,
+				      u64 handle)
+{
+	if (cachebpf_watches(domain, CACHEBPF_OP_ACCESS, READ_ONCE(node->list)))
+		cachebpf_tell_first_use(domain, node, handle);
+}
+
+static noinline void access_node(struct cachebpf_domain *domain, struct folio *folio,
+				 struct cachebpf_node *node, u64 handle, enum access_kind kind,
+				 bool executes)
+{
+	int flags = atomic_read(&node->flags);
+
+	if (!mark_used(domain, node, handle, folio, kind, executes) || repeats(domain, handle))
+		return;
+	if (flags & CACHEBPF_SAMPLED)
+		cachebpf_report(domain, folio,
+				kind == ACCESS_WRITE ? CACHEBPF_SAMPLE_WRITTEN : CACHEBPF_SAMPLE_READ);
+	if (flags & CACHEBPF_USED)
+		reuse(domain, node, handle, true);
 	else
-		WRITE_ONCE(domain->saturated, state);
-	cachebpf_exit(call);
+		first_use(domain, node, handle);
 }
 
-static noinline void move(struct cachebpf_domain *domain, struct cachebpf_node *node, u64 handle)
-{
-	guard(spinlock_irqsave)(&domain->lock);
-	if (cachebpf_node_is(node, handle) && domain->moves[node->list].to)
-		cachebpf_relink(domain, node, handle, domain->moves[node->list].to,
-				domain->moves[node->list].tail);
-}
-
+/* All its calls are tail calls, so that a plain read needs no stack frame. */
 static __always_inline void access(struct cachebpf_domain *domain, struct folio *folio,
 				   enum access_kind kind, bool executes)
 {
 	struct cachebpf_node *node;
-	u64 handle, state;
-	u32 index, list;
+	u64 handle;
+	u32 index;
 	int flags;
 
-	if (!cachebpf_active(domain) || folio_test_swapbacked(folio))
-		return;
-	node = cachebpf_find(&domain->registry, folio, &index);
+	node = cachebpf_active(domain) ? cachebpf_find(&domain->registry, folio, &index) : NULL;
 	if (!node)
 		return;
 	handle = cachebpf_handle(node, index);
 	flags = atomic_read(&node->flags);
-	if (unlikely(kind != ACCESS_DIRECT || flags != CACHEBPF_USED) &&
-	    !mark_used(domain, node, handle, folio, kind, executes))
-		return;
-	if (repeats(domain, handle))
-		return;
-	if (unlikely(flags & CACHEBPF_SAMPLED))
-		cachebpf_report(domain, folio,
-				kind == ACCESS_WRITE ? CACHEBPF_SAMPLE_WRITTEN : CACHEBPF_SAMPLE_READ);
-
-	list = READ_ONCE(node->list);
-	if (!(flags & CACHEBPF_USED)) {
-		if (cachebpf_watches(domain, CACHEBPF_OP_ACCESS, list))
-			call_accessed(domain, node, handle, true);
-		return;
+	if (kind == ACCESS_DIRECT && likely(flags == CACHEBPF_USED)) {
+		if (!repeats(domain, handle))
+			reuse(domain, node, handle, true);
+	} else if (kind == ACCESS_DIRECT && !flags) {
+		atomic_or(CACHEBPF_USED, &node->flags);
+		if (!repeats(domain, handle))
+			first_use(domain, node, handle);
+	} else if (kind == ACCESS_DIRECT && flags == (CACHEBPF_USED | CACHEBPF_SAMPLED)) {
+		reread_sampled(domain, folio, node, handle);
+	} else {
+		access_node(domain, folio, node, handle, kind, executes);
 	}
-
-	this_cpu_add(*domain->hits, 1UL << READ_ONCE(node->order));
-	state = READ_ONCE(node->state);
-	if (cachebpf_watches(domain, CACHEBPF_OP_ACCESS, list))
-		call_accessed(domain, node, handle, false);
-	else if (domain->moves[list].to)
-		move(domain, node, handle);
-	else if (state != READ_ONCE(domain->saturated) && domain->ops->count_use)
-		call_count_use(domain, node, state);
-}
-
-/* A function of its own, so that a cgroup with no policy does not pay for its frame. */
-static noinline void access_directly(struct cachebpf_domain *domain, struct folio *folio)
-{
-	access(domain, folio, ACCESS_DIRECT, false);
 }
 
 void __cachebpf_folio_accessed(struct folio *folio)
 {
-	struct cachebpf_domain *domain;
-
 	guard(rcu)();
-	domain = cachebpf_domain_of(folio);
-	if (domain)
-		access_directly(domain, folio);
+	access(cachebpf_domain_of(folio), folio, ACCESS_DIRECT, false);
 }
 
 void __cachebpf_folio_written(struct folio *folio)

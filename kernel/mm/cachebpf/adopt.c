@@ -22,7 +22,7 @@ static void adopt_batch(struct cachebpf_domain *domain, struct folio_batch *batc
 			continue;
 		rcu_read_lock();
 		if (folio->mapping && !folio_test_anon(folio) && cachebpf_domain_of(folio) == domain)
-			cachebpf_track(domain, folio, CACHEBPF_ADD_ADOPTED);
+			cachebpf_adopt_folio(domain, folio);
 		rcu_read_unlock();
 		folio_unlock(folio);
 	}
@@ -84,6 +84,9 @@ void cachebpf_adopt(struct cachebpf_domain *domain)
 	struct mem_cgroup *memcg = NULL;
 	int nid;
 
+	/* No folio may be in two domains. The attach starts this again once the other has let go. */
+	if (rcu_access_pointer(domain->previous))
+		return;
 	lru_add_drain_all();
 	while ((memcg = mem_cgroup_iter(domain->memcg, memcg, NULL))) {
 		if (rcu_access_pointer(memcg->cachebpf) != domain)

@@ -89,7 +89,8 @@ unsigned long cachebpf_room(struct cachebpf_domain *domain)
 void cachebpf_put(struct cachebpf_domain *domain)
 {
 	if (refcount_dec_and_test(&domain->refs)) {
-		free_percpu(domain->hits);
+		free_cpumask_var(domain->deferring);
+		free_percpu(domain->cpus);
 		kfree(domain);
 	}
 }
@@ -220,8 +221,7 @@ static int init_policy(struct cachebpf_domain *domain)
 	struct cachebpf_call *call;
 	int result;
 
-	domain->hits = alloc_percpu(unsigned long);
-	if (!domain->hits || cachebpf_memory_init(domain))
+	if (cachebpf_memory_init(domain))
 		return -ENOMEM;
 	call = cachebpf_enter(domain, CACHEBPF_OP_INIT);
 	if (!call)
@@ -229,6 +229,7 @@ static int init_policy(struct cachebpf_domain *domain)
 	result = domain->ops->policy_init();
 	cachebpf_exit(call);
 	domain->passive = result == CACHEBPF_INIT_PASSIVE;
+	cachebpf_plan_reuses(domain);
 	return result < 0 || !cachebpf_active(domain) ? -ECANCELED : 0;
 }
 

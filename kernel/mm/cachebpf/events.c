@@ -6,57 +6,92 @@
 
 #include "internal.h"
 
-/* Calls folio_removed and frees the node. */
-void cachebpf_forget(struct cachebpf_call *call, struct cachebpf_node *node, u32 index)
+static __always_inline void forget(struct cachebpf_call *call, struct cachebpf_node *node,
+				   u32 index)
 {
 	struct cachebpf_domain *domain = call->domain;
+	int flags;
 
 	if (cachebpf_watches(domain, CACHEBPF_OP_REMOVE, node->list))
 		domain->ops->folio_removed(cachebpf_set_subject(call, node, index), node->list);
-	if (cachebpf_node_has(node, CACHEBPF_PROPOSED))
+	flags = atomic_read(&node->flags);
+	if (flags & CACHEBPF_PROPOSED)
 		domain->nr_proposed -= 1UL << node->order;
-	cachebpf_unlink(domain, index);
-	cachebpf_erase(&domain->registry, index);
+	if (flags & CACHEBPF_PROPOSED ? flags & CACHEBPF_PARKED : node->list)
+		cachebpf_unlink(domain, index);
+	cachebpf_erase(&domain->registry, node, index);
 	cachebpf_follow_charge(domain);
 }
 
-/* The folio is locked and in the page cache, and @domain was its domain under this RCU section. */
-void cachebpf_track(struct cachebpf_domain *domain, struct folio *folio,
-		    enum cachebpf_add_cause cause)
+/* Calls folio_removed and frees the node. */
+void cachebpf_forget(struct cachebpf_call *call, struct cachebpf_node *node, u32 index)
 {
+	forget(call, node, index);
+}
+
+/* Does what cachebpf_queue_insertions() has asked for. Returns whether a callback is due. */
+static bool enqueue(struct cachebpf_domain *domain, struct cachebpf_node *node, u32 index)
+{
+	WRITE_ONCE(node->state, (u64)domain->misses << domain->queue.time_shift);
+	cachebpf_relink(domain, node, index, domain->queue.list, true);
+	if (domain->misses < domain->queue.next_call)
+		return false;
+	domain->queue.next_call = domain->misses + domain->queue.period;
+	return true;
+}
+
+static __always_inline void track(struct cachebpf_domain *domain, struct folio *folio,
+				  enum cachebpf_add_cause cause)
+{
+	bool inserted = cause == CACHEBPF_ADD_INSERTED;
 	struct cachebpf_call *call;
 	struct cachebpf_node *node;
-	u32 index;
+	u32 index, run, *frame;
 
 	if (folio_test_swapbacked(folio) || mapping_unevictable(folio->mapping))
 		return;
 	call = cachebpf_enter(domain, CACHEBPF_OP_ADD);
 	if (!call)
 		return;
-	if (cause == CACHEBPF_ADD_INSERTED)
+	if (inserted)
 		WRITE_ONCE(domain->misses, domain->misses + folio_nr_pages(folio));
+	if (unlikely(domain->misses >= domain->next_epoch))
+		cachebpf_next_epoch(domain);
 
-	if (cachebpf_find(&domain->registry, folio, &index))
+	frame = cachebpf_make_frame(folio);
+	if (!frame || cachebpf_node_in(&domain->registry, READ_ONCE(*frame), folio))
 		goto out;
-	index = cachebpf_insert(&domain->registry, folio);
-	if (!index)
+	node = cachebpf_insert(&domain->registry, folio, frame, &index);
+	if (!node)
 		goto out;
 	cachebpf_follow_charge(domain);
 	if (unlikely(domain->registry.nr_pages > domain->cap.wake_at))
 		cachebpf_exceed_cap(domain);
-	node = cachebpf_node(&domain->registry, index);
-	if (cause == CACHEBPF_ADD_ADOPTED)
+	if (!inserted)
 		atomic_or(CACHEBPF_USED, &node->flags);
-	if (cachebpf_in_sample(domain, folio)) {
+	run = READ_ONCE(domain->sample);
+	if (run && cachebpf_locked_in_sample(run, folio)) {
 		atomic_or(CACHEBPF_SAMPLED, &node->flags);
 		cachebpf_report(domain, folio,
-				cause == CACHEBPF_ADD_ADOPTED ? CACHEBPF_SAMPLE_CACHED :
-								CACHEBPF_SAMPLE_INSERTED);
+				inserted ? CACHEBPF_SAMPLE_INSERTED : CACHEBPF_SAMPLE_CACHED);
 	}
-	if (cachebpf_watches(domain, CACHEBPF_OP_ADD, 0))
+	if (cachebpf_watches(domain, CACHEBPF_OP_ADD, 0) &&
+	    (!inserted || !domain->queue.list || enqueue(domain, node, index)))
 		domain->ops->folio_added(cachebpf_set_subject(call, node, index), cause);
 out:
 	cachebpf_exit(call);
+}
+
+/* The folio is locked and in the page cache, and @domain was its domain under this RCU section. */
+void cachebpf_adopt_folio(struct cachebpf_domain *domain, struct folio *folio)
+{
+	track(domain, folio, CACHEBPF_ADD_ADOPTED);
+}
+
+/* A function of its own, so that a cgroup with no policy does not pay for its frame. */
+static noinline void add_to(struct cachebpf_domain *domain, struct folio *folio)
+{
+	track(domain, folio, CACHEBPF_ADD_INSERTED);
 }
 
 void __cachebpf_folio_added(struct folio *folio)
@@ -66,7 +101,7 @@ void __cachebpf_folio_added(struct folio *folio)
 	guard(rcu)();
 	domain = cachebpf_domain_of(folio);
 	if (domain)
-		cachebpf_track(domain, folio, CACHEBPF_ADD_INSERTED);
+		add_to(domain, folio);
 }
 
 static void remove_from(struct cachebpf_domain *domain, struct folio *folio)
@@ -89,12 +124,12 @@ static void remove_from(struct cachebpf_domain *domain, struct folio *folio)
 	if (node ? cachebpf_node_has(node, CACHEBPF_SAMPLED) : cachebpf_in_sample(domain, folio))
 		cachebpf_report(domain, folio, event);
 	if (node)
-		cachebpf_forget(call, node, index);
+		forget(call, node, index);
 	cachebpf_exit(call);
 }
 
 /* Returns the folio's domain, once no other has a node that is about to go stale. */
-static struct cachebpf_domain *sole_domain_of(struct folio *folio)
+static inline struct cachebpf_domain *sole_domain_of(struct folio *folio)
 {
 	struct cachebpf_domain *domain = cachebpf_domain_of(folio), *previous;
 
@@ -120,15 +155,23 @@ void __cachebpf_folio_removed(struct folio *folio)
 void __cachebpf_folio_migrated(struct folio *old, struct folio *new)
 {
 	struct cachebpf_domain *domain;
-	u32 index;
+	struct cachebpf_node *node;
+	u32 index, *frame;
 
 	guard(rcu)();
 	domain = sole_domain_of(old);
-	if (!cachebpf_active(domain))
+	node = cachebpf_active(domain) ? cachebpf_find(&domain->registry, old, &index) : NULL;
+	if (!node)
 		return;
+	frame = cachebpf_make_frame(new);
+	if (!frame) {
+		remove_from(domain, old);
+		return;
+	}
 	guard(spinlock_irqsave)(&domain->lock);
-	if (cachebpf_find(&domain->registry, old, &index))
-		cachebpf_rekey(&domain->registry, index, new);
+	/* cachebpf_disown() does not lock the folio. */
+	if (node->folio == old)
+		cachebpf_bind(node, index, new, frame);
 }
 
 static void shrink_node_to(struct cachebpf_domain *domain, struct cachebpf_node *node, u8 order)
@@ -166,14 +209,14 @@ void __cachebpf_folio_split(struct folio *folio, unsigned int old_order)
 
 	for (long i = step; i < 1L << old_order; i += step) {
 		struct folio *part = page_folio(folio_page(folio, i));
+		/* Parts past the end of the file have left the page cache. */
+		u32 *frame = part->mapping ? cachebpf_make_frame(part) : NULL;
 		struct cachebpf_node *node;
 		u32 index;
 
-		/* Parts past the end of the file have left the page cache. */
-		index = part->mapping ? cachebpf_insert(&domain->registry, part) : 0;
-		if (!index)
+		node = frame ? cachebpf_insert(&domain->registry, part, frame, &index) : NULL;
+		if (!node)
 			break;
-		node = cachebpf_node(&domain->registry, index);
 		WRITE_ONCE(node->state, READ_ONCE(first->state));
 		WRITE_ONCE(node->list, first->list);
 		atomic_or(atomic_read(&first->flags) & (CACHEBPF_USED | CACHEBPF_CODE),

@@ -78,9 +78,11 @@ static void ask_policy(struct cachebpf_call *call, struct cachebpf_round *round,
 static void begin_round(struct cachebpf_domain *domain, struct cachebpf_round *round,
 			struct folio **folios, unsigned long nr_pages)
 {
-	struct cachebpf_call *call = cachebpf_enter(domain, CACHEBPF_OP_EVICT);
+	struct cachebpf_call *call;
 
+	cachebpf_catch_up(domain);
 	round->count = 0;
+	call = cachebpf_enter(domain, CACHEBPF_OP_EVICT);
 	if (!call)
 		return;
 	if (round->cause == CACHEBPF_EVICT_RECLAIM)
@@ -125,7 +127,7 @@ static bool end_round(struct cachebpf_domain *domain, struct cachebpf_round *rou
 			cachebpf_park(domain, round->handles[i], folio_nid(node->folio));
 			parked = true;
 		} else {
-			cachebpf_set_proposed(domain, round->handles[i], false);
+			cachebpf_take_back(domain, round->handles[i]);
 		}
 	}
 	return parked;

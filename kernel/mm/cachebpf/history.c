@@ -14,6 +14,14 @@ static u32 pages_for(unsigned long nr_folios)
 	return nr_folios * BYTES_PER_FOLIO / PAGE_SIZE + 1;
 }
 
+/* One more page takes hashes only from the one that lacks its highest bit. */
+static u32 linear_hash(u32 hash, u32 nr_pages)
+{
+	u32 mask = U32_MAX >> __builtin_clz(nr_pages);
+
+	return (hash & mask) < nr_pages ? hash & mask : hash & (mask >> 1);
+}
+
 int cachebpf_history_init(struct cachebpf_domain *domain)
 {
 	int err = 0;
@@ -54,6 +62,6 @@ void *cachebpf_history_slot(struct cachebpf_call *call, enum cachebpf_history_ki
 	nr_pages = smp_load_acquire(&history->nr_pages);
 	if (!nr_pages)
 		return NULL;
-	page = cachebpf_linear_hash(hash >> slot_bits, nr_pages);
+	page = linear_hash(hash >> slot_bits, nr_pages);
 	return cachebpf_table_page(&history->table, page) + (hash * size & ~PAGE_MASK);
 }

@@ -2,6 +2,7 @@
 #ifndef _MM_CACHEBPF_INTERNAL_H
 #define _MM_CACHEBPF_INTERNAL_H
 
+#include <linux/bitfield.h>
 #include <linux/cachebpf.h>
 #include <linux/hash.h>
 #include <linux/memcontrol.h>
@@ -15,6 +16,7 @@ struct bpf_link;
 #define CACHEBPF_NAME_LEN	32
 #define CACHEBPF_NR_LISTS	32	/* list 0 means none */
 #define CACHEBPF_BATCH		32	/* folios in one round of eviction */
+#define CACHEBPF_DEFERRED	16	/* re-uses that a CPU collects before it takes the lock */
 #define CACHEBPF_USER_SLOTS	64
 #define CACHEBPF_NO_STATE	U64_MAX
 #define CACHEBPF_WHOLE_SHARE	1000000U
@@ -46,6 +48,7 @@ enum cachebpf_sample_event {
 	CACHEBPF_SAMPLE_EVICTED,
 	CACHEBPF_SAMPLE_DELETED,	/* removed, but not to make room */
 	CACHEBPF_SAMPLE_CACHED,		/* it was there before it came into the sample */
+	CACHEBPF_SAMPLE_HOT_READ = 8,	/* stands for those that reuse.c has left untold */
 };
 
 /**
@@ -83,7 +86,8 @@ struct cachebpf_ops {
 #define CACHEBPF_SWEPT		BIT(7)	/* a sweep has taken its young bit */
 #define CACHEBPF_AGE_STEP	BIT(8)
 #define CACHEBPF_AGE		(3 * CACHEBPF_AGE_STEP)	/* ageing reviews since its last use */
-#define CACHEBPF_NID_SHIFT	10	/* a parked node's NUMA node is in the bits from here */
+#define CACHEBPF_NID		GENMASK(19, 10)	/* where it is parked */
+#define CACHEBPF_FAULT_TIME	GENMASK(27, 20)	/* when it was faulted */
 
 /*
  * One tracked folio. Policies know it by a handle, generation << 32 | index.
@@ -94,20 +98,16 @@ struct cachebpf_node {
 	struct folio *folio;	/* NULL while the node is free */
 	u64 state;		/* the policy's own */
 	u32 prev, next;		/* a ring; free nodes are chained by next */
-	u32 chain;		/* the next node in this one's hash bucket */
-	u32 bucket;		/* the head of the bucket with this node's index */
 	atomic_t flags;
 	u8 generation;
 	u8 list;
 	u8 order;
-	u8 fault_time;
+	u8 heat;		/* see reuse.c */
 };
 
 #define CACHEBPF_NODES_PER_PAGE	((u32)(PAGE_SIZE / sizeof(struct cachebpf_node)))
 #define CACHEBPF_PAGES_PER_DIR	((u32)(PAGE_SIZE / sizeof(void *)))
-
-/* Ends a lockless look-up that changes to the chains keep leading on. */
-#define CACHEBPF_MAX_CHAIN	256
+#define CACHEBPF_FRAMES_PER_PAGE	((u32)(PAGE_SIZE / sizeof(u32)))
 
 /* An array that grows by pages, none of which ever moves */
 struct cachebpf_table {
@@ -137,7 +137,7 @@ struct cachebpf_history {
 
 struct cachebpf_registry {
 	struct cachebpf_table table;	/* of nodes */
-	u32 nr_nodes;			/* and of hash buckets */
+	u32 nr_nodes;
 	/* What follows changes with every miss, and a hit does not read it. */
 	u32 free ____cacheline_aligned;
 	u32 nr_folios;
@@ -178,6 +178,15 @@ enum cachebpf_op {
 	CACHEBPF_NR_OPS,
 };
 
+/* A domain's part on each CPU. See reuse.c. */
+struct cachebpf_cpu {
+	unsigned long hits;
+	int hot_to_skip;
+	u32 head;	/* written by this CPU, with interrupts off */
+	u32 tail;	/* under the domain's lock */
+	u64 deferred[CACHEBPF_DEFERRED];
+};
+
 /* See sweep.c */
 struct cachebpf_sweep {
 	unsigned long busy;	/* a bit lock for the folio and the hand */
@@ -210,11 +219,14 @@ struct cachebpf_domain {
 	struct mem_cgroup *memcg;
 	/* An ancestor's domain that may still track some of these folios */
 	struct cachebpf_domain __rcu *previous;
-	unsigned long __percpu *hits;
+	struct cachebpf_cpu __percpu *cpus;
 	/* A state that count_use leaves as it is, so that a hit can skip the call */
 	u64 saturated;
 	/* For each callback, a bit for each list whose folios it is called for */
 	u32 watched[CACHEBPF_NR_OPS];
+	/* A bit for each list whose re-uses go to count_use, may wait, or are thinned */
+	u32 counted, deferred, thinned;
+	u8 hot;		/* the heat of a folio that is hot in this epoch */
 	/* Where a hit moves a folio, for each list that is not watched */
 	struct {
 		u8 to;
@@ -231,9 +243,18 @@ struct cachebpf_domain {
 	unsigned long misses, evictions, fallback_evictions;
 	unsigned long barren_rounds;	/* in a row */
 	unsigned long invalid_calls;
+	unsigned long next_epoch;	/* in misses */
+	/* See cachebpf_queue_insertions() */
+	struct {
+		u8 list, time_shift;
+		u32 period;
+		unsigned long next_call;
+	} queue;
 	struct cachebpf_cap cap;
 	struct cachebpf_sweep sweep;
 
+	cpumask_var_t deferring;	/* the CPUs that may have deferred re-uses */
+	bool uses_frames;
 	refcount_t refs;
 	struct list_head domains;
 	struct bpf_link *link;
@@ -353,40 +374,52 @@ static inline bool cachebpf_linked(struct cachebpf_node *node)
 	return node->list && !cachebpf_node_has(node, CACHEBPF_PROPOSED);
 }
 
-/* One more bucket takes hashes only from the one that lacks its highest bit. */
-static inline u32 cachebpf_linear_hash(u32 hash, u32 nr_buckets)
-{
-	u32 mask = U32_MAX >> __builtin_clz(nr_buckets);
+extern struct cachebpf_table cachebpf_frames;
 
-	return (hash & mask) < nr_buckets ? hash & mask : hash & (mask >> 1);
+/* The page of frames.c that has a frame's entry, if any. Only for a domain that is active. */
+static __always_inline u32 *cachebpf_frames_page(unsigned long pfn)
+{
+	unsigned long page = pfn / CACHEBPF_FRAMES_PER_PAGE;
+	void **dir;
+
+	if (page / CACHEBPF_PAGES_PER_DIR >= cachebpf_frames.nr_dirs)
+		return NULL;
+	dir = READ_ONCE(cachebpf_frames.dirs[page / CACHEBPF_PAGES_PER_DIR]);
+	return dir ? READ_ONCE(dir[page % CACHEBPF_PAGES_PER_DIR]) : NULL;
 }
 
-static inline u32 *cachebpf_bucket(struct cachebpf_registry *registry, struct folio *folio,
-				   u32 nr_buckets)
+static __always_inline u32 *cachebpf_frame(struct folio *folio)
 {
-	/* Linear hashing takes the low bits, so the best of the product go there. */
-	u64 hash = (unsigned long)folio * GOLDEN_RATIO_64;
-	u32 bucket = cachebpf_linear_hash((hash ^ hash >> 32) * GOLDEN_RATIO_64 >> 32, nr_buckets);
+	unsigned long pfn = folio_pfn(folio);
+	u32 *entries = cachebpf_frames_page(pfn);
 
-	return &cachebpf_node(registry, bucket)->bucket;
+	return entries ? &entries[pfn % CACHEBPF_FRAMES_PER_PAGE] : NULL;
 }
 
-/* Exact under the domain's lock. Without it, a tracked folio is missed now and then. */
+/* The entry may be stale or another domain's, so the node has to agree. */
+static __always_inline struct cachebpf_node *cachebpf_node_in(struct cachebpf_registry *registry,
+							      u32 index, struct folio *folio)
+{
+	struct cachebpf_node *node;
+
+	/* Pairs with the release in add_node(). */
+	if (index >= smp_load_acquire(&registry->nr_nodes))
+		return NULL;
+	node = cachebpf_node(registry, index);
+	return READ_ONCE(node->folio) == folio ? node : NULL;
+}
+
+/* Takes no lock. */
 static __always_inline struct cachebpf_node *cachebpf_find(struct cachebpf_registry *registry,
 							   struct folio *folio, u32 *index)
 {
-	/* Pairs with the release in add_node(). */
-	u32 nr_nodes = smp_load_acquire(&registry->nr_nodes);
+	unsigned long pfn = folio_pfn(folio);
+	u32 *entries = cachebpf_frames_page(pfn);
 
-	*index = READ_ONCE(*cachebpf_bucket(registry, folio, nr_nodes));
-	for (int i = 0; *index && *index < nr_nodes && i < CACHEBPF_MAX_CHAIN; i++) {
-		struct cachebpf_node *node = cachebpf_node(registry, *index);
-
-		if (READ_ONCE(node->folio) == folio)
-			return node;
-		*index = READ_ONCE(node->chain);
-	}
-	return NULL;
+	if (!entries)
+		return NULL;
+	*index = READ_ONCE(entries[pfn % CACHEBPF_FRAMES_PER_PAGE]);
+	return cachebpf_node_in(registry, *index, folio);
 }
 
 /* adopt.c */
@@ -493,13 +526,23 @@ struct cachebpf_domain *cachebpf_get_attached(struct mem_cgroup *memcg);
 void cachebpf_put(struct cachebpf_domain *domain);
 
 /* events.c */
-void cachebpf_track(struct cachebpf_domain *domain, struct folio *folio,
-		    enum cachebpf_add_cause cause);
+void cachebpf_adopt_folio(struct cachebpf_domain *domain, struct folio *folio);
 void cachebpf_forget(struct cachebpf_call *call, struct cachebpf_node *node, u32 index);
 
 /* evict.c */
 bool cachebpf_drop_round(struct cachebpf_domain *domain, struct cachebpf_round *round);
 void cachebpf_trim(struct cachebpf_domain *domain);
+
+/* frames.c */
+int cachebpf_frames_get(void);
+void cachebpf_frames_put(void);
+u32 *cachebpf_add_frame(struct folio *folio);
+
+/* NULL when memory is short */
+static __always_inline u32 *cachebpf_make_frame(struct folio *folio)
+{
+	return cachebpf_frame(folio) ?: cachebpf_add_frame(folio);
+}
 
 /* history.c */
 int cachebpf_history_init(struct cachebpf_domain *domain);
@@ -516,7 +559,8 @@ void cachebpf_link_after(struct cachebpf_domain *domain, u32 index, u32 after);
 void cachebpf_unlink(struct cachebpf_domain *domain, u32 index);
 void cachebpf_relink(struct cachebpf_domain *domain, struct cachebpf_node *node, u32 index,
 		     u32 list, bool tail);
-void cachebpf_set_proposed(struct cachebpf_domain *domain, u32 index, bool proposed);
+void cachebpf_set_proposed(struct cachebpf_domain *domain, struct cachebpf_node *node, u32 index);
+void cachebpf_take_back(struct cachebpf_domain *domain, u32 index);
 void cachebpf_park(struct cachebpf_domain *domain, u32 index, int nid);
 void cachebpf_unpark(struct cachebpf_domain *domain, u32 index);
 
@@ -526,6 +570,7 @@ unsigned long cachebpf_budget_pages(void);
 int cachebpf_table_init(struct cachebpf_table *table, unsigned long max_pages);
 void *cachebpf_table_extend(struct cachebpf_memory *memory, struct cachebpf_table *table,
 			    u32 page, gfp_t gfp);
+void cachebpf_table_free(struct cachebpf_table *table);
 void cachebpf_charge(struct cachebpf_domain *domain);
 int cachebpf_memory_init(struct cachebpf_domain *domain);
 void cachebpf_memory_free(struct cachebpf_domain *domain);
@@ -541,9 +586,70 @@ static inline void cachebpf_follow_charge(struct cachebpf_domain *domain)
 
 /* registry.c */
 int cachebpf_registry_init(struct cachebpf_registry *registry);
-u32 cachebpf_insert(struct cachebpf_registry *registry, struct folio *folio);
-void cachebpf_rekey(struct cachebpf_registry *registry, u32 index, struct folio *folio);
-void cachebpf_erase(struct cachebpf_registry *registry, u32 index);
+bool cachebpf_add_free_node(struct cachebpf_registry *registry);
+
+/* Gives a node its folio, whose entry is @frame. Needs the lock, as the next two do. */
+static inline void cachebpf_bind(struct cachebpf_node *node, u32 index, struct folio *folio,
+				 u32 *frame)
+{
+	WRITE_ONCE(node->folio, folio);
+	WRITE_ONCE(*frame, index);
+}
+
+/* Returns NULL when memory is short. The folio then stays with the kernel's policy. */
+static __always_inline struct cachebpf_node *cachebpf_insert(struct cachebpf_registry *registry,
+							     struct folio *folio, u32 *frame,
+							     u32 *index)
+{
+	u8 order = folio_order(folio);
+	struct cachebpf_node *node;
+
+	if (unlikely(!registry->free) && !cachebpf_add_free_node(registry))
+		return NULL;
+	*index = registry->free;
+	node = cachebpf_node(registry, *index);
+	registry->free = node->next;
+
+	WRITE_ONCE(node->state, 0);
+	WRITE_ONCE(node->list, 0);
+	WRITE_ONCE(node->order, order);
+	WRITE_ONCE(node->heat, 0);
+	atomic_set(&node->flags, 0);
+	/* A look-up that finds the folio also finds the node filled in. */
+	smp_wmb();
+	cachebpf_bind(node, *index, folio, frame);
+	registry->nr_folios++;
+	registry->nr_pages += 1UL << order;
+	return node;
+}
+
+static inline void cachebpf_erase(struct cachebpf_registry *registry, struct cachebpf_node *node,
+				  u32 index)
+{
+	registry->nr_folios--;
+	registry->nr_pages -= 1UL << node->order;
+	WRITE_ONCE(node->folio, NULL);
+	WRITE_ONCE(node->generation, node->generation + 1);
+	node->next = registry->free;
+	registry->free = index;
+}
+
+/* reuse.c */
+enum cachebpf_heat {
+	CACHEBPF_NOT_HOT,
+	CACHEBPF_HOT_TOLD,
+	CACHEBPF_HOT_UNTOLD,
+};
+
+void cachebpf_plan_reuses(struct cachebpf_domain *domain);
+void cachebpf_next_epoch(struct cachebpf_domain *domain);
+void cachebpf_tell_first_use(struct cachebpf_domain *domain, struct cachebpf_node *node,
+			     u64 handle);
+enum cachebpf_heat cachebpf_warm(struct cachebpf_domain *domain, struct cachebpf_node *node);
+void cachebpf_tell_reuse(struct cachebpf_domain *domain, struct cachebpf_node *node, u64 handle);
+void cachebpf_thin_reuse(struct cachebpf_domain *domain, struct cachebpf_node *node, u64 handle);
+void cachebpf_count_reuse(struct cachebpf_domain *domain, struct cachebpf_node *node, u64 state);
+void cachebpf_catch_up(struct cachebpf_domain *domain);
 
 /* review.c */
 u64 cachebpf_review_step(struct cachebpf_domain *domain, struct cachebpf_round *round);
@@ -569,6 +675,7 @@ static inline u64 cachebpf_file_of(struct folio *folio)
 }
 
 bool cachebpf_in_sample(struct cachebpf_domain *domain, struct folio *folio);
+bool cachebpf_locked_in_sample(u32 run, struct folio *folio);
 void cachebpf_report(struct cachebpf_domain *domain, struct folio *folio,
 		     enum cachebpf_sample_event event);
 int cachebpf_resample(struct cachebpf_domain *domain, u32 run);

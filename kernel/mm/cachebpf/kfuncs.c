@@ -189,6 +189,19 @@ __bpf_kfunc int cachebpf_list_del(u64 handle)
 	return relist(0, handle, false, false);
 }
 
+/* If the folio is on one of @lists, takes it off, clears its state and returns its pages. */
+__bpf_kfunc u32 cachebpf_list_take(u32 lists, u64 handle)
+{
+	struct cachebpf_call *call = locked_call();
+	struct cachebpf_node *node = node_of(call, handle);
+
+	if (!node || !(lists >> node->list & 1))
+		return 0;
+	WRITE_ONCE(node->state, 0);
+	cachebpf_relink(call->domain, node, handle, 0, false);
+	return 1U << node->order;
+}
+
 __bpf_kfunc int cachebpf_list_rotate(u64 handle)
 {
 	struct cachebpf_call *call = locked_call();
@@ -245,7 +258,7 @@ __bpf_kfunc u32 cachebpf_propose(u64 handle)
 	if (call->round->count == CACHEBPF_BATCH)
 		return 0;
 	call->round->handles[call->round->count++] = handle;
-	cachebpf_set_proposed(call->domain, handle, true);
+	cachebpf_set_proposed(call->domain, node, handle);
 	return 1U << node->order;
 }
 
@@ -273,6 +286,39 @@ __bpf_kfunc int cachebpf_move_on_use(u32 list, u32 to, bool tail)
 		return cachebpf_invalid(call, 0);
 	call->domain->moves[list].to = to;
 	call->domain->moves[list].tail = tail;
+	return 0;
+}
+
+/*
+ * From policy_init: of a hot folio on one of the lists in @thinned, most re-uses go untold.
+ * For those in @deferred, folio_accessed may come later, and on another thread.
+ */
+__bpf_kfunc int cachebpf_relax_lists(u32 thinned, u32 deferred)
+{
+	struct cachebpf_call *call = current_call();
+
+	if (!call || call->op != CACHEBPF_OP_INIT)
+		return -EPERM;
+	call->domain->thinned = thinned;
+	call->domain->deferred = deferred;
+	return 0;
+}
+
+/*
+ * From policy_init: an inserted folio goes to the tail of @list. Its state is the count of
+ * inserted pages, shifted left. folio_added is called for one only every @period pages.
+ */
+__bpf_kfunc int cachebpf_queue_insertions(u32 list, u32 time_shift, u32 period)
+{
+	struct cachebpf_call *call = current_call();
+
+	if (!call || call->op != CACHEBPF_OP_INIT)
+		return -EPERM;
+	if (!list_exists(call, list) || time_shift >= BITS_PER_TYPE(u64))
+		return cachebpf_invalid(call, 0);
+	call->domain->queue.list = list;
+	call->domain->queue.time_shift = time_shift;
+	call->domain->queue.period = period;
 	return 0;
 }
 
@@ -363,6 +409,7 @@ BTF_ID_FLAGS(func, cachebpf_capacity)
 BTF_ID_FLAGS(func, cachebpf_list_create)
 BTF_ID_FLAGS(func, cachebpf_list_move)
 BTF_ID_FLAGS(func, cachebpf_list_del)
+BTF_ID_FLAGS(func, cachebpf_list_take)
 BTF_ID_FLAGS(func, cachebpf_list_rotate)
 BTF_ID_FLAGS(func, cachebpf_list_head)
 BTF_ID_FLAGS(func, cachebpf_list_next)
@@ -370,6 +417,8 @@ BTF_ID_FLAGS(func, cachebpf_list_pages)
 BTF_ID_FLAGS(func, cachebpf_propose)
 BTF_ID_FLAGS(func, cachebpf_watch_lists)
 BTF_ID_FLAGS(func, cachebpf_move_on_use)
+BTF_ID_FLAGS(func, cachebpf_relax_lists)
+BTF_ID_FLAGS(func, cachebpf_queue_insertions)
 BTF_ID_FLAGS(func, cachebpf_cap_cache)
 BTF_ID_FLAGS(func, cachebpf_review_next)
 BTF_ID_FLAGS(func, cachebpf_request_trim)

@@ -11,7 +11,7 @@ struct cachebpf_list *cachebpf_ring_of(struct cachebpf_domain *domain, struct ca
 	int flags = atomic_read(&node->flags);
 
 	if (unlikely(flags & CACHEBPF_PARKED))
-		return &domain->parked[flags >> CACHEBPF_NID_SHIFT];
+		return &domain->parked[FIELD_GET(CACHEBPF_NID, flags)];
 	return cachebpf_linked(node) ? &domain->lists[node->list] : NULL;
 }
 
@@ -92,7 +92,7 @@ void cachebpf_relink(struct cachebpf_domain *domain, struct cachebpf_node *node,
 void cachebpf_park(struct cachebpf_domain *domain, u32 index, int nid)
 {
 	cachebpf_unpark(domain, index);
-	atomic_or(CACHEBPF_PARKED | nid << CACHEBPF_NID_SHIFT,
+	atomic_or(CACHEBPF_PARKED | FIELD_PREP(CACHEBPF_NID, nid),
 		  &cachebpf_node(&domain->registry, index)->flags);
 	cachebpf_link(domain, index, true);
 }
@@ -105,22 +105,25 @@ void cachebpf_unpark(struct cachebpf_domain *domain, u32 index)
 	if (!cachebpf_node_has(node, CACHEBPF_PARKED))
 		return;
 	cachebpf_unlink(domain, index);
-	atomic_and((BIT(CACHEBPF_NID_SHIFT) - 1) & ~CACHEBPF_PARKED, &node->flags);
+	atomic_andnot(CACHEBPF_PARKED | CACHEBPF_NID, &node->flags);
 }
 
-/* Takes a node off its list for reclaim, or returns it to the tail. */
-void cachebpf_set_proposed(struct cachebpf_domain *domain, u32 index, bool proposed)
+/* Takes a node off its list for reclaim. */
+void cachebpf_set_proposed(struct cachebpf_domain *domain, struct cachebpf_node *node, u32 index)
+{
+	if (node->list)
+		ring_del(domain, &domain->lists[node->list], node, index);
+	atomic_or(CACHEBPF_PROPOSED, &node->flags);
+	domain->nr_proposed += 1UL << node->order;
+}
+
+/* Returns a proposed node to the tail of its list. */
+void cachebpf_take_back(struct cachebpf_domain *domain, u32 index)
 {
 	struct cachebpf_node *node = cachebpf_node(&domain->registry, index);
 
-	if (proposed) {
-		cachebpf_unlink(domain, index);
-		atomic_or(CACHEBPF_PROPOSED, &node->flags);
-		domain->nr_proposed += 1UL << node->order;
-	} else {
-		cachebpf_unpark(domain, index);
-		domain->nr_proposed -= 1UL << node->order;
-		atomic_andnot(CACHEBPF_PROPOSED | CACHEBPF_RESCUED, &node->flags);
-		cachebpf_link(domain, index, true);
-	}
+	cachebpf_unpark(domain, index);
+	domain->nr_proposed -= 1UL << node->order;
+	atomic_andnot(CACHEBPF_PROPOSED | CACHEBPF_RESCUED, &node->flags);
+	cachebpf_link(domain, index, true);
 }

@@ -59,9 +59,11 @@ void *cachebpf_table_extend(struct cachebpf_memory *memory, struct cachebpf_tabl
 	return *slot;
 }
 
-static void free_table(struct cachebpf_table *table)
+void cachebpf_table_free(struct cachebpf_table *table)
 {
-	for (u32 dir = 0; table->dirs && dir < table->nr_dirs && table->dirs[dir]; dir++) {
+	for (u32 dir = 0; table->dirs && dir < table->nr_dirs; dir++) {
+		if (!table->dirs[dir])
+			continue;
 		for (u32 page = 0; page < CACHEBPF_PAGES_PER_DIR; page++)
 			kfree(table->dirs[dir][page]);
 		kfree(table->dirs[dir]);
@@ -100,6 +102,11 @@ int cachebpf_memory_init(struct cachebpf_domain *domain)
 
 	domain->registry.memory.objcg = get_obj_cgroup_from_current();
 	set_active_memcg(caller);
+	domain->cpus = alloc_percpu(struct cachebpf_cpu);
+	domain->uses_frames = !cachebpf_frames_get();
+	if (!domain->cpus || !domain->uses_frames ||
+	    !zalloc_cpumask_var(&domain->deferring, GFP_KERNEL))
+		return -ENOMEM;
 	return cachebpf_registry_init(&domain->registry) ?: cachebpf_history_init(domain);
 }
 
@@ -108,9 +115,11 @@ void cachebpf_memory_free(struct cachebpf_domain *domain)
 {
 	struct cachebpf_memory *memory = &domain->registry.memory;
 
-	free_table(&domain->registry.table);
+	cachebpf_table_free(&domain->registry.table);
 	for (int i = 0; i < CACHEBPF_NR_HISTORIES; i++)
-		free_table(&domain->histories[i].table);
+		cachebpf_table_free(&domain->histories[i].table);
+	if (domain->uses_frames)
+		cachebpf_frames_put();
 	if (memory->charged)
 		obj_cgroup_uncharge(memory->objcg, memory->charged * PAGE_SIZE);
 	obj_cgroup_put(memory->objcg);

@@ -16,6 +16,11 @@
 
 #define RESAMPLE_BATCH	256
 
+static u64 key_of(unsigned long ino, dev_t dev, u32 generation)
+{
+	return ino * GOLDEN_RATIO_64 ^ ((u64)dev << 32 | generation);
+}
+
 /* Identifies a file, also after it has left the cache. */
 u64 cachebpf_file_key(struct address_space *mapping)
 {
@@ -31,19 +36,31 @@ u64 cachebpf_file_key(struct address_space *mapping)
 	    get_kernel_nofault(generation, &inode->i_generation) ||
 	    get_kernel_nofault(sb, &inode->i_sb) || get_kernel_nofault(dev, &sb->s_dev))
 		return 0;
-	return ino * GOLDEN_RATIO_64 ^ ((u64)dev << 32 | generation);
+	return key_of(ino, dev, generation);
+}
+
+static bool picks(u32 run, u64 file, struct folio *folio)
+{
+	u64 hash = (file + (folio->index >> __ffs(run))) * GOLDEN_RATIO_64;
+	u32 picked = hash_64(hash ^ hash >> 32, 32);
+
+	return !(((picked ^ folio->index) & (run - 1)) >> folio_order(folio));
 }
 
 bool cachebpf_in_sample(struct cachebpf_domain *domain, struct folio *folio)
 {
-	u32 run = READ_ONCE(domain->sample), picked;
-	u64 hash;
+	u32 run = READ_ONCE(domain->sample);
 
-	if (!run)
-		return false;
-	hash = (cachebpf_file_of(folio) + (folio->index >> __ffs(run))) * GOLDEN_RATIO_64;
-	picked = hash_64(hash ^ hash >> 32, 32);
-	return !(((picked ^ folio->index) & (run - 1)) >> folio_order(folio));
+	return run && picks(run, cachebpf_file_of(folio), folio);
+}
+
+/* Far quicker, for a folio that is locked in the page cache. @run is not 0. */
+bool cachebpf_locked_in_sample(u32 run, struct folio *folio)
+{
+	struct inode *inode = folio->mapping->host;
+	struct super_block *sb = inode ? inode->i_sb : NULL;
+
+	return picks(run, sb ? key_of(inode->i_ino, sb->s_dev, inode->i_generation) : 0, folio);
 }
 
 void cachebpf_report(struct cachebpf_domain *domain, struct folio *folio,

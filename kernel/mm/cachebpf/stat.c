@@ -40,7 +40,7 @@ static int stat_show(struct seq_file *file, void *unused)
 	if (!domain)
 		return 0;
 	for_each_possible_cpu(cpu)
-		hits += READ_ONCE(*per_cpu_ptr(domain->hits, cpu));
+		hits += READ_ONCE(per_cpu_ptr(domain->cpus, cpu)->hits);
 
 	seq_printf(file, "policy %s\n", domain->name);
 	seq_printf(file, "state %s\n", state_names[READ_ONCE(domain->state)]);
@@ -51,7 +51,8 @@ static int stat_show(struct seq_file *file, void *unused)
 	seq_printf(file, "tracked_pages %lu\n", READ_ONCE(domain->registry.nr_pages));
 	seq_printf(file, "invalid_calls %lu\n", READ_ONCE(domain->invalid_calls));
 	seq_printf(file, "memory_bytes %lu\n",
-		   sizeof(*domain) + READ_ONCE(domain->registry.memory.nr_pages) * PAGE_SIZE);
+		   sizeof(*domain) + num_possible_cpus() * sizeof(struct cachebpf_cpu) +
+		   READ_ONCE(domain->registry.memory.nr_pages) * PAGE_SIZE);
 	seq_printf(file, "over_budget %d\n", over_budget(&domain->registry));
 	seq_printf(file, "adopting %d\n", !!work_busy(&domain->adopt_work));
 	cachebpf_put(domain);

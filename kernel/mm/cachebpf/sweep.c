@@ -67,7 +67,8 @@ static void look_at(struct cachebpf_domain *domain, struct folio *folio, u64 han
 	if (!defers)
 		return;
 	/* The first young bit is the fault's own. */
-	if (atomic_fetch_andnot(CACHEBPF_FAULTED | CACHEBPF_AGE, &node->flags) & CACHEBPF_FAULTED)
+	if (atomic_fetch_andnot(CACHEBPF_FAULTED | CACHEBPF_FAULT_TIME | CACHEBPF_AGE,
+				&node->flags) & CACHEBPF_FAULTED)
 		return;
 	atomic_or(CACHEBPF_SWEPT, &node->flags);
 	cachebpf_report(domain, folio, CACHEBPF_SAMPLE_READ);

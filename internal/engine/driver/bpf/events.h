@@ -30,6 +30,11 @@
 #define __CACHEBPF_UNUSED 1
 #define __CACHEBPF_REJECTED 2 /* not admitted */
 #define __CACHEBPF_UNWRITTEN 3 /* not admitted, and dirty when last seen */
+#define __CACHEBPF_SDK_LISTS \
+	(1 << __CACHEBPF_UNUSED | 1 << __CACHEBPF_REJECTED | 1 << __CACHEBPF_UNWRITTEN)
+
+/* The pages that are inserted between two looks at the unused folios */
+#define __CACHEBPF_EXPIRY_PERIOD 32
 
 /* The bounds on how many pages may be inserted while a folio waits for its first use */
 #define __CACHEBPF_MIN_WAIT MIB_IN_PAGES(1)
@@ -66,6 +71,12 @@ static __always_inline u32 __cachebpf_propose(cachebpf_folio folio);
 /* Lets an engine that can do so make the moves of cachebpf_list_move_on_use() by itself. */
 static __always_inline void __cachebpf_delegate_move(cachebpf_list list, cachebpf_list to,
 						     bool tail);
+
+/* Takes a folio off an SDK list and clears its state. Returns its pages, or 0 if it is on none. */
+static __always_inline u32 __cachebpf_take_from_sdk(cachebpf_folio folio);
+
+/* Whether the engine itself puts insertions on the unused list, and reports one in each period */
+static __always_inline bool __cachebpf_engine_queues(void);
 
 /* Gives the next callback a full budget of steps. Returns those that the last one took. */
 static __always_inline u32 __cachebpf_renew_steps(void);
@@ -135,14 +146,12 @@ static __always_inline bool __cachebpf_admits(cachebpf_folio folio, enum cachebp
 	return !POLICY_HAS(ADMIT) || __cachebpf_call_admit_folio(folio);
 }
 
-/* Hands a folio to the policy, unless it is rejected or set aside. */
-static __always_inline void __cachebpf_offer(cachebpf_folio folio, bool needs_admission)
+/* Hands a folio with no list and no state to the policy, unless it is rejected or set aside. */
+static __always_inline void __cachebpf_hand_on(cachebpf_folio folio, bool needs_admission)
 {
 	u32 rule = __CACHEBPF_HAS_RULES ? __cachebpf_rule_for(folio) : CACHEBPF_RULE_NONE;
 	cachebpf_list home = __cachebpf_home_of(rule);
 
-	cachebpf_list_del(folio);
-	cachebpf_folio_set_state(folio, 0);
 	if (needs_admission && !__cachebpf_admits(folio, rule)) {
 		cachebpf_list_add(__CACHEBPF_REJECTED, folio, CACHEBPF_TAIL);
 		if (cachebpf_list_pages(__CACHEBPF_REJECTED) > 2 * __CACHEBPF_TRIM_KEEP)
@@ -161,7 +170,9 @@ static __always_inline void __cachebpf_offer_for(cachebpf_folio folio, bool thre
 	__cachebpf_proxy.id = __cachebpf_thread_id();
 	__cachebpf_proxy.matches = thread_matches;
 	__cachebpf_proxy.active = true;
-	__cachebpf_offer(folio, needs_admission);
+	cachebpf_list_del(folio);
+	cachebpf_folio_set_state(folio, 0);
+	__cachebpf_hand_on(folio, needs_admission);
 	__cachebpf_proxy.active = false;
 }
 
@@ -176,7 +187,7 @@ static __always_inline cachebpf_folio __cachebpf_overdue(u64 *state)
 	cachebpf_folio oldest = cachebpf_list_head(__CACHEBPF_UNUSED);
 
 	*state = cachebpf_folio_state(oldest);
-	if (__cachebpf_events.inserted - (*state >> __CACHEBPF_TIME_SHIFT) < __cachebpf_events.wait)
+	if (__cachebpf_events.inserted < (*state >> __CACHEBPF_TIME_SHIFT) + __cachebpf_events.wait)
 		return CACHEBPF_NO_FOLIO;
 	return oldest;
 }
@@ -249,18 +260,23 @@ static __always_inline void __cachebpf_on_add(cachebpf_folio folio, u32 why)
 		return;
 	}
 	if (why == __CACHEBPF_ADD_IN_USE) {
-		__cachebpf_offer(folio, true);
+		__cachebpf_hand_on(folio, true);
 		return;
 	}
 
-	__cachebpf_events.inserted += cachebpf_folio_pages(folio);
-	cachebpf_folio_set_state(folio, __cachebpf_events.inserted << __CACHEBPF_TIME_SHIFT |
-						cachebpf_thread_matches());
-	cachebpf_list_add(__CACHEBPF_UNUSED, folio, CACHEBPF_TAIL);
+	if (__cachebpf_engine_queues()) {
+		__cachebpf_events.inserted = cachebpf_folio_state(folio) >> __CACHEBPF_TIME_SHIFT;
+	} else {
+		__cachebpf_events.inserted += cachebpf_folio_pages(folio);
+		cachebpf_folio_set_state(
+			folio, __cachebpf_events.inserted << __CACHEBPF_TIME_SHIFT |
+				       (__cachebpf_has_threads && cachebpf_thread_matches()));
+		cachebpf_list_add(__CACHEBPF_UNUSED, folio, CACHEBPF_TAIL);
+	}
 
 	if (__cachebpf_events.inserted < __cachebpf_events.next_expiry)
 		return;
-	__cachebpf_events.next_expiry = __cachebpf_events.inserted + 32;
+	__cachebpf_events.next_expiry = __cachebpf_events.inserted + __CACHEBPF_EXPIRY_PERIOD;
 	__cachebpf_events.wait = __cachebpf_wait();
 	__cachebpf_judge_waste();
 	if (!__cachebpf_events.wasteful)
@@ -276,18 +292,20 @@ static __always_inline bool __cachebpf_is_sdk_list(cachebpf_list list)
 static __always_inline void __cachebpf_on_access(cachebpf_folio folio, cachebpf_list list,
 						 bool first_use)
 {
-	struct __cachebpf_move *move = __cachebpf_move_of(list);
+	struct __cachebpf_move *move;
 
 	if (__cachebpf_is_sdk_list(list)) {
-		if (!__cachebpf_is_sdk_list(cachebpf_folio_list(folio)))
-			return;
+		u32 pages = __cachebpf_take_from_sdk(folio);
+
 		if (!__CACHEBPF_REJECTS)
-			__cachebpf_events.first_used += cachebpf_folio_pages(folio);
-		__cachebpf_offer(folio, true);
+			__cachebpf_events.first_used += pages;
+		if (pages)
+			__cachebpf_hand_on(folio, true);
 		return;
 	}
 	if (first_use)
 		return;
+	move = __cachebpf_move_of(list);
 	if (__CACHEBPF_SETS_ASIDE) {
 		/* A review may have taken the folio from the policy since. */
 		list = cachebpf_folio_list(folio);

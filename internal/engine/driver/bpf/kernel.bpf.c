@@ -37,6 +37,28 @@ static __always_inline u32 __cachebpf_renew_steps(void)
 	return cachebpf_renew_steps ? cachebpf_renew_steps() : 0;
 }
 
+/* A kernel may lack these three, which only save time. */
+__cachebpf_primitive __weak u32 cachebpf_list_take(u32 lists, cachebpf_folio folio);
+__cachebpf_primitive __weak int cachebpf_queue_insertions(cachebpf_list list, u32 time_shift,
+							  u32 period);
+__cachebpf_primitive __weak int cachebpf_relax_lists(u32 thinned, u32 deferred);
+
+static __always_inline u32 __cachebpf_take_from_sdk(cachebpf_folio folio)
+{
+	if (cachebpf_list_take)
+		return cachebpf_list_take(__CACHEBPF_SDK_LISTS, folio);
+	if (!__cachebpf_is_sdk_list(cachebpf_folio_list(folio)))
+		return 0;
+	cachebpf_list_del(folio);
+	cachebpf_folio_set_state(folio, 0);
+	return cachebpf_folio_pages(folio);
+}
+
+static __always_inline bool __cachebpf_engine_queues(void)
+{
+	return cachebpf_queue_insertions && !__cachebpf_has_threads;
+}
+
 __cachebpf_primitive int cachebpf_watch_lists(u32 added, u32 accessed, u32 removed);
 __cachebpf_primitive int cachebpf_move_on_use(cachebpf_list list, cachebpf_list to, bool tail);
 
@@ -49,25 +71,32 @@ static __always_inline void __cachebpf_delegate_move(cachebpf_list list, cachebp
 /* Spares the policy the calls that it would do nothing with. */
 static __always_inline void __cachebpf_choose_events(void)
 {
-	const u32 sdk_lists =
-		1 << __CACHEBPF_UNUSED | 1 << __CACHEBPF_REJECTED | 1 << __CACHEBPF_UNWRITTEN;
+	const u32 sdk_lists = __CACHEBPF_SDK_LISTS;
+	const u32 need_no_folios =
+		__CACHEBPF_HAS_COUNT_USE | __CACHEBPF_HAS_READAHEAD | __CACHEBPF_HAS_APPROXIMATE;
 	u32 aside = __CACHEBPF_SETS_ASIDE ? 1 << __CACHEBPF_KEPT | 1 << __CACHEBPF_UNKEPT : 0;
-	bool sees_folios =
-		__cachebpf_policy_has & ~(__CACHEBPF_HAS_COUNT_USE | __CACHEBPF_HAS_READAHEAD) ||
-		__CACHEBPF_HAS_RULES;
+	bool sees_folios = __cachebpf_policy_has & ~need_no_folios || __CACHEBPF_HAS_RULES;
 
 	cachebpf_watch_lists(sees_folios, POLICY_HAS(ACCESSED) ? ~aside : sdk_lists,
 			     POLICY_HAS(REMOVED) ? ~(sdk_lists | aside) : 0);
+	if (POLICY_HAS(APPROXIMATE) && cachebpf_relax_lists)
+		cachebpf_relax_lists(~sdk_lists, __cachebpf_has_threads ? 0 : ~sdk_lists);
 }
 
 __cachebpf_control_primitive int cachebpf_cap_cache(u64 pages, u32 share);
 
 SEC("struct_ops/policy_init") int cachebpf_init(u64 *args)
 {
+	int result;
+
 	__cachebpf_choose_events();
 	if (CONTROL(cap_pages) || CONTROL(cap_share))
 		cachebpf_cap_cache(CONTROL(cap_pages), CONTROL(cap_share));
-	return __cachebpf_on_init();
+	result = __cachebpf_on_init();
+	if (__cachebpf_engine_queues())
+		cachebpf_queue_insertions(__CACHEBPF_UNUSED, __CACHEBPF_TIME_SHIFT,
+					  __CACHEBPF_EXPIRY_PERIOD);
+	return result;
 }
 
 SEC("struct_ops/evict_folios") int cachebpf_choose(u64 *args)

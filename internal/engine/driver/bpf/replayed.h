@@ -38,6 +38,23 @@ static __always_inline void __cachebpf_delegate_move(cachebpf_list list, cachebp
 {
 }
 
+static __always_inline u32 __cachebpf_take_from_sdk(cachebpf_folio folio)
+{
+	struct __cachebpf_node *node = __cachebpf_node(folio);
+
+	if (!node || !__cachebpf_is_sdk_list(node->list))
+		return 0;
+	__cachebpf_unlink(node, folio);
+	node->list = CACHEBPF_NO_LIST;
+	node->state = 0;
+	return 1U << node->order;
+}
+
+static __always_inline bool __cachebpf_engine_queues(void)
+{
+	return false;
+}
+
 static __always_inline u64 cachebpf_folio_mapping(cachebpf_folio folio)
 {
 	struct __cachebpf_node *node = __cachebpf_node(folio);
