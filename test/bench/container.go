@@ -31,17 +31,24 @@ type container struct {
 
 func (h *Host) spec(c *container, data, policy, hint string) specs.Spec {
 	args := append([]string{"/workload", "--hint=" + hint}, c.Args...)
+	if c.Standalone {
+		args = c.Args
+	}
+	setfcap := []string{"CAP_SETFCAP"}
 	spec := specs.Spec{
 		Version: "1.0.2",
 		Root:    &specs.Root{Path: "root"},
 		Process: &specs.Process{
 			// A thread for each that may wait for the disk, and a heap that stays near its live size.
 			Args: args, Cwd: "/data", Env: []string{"PATH=/usr/bin:/bin", "GOMAXPROCS=8", "GOGC=50"},
-			Rlimits: []specs.POSIXRlimit{{Type: "RLIMIT_NOFILE", Hard: 1 << 17, Soft: 1 << 17}},
+			// For root's id in a user namespace, where PostgreSQL runs
+			Capabilities: &specs.LinuxCapabilities{Bounding: setfcap, Permitted: setfcap, Effective: setfcap},
+			Rlimits:      []specs.POSIXRlimit{{Type: "RLIMIT_NOFILE", Hard: 1 << 17, Soft: 1 << 17}},
 		},
 		Mounts: []specs.Mount{
 			{Destination: "/proc", Type: "proc", Source: "proc"},
 			{Destination: "/dev", Type: "tmpfs", Source: "tmpfs"},
+			{Destination: "/dev/shm", Type: "tmpfs", Source: "shm"},
 			{Destination: "/workload", Type: "bind", Source: h.Workload, Options: []string{"bind", "ro"}},
 			{Destination: "/data", Type: "bind", Source: data, Options: []string{"bind"}},
 		},

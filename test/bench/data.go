@@ -3,10 +3,12 @@ package bench
 import (
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 
 	"github.com/cachebpf/cachebpf/test/bench/workloads"
 )
@@ -37,21 +39,45 @@ func (h *Host) plantTree(job *workloads.Job) error {
 	return err
 }
 
-// cloneStore links a LevelDB's tables, which never change, and copies its other files.
+// cloneStore links the programs and the sorted tables, which never change, and copies all else.
 func cloneStore(from, to string) error {
-	entries, err := os.ReadDir(from)
+	return fs.WalkDir(os.DirFS(from), ".", func(path string, entry fs.DirEntry, err error) error {
+		source, target := filepath.Join(from, path), filepath.Join(to, path)
+		switch {
+		case err != nil:
+			return err
+		case entry.IsDir():
+			return os.MkdirAll(target, 0o750)
+		case filepath.Ext(path) == ".ldb" || filepath.Ext(path) == ".sst" || strings.HasPrefix(path, workloads.ProgramsDir):
+			return os.Link(source, target)
+		}
+		return copyFile(source, target)
+	})
+}
+
+func copyFile(from, to string) error {
+	source, err := os.Open(from)
 	if err != nil {
 		return err
 	}
-	err = os.MkdirAll(to, 0o755)
-	for i := 0; i < len(entries) && err == nil; i++ {
-		source, target := filepath.Join(from, entries[i].Name()), filepath.Join(to, entries[i].Name())
-		var data []byte
-		if filepath.Ext(source) == ".ldb" {
-			err = os.Link(source, target)
-		} else if data, err = os.ReadFile(source); err == nil {
-			err = os.WriteFile(target, data, 0o644)
+	defer source.Close()
+	target, err := os.Create(to)
+	if err != nil {
+		return err
+	}
+	_, err = io.Copy(target, source)
+	return errors.Join(err, target.Close())
+}
+
+// ownPrograms lists the programs and libraries in a job's data.
+func ownPrograms(data string) (files []string) {
+	for _, pattern := range []string{"*", "bin/*", "lib/*"} {
+		paths, _ := filepath.Glob(filepath.Join(data, workloads.ProgramsDir, pattern)) // The patterns are valid.
+		for _, path := range paths {
+			if info, err := os.Stat(path); err == nil && !info.IsDir() {
+				files = append(files, path)
+			}
 		}
 	}
-	return err
+	return files
 }

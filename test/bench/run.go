@@ -108,7 +108,8 @@ func (r *run) settings() []Setting {
 	for _, hint := range r.workload.Hints {
 		settings = append(settings, Setting{Classic: true, Hint: hint})
 	}
-	if r.workload.Name == SampledWorkload {
+	// An app's recording gives Belady's bound.
+	if r.workload.Name == SampledWorkload || workloads.IsApp(r.workload.Name) && len(r.workload.Jobs) == 1 {
 		settings = append(settings, Setting{Sample: SampleRate})
 	}
 	for _, engine := range r.host.engines {

@@ -66,8 +66,7 @@ func (t *trial) start(ctx context.Context) error {
 				return err
 			}
 		}
-		own, _ := filepath.Glob(filepath.Join(data[i], workloads.ProgramsDir, "*")) // The pattern is valid.
-		if programs = append(programs, own...); !strings.HasPrefix(job.Args[0], "-") {
+		if programs = append(programs, ownPrograms(data[i])...); !job.Standalone && !strings.HasPrefix(job.Args[0], "-") {
 			commands = append(commands, job.Args[0])
 		}
 	}

@@ -33,7 +33,9 @@ func (l *Lab) Tool(ctx context.Context, name string) (string, error) {
 	case "prometheus":
 		return l.prometheus(ctx)
 	case "stores":
-		return l.stores(ctx)
+		return l.storeProgram(ctx, name, "-llmdb", "-lsqlite3")
+	case "rocksdb":
+		return l.storeProgram(ctx, name, "-lrocksdb", "-lsnappy", "-llz4", "-lzstd", "-lbz2", "-lz", "-lstdc++")
 	}
 	if tool, ok := condaTools[name]; ok {
 		return l.fromConda(ctx, name, tool)
@@ -106,17 +108,17 @@ func (l *Lab) goCommand(ctx context.Context, dir string, args ...string) *exec.C
 	return cmd
 }
 
-// stores builds the benchmark's program for LMDB and SQLite.
-func (l *Lab) stores(ctx context.Context) (string, error) {
-	const source = "test/bench/stores/stores.c"
+// storeProgram builds one of the benchmark's programs in C.
+func (l *Lab) storeProgram(ctx context.Context, name string, libraries ...string) (string, error) {
+	source := "test/bench/stores/" + name + ".c"
 	return l.get(ctx, artifact{
-		name: "stores", doing: "building " + source, files: []string{source},
+		name: name, doing: "building " + source, files: []string{source},
 		build: func(dir string) error {
-			if err := l.Install(ctx, "stores"); err != nil {
+			if err := l.Install(ctx, name); err != nil {
 				return err
 			}
-			return run(command(ctx, "gcc", "-O2", "-Wall", "-Werror", "-static", "-o", filepath.Join(dir, "stores"),
-				filepath.Join(l.repo, source), "-llmdb", "-lsqlite3", "-lm"))
+			flags := []string{"-O2", "-Wall", "-Werror", "-static", "-s", "-o", filepath.Join(dir, name), l.path(source)}
+			return run(command(ctx, "gcc", slices.Concat(flags, libraries, []string{"-lm"})...))
 		},
 	})
 }

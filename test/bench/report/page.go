@@ -23,6 +23,8 @@ const (
 	AutoDir = "auto"
 	// MappedDir is for the workloads with mapped files, on each kernel.
 	MappedDir = "mapped"
+	// AppsDir is for the real programs.
+	AppsDir = "apps"
 )
 
 type section struct {
@@ -36,6 +38,8 @@ var autoSections = []section{
 }
 
 var mappedSections = []section{{"mapped", "Mapped files, against MGLRU", mapped}}
+
+var appSections = []section{{"apps", "Real programs, against the better baseline", apps}, {"bounds", "What bounds their gain", bounds}}
 
 var sections = []section{
 	{"overview", "Disk reads; throughput and P99 against classic LRU and MGLRU", overview},
@@ -77,7 +81,7 @@ func Write(dir, page string) error {
 
 func blankPage() []byte {
 	text := fmt.Appendf(nil, "# Benchmark results\n\ncachebpf's docs/performance.md explains each table.\n\n![Disk reads](%s)\n", plotFile)
-	for _, s := range slices.Concat(sections, autoSections, mappedSections) {
+	for _, s := range slices.Concat(appSections, sections, autoSections, mappedSections) {
 		text = fmt.Appendf(text, "\n## %s\n\n%s%s\n", s.title, marker(s.name), endMarker)
 	}
 	return text
@@ -85,7 +89,7 @@ func blankPage() []byte {
 
 // fillFrom takes the results of a folder that dir lacks from dir itself.
 func fillFrom(text []byte, dir string) ([]byte, error) {
-	for folder, sections := range map[string][]section{"": sections, AutoDir: autoSections, MappedDir: mappedSections} {
+	for folder, sections := range map[string][]section{"": sections, AutoDir: autoSections, MappedDir: mappedSections, AppsDir: appSections} {
 		all, err := load(filepath.Join(dir, folder))
 		if errors.Is(err, fs.ErrNotExist) {
 			all, err = load(dir)

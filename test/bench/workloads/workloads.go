@@ -45,6 +45,8 @@ type Job struct {
 	Name string
 	// Args are the workload program's. It runs in the data's directory.
 	Args []string
+	// Standalone says that Args are a command that stands in for the workload program.
+	Standalone bool
 	// Bytes is the data's size. Limit is the container's, or with LimitsCache that of its page cache alone.
 	Bytes, Limit int64
 	LimitsCache  bool
@@ -81,9 +83,8 @@ func All(o Options) ([]Workload, error) {
 
 	scans := single(getScan.job(o.Scale), "get-scan")
 	scans.Hints = []string{"dontneed", "noreuse", "sequential"}
-	c := ycsbMixes[slices.IndexFunc(ycsbMixes, func(m mix) bool { return m.name == "ycsb-c" })]
 	all = append(all, scans, Workload{
-		Name: "side-by-side", Jobs: []Job{search(6), c.job(o.Scale)},
+		Name: "side-by-side", Jobs: []Job{search(6), mixNamed("ycsb-c").job(o.Scale)},
 		Policies: [][]string{{"mru", "lfu"}, {"lfu"}, {"mru"}},
 	})
 
@@ -100,11 +101,11 @@ func All(o Options) ([]Workload, error) {
 
 	all = append(all, single(alternating("alternating-slow", 60, 1, o.Scale)), single(alternating("alternating-fast", 15, 2, o.Scale)))
 
-	for _, w := range append([]Workload{
+	for _, w := range slices.Concat([]Workload{
 		single(fio(o.Scale), "noop", "fifo"),
 		single(growth("growth-1x", o.Scale), "lfu", "s3fifo", "lhd"),
 		single(growth("growth-10x", 10*o.Scale), "lfu", "s3fifo", "lhd"),
-	}, mappedWorkloads(o)...) {
+	}, mappedWorkloads(o), apps(o)) {
 		w.Survey = false
 		all = append(all, w)
 	}

@@ -2,6 +2,7 @@ package workloads
 
 import (
 	"math/rand/v2"
+	"slices"
 
 	"github.com/cachebpf/cachebpf/test/bench/op"
 )
@@ -33,6 +34,10 @@ var ycsbMixes = []mix{
 	{name: "ycsb-e", ops: 12_000, alpha: ycsbAlpha, insert: 0.05, ranges: 0.95},
 	{name: "ycsb-f", ops: 40_000, alpha: ycsbAlpha, update: 0.5},
 	{name: "ycsb-uniform", ops: 30_000},
+}
+
+func mixNamed(name string) mix {
+	return ycsbMixes[slices.IndexFunc(ycsbMixes, func(m mix) bool { return m.name == name })]
 }
 
 var getScan = mix{name: "get-scan", ops: 80_000, alpha: 1.2, scans: 0.0005}

@@ -31,6 +31,7 @@ const (
 	labResults    = "docs/bench"
 	autoResults   = labResults + "/" + report.AutoDir
 	mappedResults = labResults + "/" + report.MappedDir
+	appResults    = labResults + "/" + report.AppsDir
 )
 
 type measurement struct {
@@ -133,7 +134,7 @@ func (m *measurement) run(ctx context.Context) error {
 	running.Wait()
 	pages := map[string]string{}
 	for _, w := range chosen {
-		if dir := m.resultsDir(w); slices.Contains([]string{labResults, autoResults, mappedResults}, dir) {
+		if dir := m.resultsDir(w); slices.Contains([]string{labResults, autoResults, mappedResults, appResults}, dir) {
 			pages[labResults] = manual
 		} else {
 			pages[dir] = filepath.Join(dir, "README.md")
@@ -151,6 +152,10 @@ func (m *measurement) resultsDir(w workloads.Workload) string {
 	switch {
 	case m.out != "":
 		return m.out
+	case workloads.IsApp(w.Name):
+		if inLab && m.kernel == job.Patched && m.policy == "" {
+			return appResults
+		}
 	case inLab && mapped && m.policy == "":
 		return mappedResults
 	case inLab && m.kernel == job.Patched && m.policy == "":
@@ -171,12 +176,10 @@ func (m *measurement) measure(ctx context.Context, w workloads.Workload) error {
 		return err
 	}
 	var results collector
-	execute := m.inLab
-	if m.host != "" {
-		execute = m.onHost
-	}
-	if err = w.Prepare(dir, m.repeats); err == nil {
-		err = execute(ctx, dir, &results)
+	if err = w.Prepare(dir, m.repeats); err == nil && m.host != "" {
+		err = m.onHost(ctx, dir, &results)
+	} else if err == nil {
+		err = m.inLab(ctx, w, dir, &results)
 	}
 	if os.RemoveAll(dir) != nil { // The run may have left files of root's.
 		err = errors.Join(err, m.asRoot(context.WithoutCancel(ctx), "rm", "-rf", "--", dir).Run())
@@ -217,17 +220,21 @@ func (m *measurement) onHost(ctx context.Context, dir string, out io.Writer) err
 	return cmd.Run()
 }
 
-// inLab searches a third of the demo's tree, which takes as long as the other workloads.
-func (m *measurement) inLab(ctx context.Context, dir string, out io.Writer) error {
+func (m *measurement) inLab(ctx context.Context, w workloads.Workload, dir string, out io.Writer) error {
 	l, err := lab.New(ctx)
 	if err != nil {
 		return err
 	}
+	// A third of the demo's tree takes as long as the other small workloads.
+	trees := "fs kernel mm net"
+	if workloads.IsApp(w.Name) {
+		trees += " block crypto drivers lib security"
+	}
 	script := fmt.Sprintf(`[ -e %[1]s ] || modprobe null_blk
 		mkfs.ext4 -q -E lazy_itable_init=0,lazy_journal_init=0 -N 16384 %[1]s; mount -o noatime %[1]s %[2]s
 		cp -R %[3]s/. %[2]s; cd %[4]s
-		exec %[5]s/bench run --repeat=%[6]d %[2]s %[5]s/workload fs kernel mm net`,
-		job.SlowDisk, job.Data, job.Files, job.Tree, job.Tools, m.repeats)
+		exec %[5]s/bench run --repeat=%[6]d %[2]s %[5]s/workload %[7]s`,
+		job.SlowDisk, job.Data, job.Files, job.Tree, job.Tools, m.repeats, trees)
 	return l.Run(ctx, lab.Guest{
 		Job:    job.Job{Kind: job.Bare, Command: []string{"sh", "-ec", script}, Dir: "/", Tree: true},
 		Kernel: m.kernel, Timeout: time.Duration(1+m.repeats) * time.Hour, ICount: true, SlowDisk: true,

@@ -11,6 +11,7 @@ import (
 	"log"
 	"os"
 	"os/exec"
+	"strconv"
 
 	"golang.org/x/sys/unix"
 
@@ -23,6 +24,7 @@ func main() {
 	hint := flag.String("hint", "", "what scan threads tell fadvise: dontneed, noreuse or sequential")
 	file := flag.String("file", "", "read the pages of this file")
 	mapped := flag.String("map", "", "read the pages of this file through a mapping")
+	samples := flag.Bool("samples", false, "read whole files, each named for its record")
 	server := flag.Bool("server", false, "keep the command running, and ask it for the records")
 	flag.Parse()
 
@@ -36,6 +38,8 @@ func main() {
 		do, err = openFile(*file)
 	case *mapped != "":
 		do, err = mapFile(*mapped)
+	case *samples:
+		threads, do = storeThreads, readSample
 	case *server:
 		do, err = askServer(flag.Args())
 	}
@@ -58,6 +62,16 @@ func runCommand(args []string) error {
 	cmd := exec.Command(args[0], args[1:]...)
 	cmd.Stderr = os.Stderr
 	return cmd.Run()
+}
+
+func readSample(o op.Op) error {
+	f, err := os.Open(strconv.Itoa(int(o.Record)))
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	_, err = io.Copy(io.Discard, f)
+	return err
 }
 
 // openFile reads single pages, with no read-ahead, as a database that has its own does.
