@@ -55,7 +55,7 @@ struct cachebpf_policy {
 	 */
 	u32 (*readahead)(u64 file, u64 index, u32 pages);
 	/*
-	 * Makes hits far cheaper. Once a folio has had four re-uses while a sixteenth of the
+	 * Makes hits far cheaper. Once a folio has had four re-uses while a 32nd of the
 	 * cache turned over, the policy hears of few more in that time. And unless it has the
 	 * parameter "threads", it may hear of a re-use late, but before it next evicts.
 	 */

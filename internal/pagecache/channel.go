@@ -15,7 +15,7 @@ import (
 const MaxVictims = uint64(len(probesCachebpfChannel{}.Victims))
 
 // epochsPerTurnover is the least that a cache has; an epoch's pages are a power of two.
-const epochsPerTurnover = 16
+const epochsPerTurnover = 32
 
 // Channel is the memory that the probes, a policy's driver and the agent share.
 // bpf/channel.h describes it.

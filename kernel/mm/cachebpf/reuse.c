@@ -14,7 +14,7 @@
 /* A node's heat is an epoch, and below that its re-uses in that epoch. */
 #define HEAT_USES		7
 #define HOT_USES		4
-#define EPOCHS_PER_TURNOVER	16
+#define EPOCHS_PER_TURNOVER	32
 /* A prime, so that a pattern of reads hides no folio */
 #define HOT_TOLD_ONE_IN		31
 
