@@ -118,29 +118,23 @@ func BenchmarkCachedRead(b *testing.B) {
 	}
 
 	measure("nothing attached", "")
-	for _, policy := range []string{"auto", "observe", "noop", "fifo", "lru", "mru", "lfu", "s3fifo", "sieve", "arc", "lirs", "tinylfu", "lhd", "get-scan"} {
+	policies := []string{"auto", "observe", "noop", "fifo", "lru", "mru", "lfu", "s3fifo", "sieve", "arc", "lirs", "tinylfu", "lhd", "get-scan"}
+	for _, policy := range policies {
 		measure(policy, policy)
 	}
-	measureFirstHits := func(policy string) {
-		b.Run(policy+" while its counts rise", func(b *testing.B) {
+	for _, policy := range policies {
+		b.Run("cool "+policy, func(b *testing.B) {
 			worker := guest.NewCgroup(b, limit).Attach(b, policy).Worker(b)
 			defer guest.Uncache(b, file)
-			worker.Read(b, file, order)
+			worker.ReadAgain(b, file, order, 2)
 			time.Sleep(2 * time.Second)
-			// A pass whose counts are saturated has the same fixed costs.
-			pass := func() float64 {
-				start := spent(b, worker)
-				worker.Read(b, file, order)
-				return float64(spent(b, worker)-start) / fitsPages
-			}
-			first := pass()
-			worker.ReadAgain(b, file, order, 16)
-			b.ReportMetric(0, "ns/op")
-			b.ReportMetric(100*(first-pass())/baseline, "%-further")
+			// These are the last three re-uses before a page is hot.
+			start := spent(b, worker)
+			worker.ReadAgain(b, file, order, 3)
+			cost := float64(spent(b, worker)-start) / (3 * fitsPages)
+			b.ReportMetric(cost, "ns/op")
+			b.ReportMetric(100*(cost/baseline-1), "%-added")
 		})
-	}
-	for _, policy := range []string{"lfu", "s3fifo", "sieve"} {
-		measureFirstHits(policy)
 	}
 	guest.NewCgroup(b, limit).Attach(b, "fifo")
 	measure("no policy beside 1", "")
