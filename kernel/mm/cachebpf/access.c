@@ -147,7 +147,7 @@ static noinline void access_node(struct cachebpf_domain *domain, struct folio *f
 		first_use(domain, node, handle);
 }
 
-/* All its calls are tail calls, so that a plain read needs no stack frame. */
+/* A plain read is the first case, and calls nothing unless the policy has to hear of it. */
 static __always_inline void access(struct cachebpf_domain *domain, struct folio *folio,
 				   enum access_kind kind, bool executes)
 {

@@ -6,8 +6,9 @@
  * BP-Wrapper (Ding, Jiang and Zhang, ICDE 2009). All are applied before an eviction.
  *
  * Thinning: a folio that has had HOT_USES re-uses in one epoch is hot, and few of its
- * further ones are told. An epoch is a part of a turnover, so that is the most by which
- * a folio can seem older than it is. The portable engine's heat.h has the same rule.
+ * further ones are told. An epoch is a part of a turnover, and a folio can seem that much
+ * older than it is. Epochs wrap, so now and then one that was hot long ago counts as hot.
+ * The portable engine's heat.h has the same rule.
  */
 #include "internal.h"
 

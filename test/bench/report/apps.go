@@ -30,6 +30,14 @@ func (rs runs) bestBaseline(f figure, better func(a, b float64) float64) float64
 // readsPerOp compares jobs that run for a time, and not for a number of operations.
 func readsPerOp(r bench.Result) float64 { return reads(r) / float64(r.Ops) }
 
+// busyShare is unknown beside scans, which use the CPU for longer than the operations are timed.
+func busyShare(r bench.Result) float64 {
+	if r.ScansPerSecond > 0 {
+		return math.NaN()
+	}
+	return r.CPUSeconds / r.Seconds
+}
+
 func apps(all runs) table {
 	t := table{{"workload", "engine", "fixed policy", "reads", "speed", "P99", "`auto`: reads", "speed", "P99"}}
 	eachApp(all, func(name string, job runs) {
@@ -58,7 +66,7 @@ func bounds(all runs) table {
 			}
 			return reads(r) * r.Advice.Ratios["optimal"]
 		})
-		busy := job.bestBaseline(func(r bench.Result) float64 { return r.CPUSeconds / r.Seconds }, math.Max)
+		busy := job.bestBaseline(busyShare, math.Max)
 		t.add(name, job.under(bench.Classic, "").mib(), job.under(bench.MGLRU, "").mib(), ratio(optimal, job.betterBaseline()), number("%.0f%%", 100*busy))
 	})
 	return t
