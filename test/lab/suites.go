@@ -69,9 +69,12 @@ var Suites = []Suite{
 	},
 	{
 		Name: "auto", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: 20 * time.Minute,
-		Prepare: buildPolicies("test/auto/testdata/*.bpf.c"),
+		Prepare: buildPolicies("test/auto/testdata/*.bpf.c"), Long: []job.Kernel{job.Patched},
 	},
-	{Name: "controls", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: 20 * time.Minute},
+	{
+		Name: "controls", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: 20 * time.Minute,
+		Long: []job.Kernel{job.Patched},
+	},
 	{
 		Name: "mapped", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: 20 * time.Minute,
 		Prepare: buildPolicies("test/mapped/testdata/*.bpf.c"),

@@ -25,7 +25,7 @@ type Selection struct {
 	Kernel job.Kernel
 	// EveryKernel chooses the suites that are marked so, on all of StockKernels.
 	EveryKernel bool
-	// Short leaves out each suite's Long kernels.
+	// Short leaves out each suite's Long kernels, and the longTests.
 	Short bool
 	// Tests is the argument of go test's -run.
 	Tests string
@@ -148,6 +148,9 @@ func (l *Lab) goTest(ctx context.Context, r suiteRun, s Selection, out io.Writer
 		s.Tests = cmp.Or(s.Tests, suite.Stress)
 	}
 	args := []string{"test", "-tags=vm", "-vet=off", "-count=1", "-timeout=0", "-v", "-run=" + s.Tests}
+	if s.Short {
+		args = append(args, "-skip="+skipPattern(longTests[r.suite]))
+	}
 	if s.Benchmarks != "" {
 		args = append(args, "-run=^$", "-benchtime=1x", "-bench="+s.Benchmarks)
 	}
