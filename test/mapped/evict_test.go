@@ -31,9 +31,17 @@ func TestALoopOverAMappedFile(t *testing.T) {
 			}
 			if s := b.Active(t); s.Evictions <= s.FallbackEvictions {
 				t.Error("most evictions are the kernel's")
-			} else if s.Warning != "" || s.SavedBytes == nil || *s.SavedBytes < tooBig/2 {
-				t.Errorf("the hits on what mru keeps go unseen: %+v", s)
 			}
+			// Where the kernel's reclaim steps in, it clears accessed bits that the agent has yet to see. That spoils a pass or two.
+			guest.Eventually(t, func() error {
+				before := *b.InForce(t).SavedBytes
+				saved := tooBig - b.touch(t, file, all(tooBig))
+				s := b.Active(t)
+				if estimate := *s.SavedBytes - before; s.Warning != "" || estimate < saved*3/4 || estimate > saved*5/4 {
+					return fmt.Errorf("a pass saved %d bytes, but status says %d: %+v", saved, estimate, s)
+				}
+				return nil
+			})
 		})
 	}
 }
