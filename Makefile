@@ -45,7 +45,8 @@ vm: $(LAB)
 bench:
 	@CGO_ENABLED=0 go build -o bin/benchmark/ ./cmd/cachebpf ./test/bench/cmd/...
 	@MAKEFLAGS= PATH="$$PATH:/usr/sbin:/sbin" bin/benchmark/bench $(call flag,filter,FILTER) $(call flag,policy,POLICY) $(call flag,repeat,REPEAT) \
-		$(call flag,kernel,KERNEL) $(call flag,twitter,TWITTER) $(call flag,host,HOST) $(call flag,tree,TREE) $(call flag,scale,SCALE) $(call flag,out,OUT)
+		$(call flag,kernel,KERNEL) $(call flag,twitter,TWITTER) $(call flag,host,HOST) $(call flag,tree,TREE) $(call flag,scale,SCALE) $(call flag,out,OUT) \
+		$(call flag,profile,PROFILE)
 
 kernel-deb: $(LAB)
 	@$(LAB) kernel-deb $(call flag,config,CONFIG)

@@ -30,6 +30,8 @@ type Host struct {
 	// Trees are copied to make the data of a search.
 	Trees   []string
 	Repeats int
+	// Profile logs where the CPU time of each measured phase goes, and leaves out all baselines but MGLRU.
+	Profile bool
 
 	runtime, cachebpf string
 	engines           []string

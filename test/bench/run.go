@@ -112,6 +112,9 @@ func (r *run) settings() []Setting {
 	if r.workload.Name == SampledWorkload || workloads.IsApp(r.workload.Name) && len(r.workload.Jobs) == 1 {
 		settings = append(settings, Setting{Sample: SampleRate})
 	}
+	if r.host.Profile {
+		settings = []Setting{{}}
+	}
 	for _, engine := range r.host.engines {
 		for _, names := range r.workload.Policies {
 			settings = append(settings, Setting{Policies: names, Engine: engine})

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/test/bench/op"
+	"github.com/cachebpf/cachebpf/test/bench/profile"
 	"github.com/cachebpf/cachebpf/test/bench/workloads"
 )
 
@@ -111,7 +113,7 @@ func (t *trial) measure(results []Result) error {
 			return err
 		}
 	}
-	phases, err := t.phase(1)
+	phases, err := t.measuredPhase()
 	for i := 0; i < len(results) && err == nil; i++ {
 		var after usage
 		after, err = t.containers[i].usage()
@@ -121,6 +123,20 @@ func (t *trial) measure(results []Result) error {
 		err = errors.Join(err, t.describe(t.containers[i], r, estimates[i]))
 	}
 	return err
+}
+
+func (t *trial) measuredPhase() ([]op.Phase, error) {
+	if !t.Profile {
+		return t.phase(1)
+	}
+	samples, err := profile.Start()
+	if err != nil {
+		return nil, err
+	}
+	phases, phaseErr := t.phase(1)
+	text, err := samples.Stop(t.cachebpf)
+	log.Printf("%s under %s:\n%s", t.Name, trialName(t.setting, t.repeat), text)
+	return phases, errors.Join(phaseErr, err)
 }
 
 // phase runs the first job's operations once, and the other's round and round meanwhile.

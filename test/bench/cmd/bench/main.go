@@ -38,5 +38,6 @@ func runCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().IntVar(&host.Repeats, "repeat", 1, "how often to run each setting")
+	cmd.Flags().BoolVar(&host.Profile, "profile", false, "log where the CPU time goes")
 	return cmd
 }

@@ -39,6 +39,7 @@ type measurement struct {
 	filter, policy, host, tree, out string
 	kernel                          job.Kernel
 	repeats                         int
+	profile                         bool
 	// programs holds bench, workload and cachebpf.
 	programs string
 }
@@ -53,6 +54,7 @@ func measureCommand() *cobra.Command {
 	flags.StringVar(&m.filter, "filter", "", "only the workloads that match this regular expression")
 	flags.StringVar(&m.policy, "policy", "", "only these policies, separated by commas, beside the baselines")
 	flags.IntVar(&m.repeats, "repeat", 3, "how often to run each setting; 0 only writes the report again")
+	flags.BoolVar(&m.profile, "profile", false, "log where the CPU time goes, in place of any results")
 	flags.IntVar(&m.Scale, "scale", 1, "multiplies the data, the limits and the operations")
 	flags.StringVar(&m.Traces, "traces", os.Getenv("CACHEBPF_TRACES"), "a folder of block traces")
 	flags.StringVar(&m.Twitter, "twitter", "", "one of Twitter's cache traces")
@@ -131,7 +133,9 @@ func (m *measurement) run(ctx context.Context) error {
 			errs[i] = m.measure(ctx, chosen[i])
 		})
 	}
-	running.Wait()
+	if running.Wait(); m.profile {
+		return errors.Join(errs...)
+	}
 	pages := map[string]string{}
 	for _, w := range chosen {
 		if dir := m.resultsDir(w); slices.Contains([]string{labResults, autoResults, mappedResults, appResults}, dir) {
@@ -190,6 +194,9 @@ func (m *measurement) measure(ctx context.Context, w workloads.Workload) error {
 	if err != nil {
 		return fmt.Errorf("%s: %w", w.Name, err)
 	}
+	if m.profile { // The sampling has cost time too.
+		return nil
+	}
 	file := w.Name
 	if m.host == "" && workloads.IsMapped(w.Name) {
 		file += "." + string(m.kernel)
@@ -211,7 +218,7 @@ func (m *measurement) asRoot(ctx context.Context, args ...string) *exec.Cmd {
 }
 
 func (m *measurement) onHost(ctx context.Context, dir string, out io.Writer) error {
-	args := []string{"bench", "run", fmt.Sprint("--repeat=", m.repeats), "--", dir, filepath.Join(m.programs, "workload")}
+	args := []string{"bench", "run", fmt.Sprint("--repeat=", m.repeats), fmt.Sprint("--profile=", m.profile), "--", dir, filepath.Join(m.programs, "workload")}
 	if m.tree != "" {
 		args = append(args, m.tree)
 	}
@@ -233,8 +240,8 @@ func (m *measurement) inLab(ctx context.Context, w workloads.Workload, dir strin
 	script := fmt.Sprintf(`[ -e %[1]s ] || modprobe null_blk
 		mkfs.ext4 -q -E lazy_itable_init=0,lazy_journal_init=0 -N 16384 %[1]s; mount -o noatime %[1]s %[2]s
 		cp -R %[3]s/. %[2]s; cd %[4]s
-		exec %[5]s/bench run --repeat=%[6]d %[2]s %[5]s/workload %[7]s`,
-		job.SlowDisk, job.Data, job.Files, job.Tree, job.Tools, m.repeats, trees)
+		exec %[5]s/bench run --repeat=%[6]d --profile=%[8]t %[2]s %[5]s/workload %[7]s`,
+		job.SlowDisk, job.Data, job.Files, job.Tree, job.Tools, m.repeats, trees, m.profile)
 	return l.Run(ctx, lab.Guest{
 		Job:    job.Job{Kind: job.Bare, Command: []string{"sh", "-ec", script}, Dir: "/", Tree: true},
 		Kernel: m.kernel, Timeout: time.Duration(1+m.repeats) * time.Hour, ICount: true, SlowDisk: true,
