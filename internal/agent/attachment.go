@@ -138,7 +138,11 @@ func (a *attachment) serve() {
 			return
 		case <-a.wakeups:
 			a.enter()
-			a.attend()
+			if a.keeper.leisurely() {
+				politely(a.attend)
+			} else {
+				a.attend()
+			}
 			a.leave()
 		}
 	}

@@ -14,7 +14,6 @@ import (
 	"net"
 	"os"
 	"path/filepath"
-	"strconv"
 	"sync"
 	"time"
 
@@ -26,11 +25,7 @@ import (
 	"github.com/cachebpf/cachebpf/internal/engine/portable"
 )
 
-const (
-	// niceness puts the agent ahead of the workloads that fill the room it makes.
-	niceness      = -10
-	clientTimeout = 30 * time.Second
-)
+const clientTimeout = 30 * time.Second
 
 // Run takes over the pinned attachments and serves requests until ctx ends.
 // The attachments stay pinned for the next agent.
@@ -101,19 +96,6 @@ func listen() (*net.UnixListener, error) {
 		return nil, errors.Join(err, listener.Close())
 	}
 	return listener, nil
-}
-
-// raisePriority changes each thread, since Linux keeps a niceness for each.
-func raisePriority() {
-	threads, err := os.ReadDir("/proc/self/task")
-	for _, thread := range threads {
-		if tid, atoiErr := strconv.Atoi(thread.Name()); atoiErr == nil {
-			err = errors.Join(err, unix.Setpriority(unix.PRIO_PROCESS, tid, niceness))
-		}
-	}
-	if err != nil {
-		logrus.WithError(err).Warn("cannot raise the agent's priority")
-	}
 }
 
 func (a *agent) answer(conn *net.UnixConn) {

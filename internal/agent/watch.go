@@ -111,7 +111,7 @@ func (w *watch) serve() {
 	for {
 		select {
 		case <-w.sample.Ready:
-			w.attend()
+			politely(w.attend)
 			w.publish(time.Since(w.pinnedAt) > pinInterval)
 		case done := <-w.syncs:
 			w.catchUp()

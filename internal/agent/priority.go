@@ -1,0 +1,60 @@
+package agent
+
+import (
+	"errors"
+	"os"
+	"runtime"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/sirupsen/logrus"
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// niceness puts the agent ahead of the workloads that fill the room it makes.
+	niceness = -10
+	// From Linux 6.12 on, a thread that wakes takes the CPU from one that has asked for a longer time slice.
+	// The default slice is 3 ms at most.
+	politeSlice = 4 * time.Millisecond
+)
+
+// raisePriority changes each thread, since Linux keeps a niceness for each.
+func raisePriority() {
+	threads, err := os.ReadDir("/proc/self/task")
+	for _, thread := range threads {
+		if tid, atoiErr := strconv.Atoi(thread.Name()); atoiErr == nil {
+			err = errors.Join(err, unix.Setpriority(unix.PRIO_PROCESS, tid, niceness))
+		}
+	}
+	if err != nil {
+		logrus.WithError(err).Warn("cannot raise the agent's priority")
+	}
+}
+
+// usualScheduling is that of the agent's threads. It is nil if they could not get it back after politely.
+var usualScheduling = sync.OnceValue(func() *unix.SchedAttr {
+	usual, err := unix.SchedGetAttr(0, 0)
+	if err != nil || usual.Policy != unix.SCHED_NORMAL || usual.Nice != niceness {
+		return nil
+	}
+	return &unix.SchedAttr{Nice: niceness}
+})
+
+// politely runs work that can wait, so that a reader whose disk has answered takes the CPU from it at once.
+// The disk would otherwise stand idle until the work is done. Unlike SCHED_IDLE, this leaves
+// the thread its fair share of a busy CPU, which it needs since it holds locks.
+func politely(work func()) {
+	usual := usualScheduling()
+	if usual == nil {
+		work()
+		return
+	}
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	if unix.SchedSetAttr(0, &unix.SchedAttr{Runtime: uint64(politeSlice)}, 0) == nil {
+		defer unix.SchedSetAttr(0, new(*usual), 0) //nolint:errcheck // raisePriority was allowed the same.
+	}
+	work()
+}
