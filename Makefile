@@ -128,5 +128,5 @@ lint-generated: $(LAB)
 
 format: $(LAB)
 	@$(LAB) install lint
-	gofmt -w $(call sources,'*.go')
-	clang-format-19 -i $(BPF_C)
+	@gofmt -w $(call sources,'*.go')
+	@clang-format-19 -i $(BPF_C)

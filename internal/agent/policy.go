@@ -55,7 +55,7 @@ func (p *policy) close() error {
 }
 
 func (p *policy) run(op driver.Operation, pages uint32) (int32, error) {
-	result, err := p.program.Run(&ebpf.RunOptions{Context: driver.Request{Operation: op, Pages: pages}})
+	result, err := pagecache.RunWith(p.program, &driver.Request{Operation: op, Pages: pages})
 	if err != nil {
 		return 0, fmt.Errorf("run the policy: %w", err)
 	}

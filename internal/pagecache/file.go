@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"math"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -50,27 +51,47 @@ func fileOf(v *victim) file {
 
 // compare puts the files of a device together.
 func (f file) compare(other file) int {
-	if f == other {
-		return 0
+	switch {
+	case f.device != other.device:
+		return cmp.Compare(f.device, other.device)
+	case f.inode != other.inode:
+		return cmp.Compare(f.inode, other.inode)
+	case f.subvolume != other.subvolume:
+		return cmp.Compare(f.subvolume, other.subvolume)
 	}
-	return cmp.Or(cmp.Compare(f.device, other.device), cmp.Compare(f.subvolume, other.subvolume),
-		cmp.Compare(f.inode, other.inode), cmp.Compare(f.generation, other.generation))
+	return cmp.Compare(f.generation, other.generation)
 }
 
-func (f file) handle(as fileSystem) unix.FileHandle {
-	add32, add64 := binary.NativeEndian.AppendUint32, binary.NativeEndian.AppendUint64
-	kind, name := int32(handleInode64), make([]byte, 0, 20)
+// A handle is a struct file_handle. The library's costs two allocations, for each file of each round.
+type handle struct {
+	bytes uint32
+	kind  int32
+	name  [20]byte
+}
+
+func (f file) handle(as fileSystem) (h handle) {
+	order := binary.NativeEndian
+	kind, name := int32(handleInode64), h.name[:0]
 	switch as {
 	case xfs:
-		name = add64(name, f.inode)
+		name = order.AppendUint64(name, f.inode)
 	case erofs:
-		name = add32(add32(name, uint32(f.inode>>32)), uint32(f.inode))
+		name = order.AppendUint32(order.AppendUint32(name, uint32(f.inode>>32)), uint32(f.inode))
 	case btrfs:
-		kind, name = handleBtrfs, add64(add64(name, f.inode), uint64(f.subvolume))
+		kind, name = handleBtrfs, order.AppendUint64(order.AppendUint64(name, f.inode), uint64(f.subvolume))
 	default:
-		kind, name = handleInode32, add32(name, uint32(f.inode))
+		kind, name = handleInode32, order.AppendUint32(name, uint32(f.inode))
 	}
-	return unix.NewFileHandle(kind, add32(name, f.generation))
+	h.kind, h.bytes = kind, uint32(len(order.AppendUint32(name, f.generation)))
+	return h
+}
+
+func (h *handle) open(mount, flags int) (int, error) {
+	fd, _, errno := unix.Syscall(unix.SYS_OPEN_BY_HANDLE_AT, uintptr(mount), uintptr(unsafe.Pointer(h)), uintptr(flags|unix.O_CLOEXEC))
+	if errno != 0 {
+		return -1, errno
+	}
+	return int(fd), nil
 }
 
 // open opens the regular file that the probes saw, and nothing that has taken its inode since.
@@ -83,10 +104,10 @@ func (f file) open(mount int) (int, error) {
 	return fd, err
 }
 
-func (f file) openBy(mount int, handle unix.FileHandle) (int, error) {
+func (f file) openBy(mount int, h handle) (int, error) {
 	if f.generation == 0 {
 		// Such a handle fits whatever has the inode now. O_PATH looks, and holds it, without opening it.
-		held, err := unix.OpenByHandleAt(mount, handle, unix.O_PATH|unix.O_CLOEXEC)
+		held, err := h.open(mount, unix.O_PATH)
 		if err != nil {
 			return -1, err
 		}
@@ -96,5 +117,5 @@ func (f file) openBy(mount int, handle unix.FileHandle) (int, error) {
 			return -1, unix.ESTALE
 		}
 	}
-	return unix.OpenByHandleAt(mount, handle, unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC)
+	return h.open(mount, unix.O_RDONLY|unix.O_NONBLOCK)
 }

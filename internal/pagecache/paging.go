@@ -144,14 +144,14 @@ func (p *Probes) findPaging() (*paging, error) {
 		request := pieceRequests.Get().(*probesTablePiece)
 		defer pieceRequests.Put(request)
 		request.Address = address
-		result, err := runWith(program, request)
+		result, err := RunWith(program, request)
 		*into = request.Entries
 		return err == nil && result == 0 && address != 0
 	}}
 	var own probesTablePiece
 	zones, err := os.ReadFile("/proc/zoneinfo")
 	if err == nil {
-		_, err = runWith(program, &own)
+		_, err = RunWith(program, &own)
 	}
 	if err != nil {
 		return nil, err

@@ -125,7 +125,7 @@ func (r *Route) EndRepeats() error {
 
 // Check gives each of the channel's victims a verdict: whether it is still cached, and may be dropped.
 func (r *Route) Check() error {
-	result, err := r.probes.objects.Programs[probesProgCachebpfCheck].Run(&ebpf.RunOptions{Context: r.slot})
+	result, err := RunWith(r.probes.objects.Programs[probesProgCachebpfCheck], new(r.slot))
 	if err == nil && result != 0 {
 		err = errors.New("the route has no channel")
 	}

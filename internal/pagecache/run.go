@@ -8,8 +8,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// runWith runs a program that reads and writes its request in place. The library would copy that twice, and allocate.
-func runWith[T any](program *ebpf.Program, request *T) (uint32, error) {
+// RunWith runs a program that reads and writes its request in place. The library would copy that twice, and allocate.
+func RunWith[T any](program *ebpf.Program, request *T) (uint32, error) {
 	// The start of union bpf_attr's member test
 	attr := struct {
 		program, result uint32

@@ -140,7 +140,7 @@ func (r *Route) sweepStep() (cost uint64, err error) {
 		mapped, young, next := m.walk.stretch(views, first)
 		if f.pages += mapped.count(); young != (pageSet{}) && err == nil {
 			request := probesStretch{Mapping: mapping, Index: first, Young: young, Known: f.mapped[first], Slot: uint32(r.slot)}
-			_, err = runWith(r.probes.objects.Programs[probesProgCachebpfHarvest], &request)
+			_, err = RunWith(r.probes.objects.Programs[probesProgCachebpfHarvest], &request)
 			f.pages -= young.without(request.Clear).count()
 			for _, s := range runsOf(request.Clear, mapped, first) {
 				m.plan(views, s)

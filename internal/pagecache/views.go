@@ -41,7 +41,7 @@ func (s span) empty() bool { return s.first >= s.end }
 func (r *Route) views(views []view, mapping uint64) ([]view, error) {
 	request, first := probesView{Mapping: mapping, Slot: uint32(r.slot)}, len(views)
 	for range maxViews {
-		if none, err := runWith(r.probes.objects.Programs[probesProgCachebpfView], &request); err != nil || none != 0 {
+		if none, err := RunWith(r.probes.objects.Programs[probesProgCachebpfView], &request); err != nil || none != 0 {
 			return views[:first], err
 		}
 		if views = append(views, view(request)); request.Cursor == 0 {

@@ -261,15 +261,39 @@ struct pt_regs___arm64 {
 	u64 regs[1];
 };
 
+struct timespec64 {
+	s64 tv_sec;
+};
+
 #pragma clang attribute pop
 
+/* Linux has this from 6.2 on. It makes any address readable, by loads that survive a fault. */
+extern void *bpf_rdonly_cast(const void *object, u32 type) __weak __ksym;
+
+/* Such a load takes a third of the helper's instructions. Any structure that begins with a number will do. */
+#define DEFINE_PEEK(type)                                                               \
+	static __noinline __attribute__((unused)) type peek_##type(const void *address) \
+	{                                                                               \
+		type value;                                                             \
+                                                                                        \
+		if (bpf_rdonly_cast)                                                    \
+			return *(type *)bpf_rdonly_cast(                                \
+				address, bpf_core_type_id_kernel(struct timespec64));   \
+		bpf_probe_read_kernel(&value, sizeof(value), address);                  \
+		return value;                                                           \
+	}
+
+DEFINE_PEEK(u8)
+DEFINE_PEEK(u16)
+DEFINE_PEEK(u32)
+DEFINE_PEEK(u64)
+
 /* Reads through a pointer that the verifier does not trust. A bad one gives 0. */
-#define PEEK(lvalue)                                                         \
-	({                                                                   \
-		typeof(lvalue) __value;                                      \
-		bpf_probe_read_kernel(&__value, sizeof(__value), &(lvalue)); \
-		__value;                                                     \
-	})
+#define PEEK(lvalue)                                                  \
+	((typeof(lvalue))(sizeof(lvalue) == 8 ? peek_u64(&(lvalue)) : \
+			  sizeof(lvalue) == 4 ? peek_u32(&(lvalue)) : \
+			  sizeof(lvalue) == 2 ? peek_u16(&(lvalue)) : \
+						peek_u8(&(lvalue))))
 
 /*
  * Reads through a pointer that the verifier trusts if the constant `direct` is
@@ -289,14 +313,12 @@ static __always_inline struct dentry *dentry_of(u64 alias)
 }
 
 /* A global function takes numbers, and no pointer that the verifier knows the type of. */
-#define as_number(pointer)                      \
-	({                                      \
-		u64 __address = (u64)(pointer); \
-		PEEK(__address);                \
+#define as_number(pointer)                                                        \
+	({                                                                        \
+		u64 __address = (u64)(pointer);                                   \
+		bpf_probe_read_kernel(&__address, sizeof(__address), &__address); \
+		__address;                                                        \
 	})
-
-/* Linux has this from 6.2 on. */
-extern void *bpf_rdonly_cast(const void *object, u32 type) __weak __ksym;
 
 /* GET for a member of the structure at an address that is only a number to the verifier */
 #define GET_AT(direct, type, address, member)                                                \

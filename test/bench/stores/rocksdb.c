@@ -36,7 +36,7 @@ struct op {
 } __attribute__((packed));
 
 static rocksdb_t *db;
-static rocksdb_readoptions_t *reading;
+static rocksdb_readoptions_t *reading, *scanning;
 static rocksdb_writeoptions_t *writing;
 static const char value[VALUE_BYTES];
 
@@ -103,6 +103,10 @@ static void open_store(const char *dir)
 	check(error);
 	reading = rocksdb_readoptions_create();
 	writing = rocksdb_writeoptions_create();
+	/* Its advice for bulk scans: spare the block cache, and read ahead. */
+	scanning = rocksdb_readoptions_create();
+	rocksdb_readoptions_set_fill_cache(scanning, false);
+	rocksdb_readoptions_set_readahead_size(scanning, 256 << 10);
 }
 
 static void put(const char *key)
@@ -124,9 +128,9 @@ static void get(const char *key, bool must_exist)
 	rocksdb_pinnableslice_destroy(found);
 }
 
-static void range(const char *key, uint32_t records)
+static void range(const rocksdb_readoptions_t *how, const char *key, uint32_t records)
 {
-	rocksdb_iterator_t *at = rocksdb_create_iterator(db, reading);
+	rocksdb_iterator_t *at = rocksdb_create_iterator(db, how);
 	char *error = NULL;
 
 	for (rocksdb_iter_seek(at, key, KEY_BYTES); rocksdb_iter_valid(at) && --records;)
@@ -142,7 +146,7 @@ static void perform(struct op op)
 
 	spell(key, place_of(op.record));
 	if (op.kind == RANGE || op.kind == SCAN)
-		range(key, op.size);
+		range(op.kind == SCAN ? scanning : reading, key, op.size);
 	else if (op.kind != PUT)
 		get(key, op.kind != GET_NEW);
 	if (op.kind == PUT || op.kind == UPDATE)
