@@ -17,7 +17,8 @@
 #define VALUE_BYTES 1000
 #define WORKERS 8
 #define SCANNERS 2
-#define MAX_SCANS 65536
+/* The gets wait while so many scans do, so that the mix is the same from start to end. */
+#define MAX_SCANS (2 * SCANNERS)
 #define MAX_MICROS 100000
 
 enum kind {
@@ -157,6 +158,10 @@ static void perform(struct op op)
 static bool next(struct op *op)
 {
 	while (!phase.ended) {
+		if (phase.scans_queued - phase.scans_taken == MAX_SCANS) {
+			pthread_cond_wait(&scans_changed, &lock);
+			continue;
+		}
 		if (fread_unlocked(op, sizeof(*op), 1, stdin) != 1)
 			_Exit(ferror(stdin));
 		phase.start = phase.start ?: now();
@@ -164,10 +169,8 @@ static bool next(struct op *op)
 			return true;
 		if (op->kind == MARK)
 			phase.ended = true;
-		else if (phase.scans_queued < MAX_SCANS)
-			scans[phase.scans_queued++] = *op;
 		else
-			errx(1, "a phase has over %d scans", MAX_SCANS);
+			scans[phase.scans_queued++ % MAX_SCANS] = *op;
 		pthread_cond_broadcast(&scans_changed);
 	}
 	return false;
@@ -207,7 +210,8 @@ static void *scan(void *unused)
 			pthread_cond_wait(&scans_changed, &lock);
 			continue;
 		}
-		op = scans[phase.scans_taken++];
+		op = scans[phase.scans_taken++ % MAX_SCANS];
+		pthread_cond_broadcast(&scans_changed);
 		pthread_mutex_unlock(&lock);
 		perform(op);
 		pthread_mutex_lock(&lock);
