@@ -26,7 +26,9 @@ const (
 	doubt, minGain = 2.5, 0.005
 	// kernelEdge is the share of the misses whose saving is not worth a policy's CPU time.
 	kernelEdge = 0.015
-	// A miniature that misses less than this share of what its policy really does has got lucky.
+	// clingerGain is the least share that the clinger has to save, since it misses several times as much where it does not suit.
+	clingerGain = 0.25
+	// A miniature and its policy's real cache may differ by this factor. Beyond it, the miniature has had good luck or bad.
 	trust = 0.85
 	// The followed policy is losing where the kernel's own misses less than this share of what it does.
 	losingShare = 0.93
@@ -46,6 +48,8 @@ type period struct {
 // A judge says when another contender has done so much better than the followed one that it should take its place.
 type judge struct {
 	followed int
+	// clinger is the contender that never lets go of a stale page, or kernelLane for none.
+	clinger int
 	// history ends with the period in progress.
 	history []period
 	// These count periods: those of the followed contender, and those since the kernel's own policy was left.
@@ -128,19 +132,22 @@ func (j *judge) challenge(rival int, pages float64) (best evidence, bestMargin f
 	sum := evidence{winner: rival}
 	var simulated, reallyMissed, kernelMisses, reads float64
 	stretch := j.last(j.tenure)
-	if j.followed != kernelLane {
+	if j.followed != kernelLane && !j.misstep() {
 		stretch = j.last(max(0, j.tenure-settlePeriods))
 	}
 	for start, p := range slices.Backward(stretch) {
 		simulated, reallyMissed = simulated+p.misses[j.followed], reallyMissed+p.reallyMissed
 		// Not period by period: in a loop the miniature and the real cache miss at different times, and both would count.
-		sum.winnerMisses, sum.followedMisses = sum.winnerMisses+p.misses[rival], max(simulated, trust*reallyMissed)
+		sum.winnerMisses, sum.followedMisses = sum.winnerMisses+p.misses[rival], min(max(simulated, trust*reallyMissed), reallyMissed/trust)
 		kernelMisses, reads = kernelMisses+p.misses[kernelLane], reads+p.reads
 		gain := weigh(j.followed, sum.followedMisses) - weigh(rival, sum.winnerMisses)
 		chance := doubt * math.Sqrt(min(variance*float64(len(stretch)-start), sum.followedMisses))
 		// A rival that has been worse of late owes any gain over a longer stretch to the past.
 		if gain < -chance {
 			break
+		}
+		if rival == j.clinger && rival != kernelLane && gain < clingerGain*sum.followedMisses {
+			continue
 		}
 		cost := switchCost * pages
 		switch {
@@ -157,6 +164,15 @@ func (j *judge) challenge(rival int, pages float64) (best evidence, bestMargin f
 		}
 	}
 	return best, bestMargin
+}
+
+// misstep reports whether a new policy has lost to the kernel's own in its miniature too, which a cold start does not explain.
+func (j *judge) misstep() bool {
+	var kernelMisses, simulated, reallyMissed float64
+	for _, p := range j.last(j.tenure) {
+		kernelMisses, simulated, reallyMissed = kernelMisses+p.misses[kernelLane], simulated+p.misses[j.followed], reallyMissed+p.reallyMissed
+	}
+	return kernelMisses < trust*min(simulated, reallyMissed)
 }
 
 // variance is that of a rival's gain in one period. Taking it from one period to the next leaves out a steady gain.

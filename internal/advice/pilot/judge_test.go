@@ -142,3 +142,31 @@ func TestAContenderThatDroppedOutNeverWins(t *testing.T) {
 		t.Errorf("got the changes %v", trial.changes)
 	}
 }
+
+func TestTheClingerNeedsALargeGain(t *testing.T) {
+	for rival, want := range map[float64][]int{27: nil, 20: {1}} {
+		trial := trial{judge: judge{clinger: 1}}
+		if trial.run(10, steady(32, rival)); !slices.Equal(trial.changes, want) {
+			t.Errorf("%v misses against 32 gave the changes %v, want %v", rival, trial.changes, want)
+		}
+	}
+}
+
+func TestAMisstepIsTakenBackWithinATurnover(t *testing.T) {
+	var trial trial
+	for trial.followed == kernelLane {
+		trial.run(0.01, steady(32, 10))
+	}
+	if trial.run(0.9, steady(16, 32)); !slices.Equal(trial.changes, []int{1, kernelLane}) {
+		t.Errorf("got the changes %v", trial.changes)
+	}
+}
+
+func TestAnUnluckyMiniatureDoesNotUnseatItsPolicy(t *testing.T) {
+	var trial trial
+	trial.run(3, steady(32, 10))
+	trial.really = func([]float64) float64 { return 10 }
+	if trial.run(10, steady(32, 48)); !slices.Equal(trial.changes, []int{1}) {
+		t.Errorf("got the changes %v", trial.changes)
+	}
+}

@@ -60,6 +60,9 @@ func newRace(o Options, oneIn, cacheBytes uint64) (*race, error) {
 	r := &race{lanes: []*lane{{policy: o.Model, cache: model}}, oneIn: oneIn, dropOut: o.DropOut}
 	for _, policy := range o.Candidates {
 		if cache, err := simulator.OpenMiniature(policy, nil, maxPages); err == nil {
+			if policy.Name == clinging {
+				r.clinger = len(r.lanes)
+			}
 			r.lanes = append(r.lanes, &lane{policy: policy, cache: cache})
 		} else {
 			r.dropOut(policy, err)
@@ -156,7 +159,7 @@ func (r *race) review(cached func() ([]uint32, error)) error {
 		misleads := l.misses > behindBy*r.missed
 		if i == r.followed {
 			misleads = misleads || l.misses < trust*r.missed
-		} else if l.policy.Name == clinging && newLoop {
+		} else if i == r.clinger && newLoop {
 			misleads = l.misses > trust*r.missed
 		}
 		if l.misses = 0; misleads && i != kernelLane && l.cache != nil && err == nil {
