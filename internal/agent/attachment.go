@@ -50,11 +50,11 @@ type attachment struct {
 	policy *policy
 	route  *route
 	keeper keeper
-	// sweepIn is the pages to be inserted before the next sweep of the page tables.
-	sweepIn uint64
-	sizing  sizing
-	quota   quota
-	alarm   *time.Timer
+	pace   pace
+	sweeps sweeps
+	sizing sizing
+	quota  quota
+	alarm  *time.Timer
 	// monitor is nil until the policy's first round.
 	monitor *health.Monitor
 	// logged is the hindrance that the log last spoke of.
@@ -138,11 +138,7 @@ func (a *attachment) serve() {
 			return
 		case <-a.wakeups:
 			a.enter()
-			if a.keeper.leisurely() {
-				politely(a.attend)
-			} else {
-				a.attend()
-			}
+			a.attend()
 			a.leave()
 		}
 	}
@@ -154,11 +150,18 @@ func (a *attachment) attend() {
 		return
 	}
 	a.quota.charge(func() {
-		if a.quota.allows(a.cgroup) {
-			a.finishRound(a.round())
-		} else {
+		if !a.quota.allows(a.cgroup) {
 			a.alarm.Reset(a.quota.pause())
+			return
 		}
+		start, round := time.Now(), func() { a.finishRound(a.round()) }
+		// The controls promise bounds, which a late round would break.
+		if a.pace.leisurely() && !a.keeper.hurried && !a.record.Tracks && !a.controls.Cap.IsSet() {
+			politely(round)
+		} else {
+			round()
+		}
+		a.pace.note(start, time.Now())
 	})
 }
 

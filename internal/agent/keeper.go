@@ -53,9 +53,6 @@ type lookout interface {
 // forgetCensus is for when the policy has come to track more of the cache, or less.
 func (k *keeper) forgetCensus() { k.kernelShare, k.censusIn = 0, 0 }
 
-// leisurely reports whether the next round may give way to the readers.
-func (k *keeper) leisurely() bool { return !k.hurried && !k.headroom.streaming }
-
 // wanted returns the pages to evict now.
 func (k *keeper) wanted(memory reading, f flow, look lookout) (uint64, error) {
 	if !memory.limited() {

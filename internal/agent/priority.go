@@ -33,6 +33,24 @@ func raisePriority() {
 	}
 }
 
+// pace tells from an attachment's last few rounds whether they have time to spare.
+type pace struct {
+	// rest is the share of the time that lay between them.
+	rest    float64
+	endedAt time.Time
+}
+
+func (p *pace) note(start, end time.Time) {
+	const remembered = 8
+	if all := end.Sub(p.endedAt); all > 0 {
+		p.rest += (float64(start.Sub(p.endedAt))/float64(all) - p.rest) / remembered
+	}
+	p.endedAt = end
+}
+
+// leisurely is true of rounds that could take twice as long, and still keep up.
+func (p *pace) leisurely() bool { return p.rest > 0.5 }
+
 // usualScheduling is that of the agent's threads. It is nil if they could not get it back after politely.
 var usualScheduling = sync.OnceValue(func() *unix.SchedAttr {
 	usual, err := unix.SchedGetAttr(0, 0)

@@ -55,6 +55,8 @@ type sweep struct {
 	left []uint64
 	next uint64
 	walk *tableWalk
+	// uses counts the pages that this sweep has found in use.
+	uses uint64
 }
 
 // watch adds a file to the sweeps, unless they have too many.
@@ -73,7 +75,7 @@ func (s *sweep) start(all bool) {
 			s.left, f.pages, f.rest = append(s.left, mapping), 0, 0
 		}
 	}
-	s.next = 0
+	s.next, s.uses = 0, 0
 }
 
 // NoteMappings learns of the files that the cgroup has mapped. It costs next to nothing, and belongs in each round.
@@ -85,6 +87,9 @@ func (r *Route) NoteMappings() {
 
 // Sweeping reports whether a sweep is under way.
 func (r *Route) Sweeping() bool { return len(r.mappings.left) > 0 }
+
+// SweptUses counts the pages that the latest sweep has found in use.
+func (r *Route) SweptUses() uint64 { return r.mappings.uses }
 
 // Everything is the budget for a Sweep that leaves out no file.
 const Everything = math.MaxUint64
@@ -141,6 +146,7 @@ func (r *Route) sweepStep() (cost uint64, err error) {
 		if f.pages += mapped.count(); young != (pageSet{}) && err == nil {
 			request := probesStretch{Mapping: mapping, Index: first, Young: young, Known: f.mapped[first], Slot: uint32(r.slot)}
 			_, err = RunWith(r.probes.objects.Programs[probesProgCachebpfHarvest], &request)
+			m.uses += young.count() - young.without(request.Known).count()
 			f.pages -= young.without(request.Clear).count()
 			for _, s := range runsOf(request.Clear, mapped, first) {
 				m.plan(views, s)
