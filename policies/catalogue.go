@@ -11,6 +11,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/internal/text/suggest"
@@ -63,12 +64,30 @@ func IsBuiltin(name string) bool { return customDir{path: Dir}.isBuiltin(name) }
 
 // Builtin returns a policy which comes with cachebpf, by its exact name, whatever Dir holds.
 func Builtin(name string) (*bpf.Policy, error) {
-	compiled, err := builtin.ReadFile("compiled/" + name + bpf.Extension)
-	if err != nil {
+	parse := parsers()[name]
+	if parse == nil {
 		return nil, unknownError(suggest.Unknown("policy", name, builtinNames()))
 	}
-	return bpf.Parse(name, compiled)
+	kept, err := parse()
+	if err != nil {
+		return nil, err
+	}
+	policy := *kept
+	policy.Params = slices.Clone(kept.Params)
+	return &policy, nil
 }
+
+// parsers read each built-in policy once. The agent goes through the catalogue every minute, for each container under auto.
+var parsers = sync.OnceValue(func() map[string]func() (*bpf.Policy, error) {
+	all := map[string]func() (*bpf.Policy, error){}
+	for _, name := range builtinNames() {
+		all[name] = sync.OnceValues(func() (*bpf.Policy, error) {
+			compiled, _ := builtin.ReadFile("compiled/" + name + bpf.Extension) // embedded, so it cannot fail
+			return bpf.Parse(name, compiled)
+		})
+	}
+	return all
+})
 
 // validName fits in the kernel engine's name field, and is safe to print.
 var validName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,30}$`)

@@ -5,9 +5,11 @@
 package driver
 
 import (
+	"bytes"
 	"fmt"
 	"math/bits"
 	"os"
+	"sync"
 
 	"github.com/cilium/ebpf"
 )
@@ -77,15 +79,33 @@ const (
 
 // Driver is the code for one engine.
 type Driver struct {
-	// spec reads the object anew. A copy of one that was kept would share its maps' contents.
-	spec func() (*ebpf.CollectionSpec, error)
+	// read parses the object, once. Nothing may change what it returns.
+	read func() (*ebpf.CollectionSpec, error)
+}
+
+// spec returns a copy that is the caller's to change.
+func (d Driver) spec() (*ebpf.CollectionSpec, error) {
+	kept, err := d.read()
+	if err != nil {
+		return nil, err
+	}
+	spec := kept.Copy()
+	// The library's copy shares the bytes of the sections, to which the constants are written.
+	for _, m := range spec.Maps {
+		for i, entry := range m.Contents {
+			if data, ok := entry.Value.([]byte); ok {
+				m.Contents[i].Value = bytes.Clone(data)
+			}
+		}
+	}
+	return spec, nil
 }
 
 // The drivers. Portable serves the simulator too, and Miniature does that alone.
 var (
-	Kernel    = Driver{loadKernel}
-	Portable  = Driver{loadPortable}
-	Miniature = Driver{loadMiniature}
+	Kernel    = Driver{sync.OnceValues(loadKernel)}
+	Portable  = Driver{sync.OnceValues(loadPortable)}
+	Miniature = Driver{sync.OnceValues(loadMiniature)}
 )
 
 // Link returns the driver's programs with the policy's code in them, and the
