@@ -32,8 +32,8 @@ func postgres(kind string, o Options) Job {
 		if out, err := fill.CombinedOutput(); err != nil {
 			return nil, fmt.Errorf("%w: %s", err, out)
 		}
-		if j.UnitsPerOp = 64_000 * o.Scale; strings.Contains(kind, "write") {
-			j.UnitsPerOp = 32_000 * o.Scale
+		if j.UnitsPerOp = 32_000 * o.Scale; strings.Contains(kind, "write") {
+			j.UnitsPerOp = 16_000 * o.Scale
 		}
 		j.Args = slices.Concat(command, []string{kind, fmt.Sprint(clients), fmt.Sprint(j.UnitsPerOp / clients)})
 		return runs(1, 1), nil
