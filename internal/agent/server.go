@@ -111,12 +111,20 @@ func (a *agent) answer(conn *net.UnixConn) {
 		if _, err := io.WriteString(conn, api.Greeting); err != nil && req.Op != api.OpSync {
 			return
 		}
+		if req.Op == api.OpLoad {
+			a.lend(req, conn)
+			return
+		}
 		err = a.handle(req, &response)
 	}
 	if err != nil {
 		response.Error = err.Error()
 		logrus.WithError(err).WithField("id", req.ID).Warn("request failed")
 	}
+	respond(conn, response)
+}
+
+func respond(conn net.Conn, response api.Response) {
 	// A client that has gone leaves an attachment for the next sweep.
 	_ = json.NewEncoder(conn).Encode(response)
 }

@@ -9,6 +9,8 @@ import (
 	"syscall"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/portable"
@@ -93,4 +95,34 @@ func TestOneAgentAtATime(t *testing.T) {
 		t.Errorf("got %v: %s", err, out)
 	}
 	guest.NewCgroup(t, limit).Attach(t, "lru").Active(t)
+}
+
+// Indexing the kernel's types would be half of the cost of an attach.
+func TestAnAttachBorrowsTheAgentsKernelTypes(t *testing.T) {
+	guest.OnlyOn(t, engine.Kernel)
+	watch, err := unix.InotifyInit1(unix.IN_NONBLOCK | unix.IN_CLOEXEC)
+	must(t, err)
+	defer unix.Close(watch)
+	_, err = unix.InotifyAddWatch(watch, "/sys/kernel/btf/vmlinux", unix.IN_OPEN)
+	must(t, err)
+	attachReadsTypes := func() bool {
+		cgroup := guest.NewCgroup(t, limit)
+		guest.Run(t, "cachebpf", "attach", string(cgroup), "mru", "--param", "skip=8")
+		t.Cleanup(func() { guest.Run(t, "cachebpf", "detach", string(cgroup)) })
+		cgroup.Worker(t).Scan(t, guest.NewFile(t, guest.Dir(t), tooBig), readSize)
+		if cgroup.Stat(t, "memory.cachebpf.stat", "evictions") == 0 {
+			t.Error("the policy has evicted nothing")
+		}
+		n, _ := unix.Read(watch, make([]byte, 1<<12))
+		return n > 0
+	}
+	attachReadsTypes()
+	if attachReadsTypes() {
+		t.Error("the types were read again")
+	}
+	guest.StopAgent(t, syscall.SIGTERM)
+	defer guest.StartAgent(t)
+	if !attachReadsTypes() {
+		t.Error("with no agent, nothing read the types")
+	}
 }

@@ -155,7 +155,10 @@ func call(req Request, greeting, timeout time.Duration) (response Response, err 
 		return response, err
 	}
 	defer conn.Close()
+	return exchange(conn, req, greeting, timeout)
+}
 
+func exchange(conn net.Conn, req Request, greeting, timeout time.Duration) (response Response, err error) {
 	req.Version = protocolVersion
 	start, answer := time.Now(), bufio.NewReader(io.LimitReader(conn, maxMessageBytes))
 	if err = conn.SetDeadline(start.Add(greeting)); err == nil {

@@ -6,6 +6,8 @@ import (
 	"io"
 	"slices"
 
+	"github.com/cilium/ebpf"
+
 	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
@@ -36,6 +38,8 @@ const (
 	OpSync Op = "sync"
 	// OpTally asks what the sample says of some files.
 	OpTally Op = "tally"
+	// OpLoad loads a policy for the kernel engine, and holds its maps until the client hangs up.
+	OpLoad Op = "load"
 )
 
 // Spec says which policy a cgroup gets. The agent looks the name up in its own catalogue.
@@ -60,6 +64,9 @@ type Request struct {
 	Files []pagecache.FileID `json:"files,omitempty"`
 	// Vitals makes OpSync ask about the agent itself. An earlier agent answers without them.
 	Vitals bool `json:"vitals,omitempty"`
+	// These go with OpLoad: the client's Program, and the budget as in engine.Request.
+	Program   string `json:"program,omitempty"`
+	MaxMemory uint64 `json:"max_memory,omitempty"`
 }
 
 // Response is the one JSON object that the agent answers with. Greeting comes before it.
@@ -83,6 +90,8 @@ type Response struct {
 	// Tallies answer OpTally, unless nothing is sampled.
 	Tallies []pagecache.Tally `json:"tallies,omitempty"`
 	Vitals  *Vitals           `json:"vitals,omitempty"`
+	// Maps answer OpLoad.
+	Maps map[string]ebpf.MapID `json:"maps,omitempty"`
 }
 
 // AddTo completes an attachment's stats. With no estimate of its own, it gives the last that was pinned in dir.
@@ -106,7 +115,7 @@ func ReadRequest(r io.Reader) (Request, error) {
 	case req.Version != protocolVersion:
 		return req, fmt.Errorf("the agent speaks protocol %d, not %d; restart it with `systemctl restart cachebpf-agent`",
 			protocolVersion, req.Version)
-	case !slices.Contains([]Op{OpAttach, OpDetach, OpSync, OpTally}, req.Op):
+	case !slices.Contains([]Op{OpAttach, OpDetach, OpSync, OpTally, OpLoad}, req.Op):
 		return req, fmt.Errorf("the agent has no operation %.32q; restart it with `systemctl restart cachebpf-agent`", req.Op)
 	case req.ID == "":
 		return req, fmt.Errorf("the %s request has no id", req.Op)

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"math/bits"
 	"os"
+	"slices"
 	"sync"
 
 	"github.com/cilium/ebpf"
@@ -83,15 +84,21 @@ type Driver struct {
 	read func() (*ebpf.CollectionSpec, error)
 }
 
-// spec returns a copy that is the caller's to change.
+// spec returns a copy that is the caller's to change, but for its types and instructions.
 func (d Driver) spec() (*ebpf.CollectionSpec, error) {
 	kept, err := d.read()
 	if err != nil {
 		return nil, err
 	}
-	spec := kept.Copy()
-	// The library's copy shares the bytes of the sections, to which the constants are written.
+	// The library's Copy would copy all types, which is slow, and share the bytes that the constants are written to.
+	spec := &ebpf.CollectionSpec{
+		Maps: copyEach(kept.Maps), Programs: copyEach(kept.Programs), Variables: copyEach(kept.Variables), ByteOrder: kept.ByteOrder, Types: kept.Types,
+	}
+	for _, variable := range spec.Variables {
+		variable.Value = bytes.Clone(variable.Value)
+	}
 	for _, m := range spec.Maps {
+		m.Contents = slices.Clone(m.Contents)
 		for i, entry := range m.Contents {
 			if data, ok := entry.Value.([]byte); ok {
 				m.Contents[i].Value = bytes.Clone(data)
@@ -99,6 +106,14 @@ func (d Driver) spec() (*ebpf.CollectionSpec, error) {
 		}
 	}
 	return spec, nil
+}
+
+func copyEach[T any](byName map[string]*T) map[string]*T {
+	copies := make(map[string]*T, len(byName))
+	for name, value := range byName {
+		copies[name] = new(*value)
+	}
+	return copies
 }
 
 // The drivers. Portable serves the simulator too, and Miniature does that alone.

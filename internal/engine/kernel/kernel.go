@@ -6,20 +6,16 @@ package kernel
 import (
 	"bytes"
 	"cmp"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
-	"regexp"
 	"time"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/btf"
 	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
-	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/engine"
@@ -35,18 +31,6 @@ const (
 
 	adoptionPatience = 10 * time.Second
 )
-
-// kernelTypes saves a process that attaches many policies from parsing BTF for each.
-var kernelTypes = btf.NewCache()
-
-// notInName matches what the kernel refuses in the name of a BPF object.
-var notInName = regexp.MustCompile(`[^A-Za-z0-9_]`)
-
-// opsHeader is the start of struct cachebpf_ops.
-type opsHeader struct {
-	CgroupID uint64
-	Name     [31]byte
-}
 
 type kernel struct {
 	pins.Store
@@ -77,7 +61,7 @@ func (k kernel) Attach(req engine.Request) error {
 	if err := setBudget(req.MaxMemory); err != nil {
 		return err
 	}
-	objects, err := load(req, course.Mode, nil)
+	objects, err := loadQuickly(req, course.Mode)
 	if err != nil {
 		return err
 	}
@@ -124,18 +108,6 @@ func awaitAdoption(cgroup string) {
 	}
 }
 
-func load(req engine.Request, mode engine.Mode, shared pins.Maps) (*ebpf.Collection, error) {
-	spec, err := specFor(req, mode)
-	if err != nil {
-		return nil, err
-	}
-	objects, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{Cache: kernelTypes, MapReplacements: shared})
-	if err != nil {
-		return nil, fmt.Errorf("load policy %s: %w", req.Policy.Name, err)
-	}
-	return objects, nil
-}
-
 // attach has the kernel retire the cgroup's earlier policy, but only if this one starts.
 func attach(objects *ebpf.Collection, req engine.Request) (link.Link, error) {
 	attached, err := link.AttachStructOps(link.StructOpsOptions{Map: objects.Maps[driver.OpsMap]})
@@ -145,40 +117,6 @@ func attach(objects *ebpf.Collection, req engine.Request) (link.Link, error) {
 		return nil, fmt.Errorf("attach policy %s to %s: %w", req.Policy.Name, req.Cgroup, err)
 	}
 	return attached, nil
-}
-
-func specFor(req engine.Request, mode engine.Mode) (*ebpf.CollectionSpec, error) {
-	id, err := cgroup.ID(req.Cgroup)
-	if err != nil {
-		return nil, err
-	}
-	linked, err := req.Policy.Link(bpf.Kernel, req.Params)
-	if err != nil {
-		return nil, err
-	}
-	controls, steers, err := driverControls(req, mode)
-	if err != nil {
-		return nil, err
-	}
-	linked.Enforce(controls)
-	spec, err := linked.Spec(sizeTables(linked, req))
-	if err != nil {
-		return nil, err
-	}
-	if !steers {
-		driver.OmitReadahead(spec)
-	}
-
-	header := opsHeader{CgroupID: id}
-	copy(header.Name[:], notInName.ReplaceAllString(req.Policy.Name, "_"))
-	var ops []byte
-	if m := spec.Maps[driver.OpsMap]; m != nil && len(m.Contents) == 1 {
-		ops, _ = m.Contents[0].Value.([]byte)
-	}
-	if _, err := binary.Encode(ops, binary.NativeEndian, header); err != nil {
-		return nil, fmt.Errorf("policy %s has no %s; rebuild it with `cachebpf build`", req.Policy.Name, driver.OpsMap)
-	}
-	return spec, nil
 }
 
 func (k kernel) Detach(id string) error {
