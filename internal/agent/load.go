@@ -12,8 +12,7 @@ import (
 )
 
 // lend answers api.OpLoad. It logs no failure, since the client then loads the policy itself.
-func (a *agent) lend(req api.Request, conn net.Conn) {
-	defer a.tidySoon()
+func lend(req api.Request, conn net.Conn) {
 	objects, err := loadForClient(req)
 	if err != nil {
 		respond(conn, api.Response{Error: err.Error()})

@@ -112,7 +112,7 @@ func (a *agent) answer(conn *net.UnixConn) {
 			return
 		}
 		if req.Op == api.OpLoad {
-			a.lend(req, conn)
+			lend(req, conn)
 			return
 		}
 		err = a.handle(req, &response)

@@ -32,7 +32,7 @@ func Start() (*Profile, error) {
 	attr := unix.PerfEventAttr{
 		Type: unix.PERF_TYPE_SOFTWARE, Config: unix.PERF_COUNT_SW_CPU_CLOCK, Size: uint32(unsafe.Sizeof(unix.PerfEventAttr{})),
 		Sample: uint64(period), Sample_type: unix.PERF_SAMPLE_IP | unix.PERF_SAMPLE_TID | unix.PERF_SAMPLE_CALLCHAIN,
-		Bits: unix.PerfBitExcludeIdle | unix.PerfBitExcludeCallchainKernel,
+		Bits: unix.PerfBitComm | unix.PerfBitExcludeIdle | unix.PerfBitExcludeCallchainKernel,
 	}
 	p := &Profile{}
 	for cpu := range runtime.NumCPU() {
@@ -60,7 +60,7 @@ func (p *Profile) close() (err error) {
 
 // A sample is one look at a CPU.
 type sample struct {
-	pid uint32
+	process string
 	// at is the instruction, and stack the addresses in user space that led to it, innermost first.
 	at    uint64
 	stack []uint64
@@ -88,12 +88,21 @@ func (p *Profile) Stop(program string) (string, error) {
 
 func parse(records []byte) (samples []sample) {
 	word := binary.NativeEndian
+	names := map[uint32]string{}
 	for len(records) > 0 {
 		kind, record := word.Uint32(records), records[8:word.Uint16(records[6:])]
+		// A process that has ended by now is known only by such a record.
+		if kind == unix.PERF_RECORD_COMM && word.Uint32(record) == word.Uint32(record[4:]) {
+			names[word.Uint32(record)] = unix.ByteSliceToString(record[8:])
+		}
 		if records = records[8+len(record):]; kind != unix.PERF_RECORD_SAMPLE {
 			continue
 		}
-		s := sample{at: word.Uint64(record), pid: word.Uint32(record[8:])}
+		pid := word.Uint32(record[8:])
+		if names[pid] == "" {
+			names[pid] = processName(pid)
+		}
+		s := sample{process: names[pid], at: word.Uint64(record)}
 		for stack := record[24:]; len(stack) > 0; stack = stack[8:] {
 			if address := word.Uint64(stack); !inKernel(address) {
 				s.stack = append(s.stack, address)

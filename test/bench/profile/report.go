@@ -30,8 +30,12 @@ type symbols struct {
 	sorted  []symbol
 }
 
-// bpfTag makes one function's name differ from one load to the next.
-var bpfTag = regexp.MustCompile(`^bpf_prog_[0-9a-f]{16}_`)
+var (
+	// bpfTag makes one function's name differ from one load to the next.
+	bpfTag = regexp.MustCompile(`^bpf_prog_[0-9a-f]{16}_`)
+	// clutter matches all that comes before the package's name, and the type arguments.
+	clutter = regexp.MustCompile(`^[^\[]*/|\[.*\]`)
+)
 
 // goFunctions reads the Go runtime's own table, which a stripped program has too.
 func goFunctions(program string) ([]gosym.Func, error) {
@@ -60,7 +64,7 @@ func readSymbols(program string) (*symbols, error) {
 	kernel, err := os.ReadFile("/proc/kallsyms")
 	s := &symbols{program: filepath.Base(program)}
 	for _, function := range own {
-		s.sorted = append(s.sorted, symbol{function.Entry, filepath.Base(function.Name)})
+		s.sorted = append(s.sorted, symbol{function.Entry, clutter.ReplaceAllString(function.Name, "")})
 	}
 	for line := range strings.Lines(string(kernel)) {
 		fields := strings.Fields(line)
@@ -86,14 +90,10 @@ func processName(pid uint32) string {
 }
 
 func report(samples []sample, names *symbols) string {
-	processes := map[uint32]string{}
 	byProcess, inOthers, inProgram, underProgram := map[string]int{}, map[string]int{}, map[string]int{}, map[string]int{}
 	for _, s := range samples {
-		if processes[s.pid] == "" {
-			processes[s.pid] = processName(s.pid)
-		}
-		switch byProcess[processes[s.pid]]++; {
-		case processes[s.pid] == names.program:
+		switch byProcess[s.process]++; {
+		case s.process == names.program:
 			inProgram[names.at(s.at)]++
 			callers := map[string]bool{}
 			for _, address := range s.stack {

@@ -30,13 +30,8 @@ func (rs runs) bestBaseline(f figure, better func(a, b float64) float64) float64
 // readsPerOp compares jobs that run for a time, and not for a number of operations.
 func readsPerOp(r bench.Result) float64 { return reads(r) / float64(r.Ops) }
 
-// busyShare is unknown beside scans, which use the CPU for longer than the operations are timed.
-func busyShare(r bench.Result) float64 {
-	if r.ScansPerSecond > 0 {
-		return math.NaN()
-	}
-	return r.CPUSeconds / r.Seconds
-}
+// busyShare is a little too high where the last scans end after the timed operations.
+func busyShare(r bench.Result) float64 { return r.CPUSeconds / r.Seconds }
 
 func apps(all runs) table {
 	t := table{{"workload", "engine", "fixed policy", "reads", "speed", "P99", "`auto`: reads", "speed", "P99"}}
