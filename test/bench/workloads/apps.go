@@ -14,7 +14,8 @@ import (
 // IsApp reports whether a workload is one of apps.
 func IsApp(name string) bool { return strings.HasPrefix(name, "app-") }
 
-// apps are real programs, under limits of 128 MiB or more. Each has the policy that read least on the smaller workload of its kind.
+// apps are real programs, under limits of 128 MiB or more. Each has the policy that read least on the smaller
+// workload of its kind, and PostgreSQL the one that auto takes.
 func apps(o Options) []Workload {
 	var all []Workload
 	best := map[string]string{"a": "arc", "b": "s3fifo", "c": "lfu", "d": "s3fifo", "e": "tinylfu", "f": "arc", "uniform": "lfu"}
@@ -23,7 +24,7 @@ func apps(o Options) []Workload {
 	}
 	all = append(all, single(rocksGetScan(o), "get-scan", "auto"))
 	for _, name := range []string{"read", "write", "read-scan", "write-scan"} {
-		all = append(all, single(postgres(name, o), "s3fifo", "auto"))
+		all = append(all, single(postgres(name, o), "tinylfu", "auto"))
 	}
 	ripgrep := search(6)
 	ripgrep.Name = "app-ripgrep"
