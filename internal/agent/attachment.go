@@ -46,6 +46,7 @@ type attachment struct {
 	wardens    int
 	unenforced *engine.Enforcement
 	cap        capState
+	strays     strays
 	// policy and route are nil while no policy runs, as after an ejection.
 	policy *policy
 	route  *route

@@ -59,6 +59,11 @@ func (a *attachment) review(generation int, ages bool) error {
 
 // reviewPart returns where the next part begins, or 0. An error ejects the policy.
 func (a *attachment) reviewPart(op driver.Operation, first uint32) (uint32, error) {
+	if first == 0 {
+		if err := a.findStrays(); err != nil {
+			return 0, err
+		}
+	}
 	if op == driver.Age && first == 0 {
 		if err := errors.Join(a.route.EndRepeats(), a.sweepAll()); err != nil {
 			return 0, err

@@ -4,9 +4,11 @@ package controls
 
 import (
 	"fmt"
+	"syscall"
 	"testing"
 	"time"
 
+	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/test/guest"
 )
 
@@ -55,4 +57,21 @@ func TestAModelFileGoesOnceItIsUnmapped(t *testing.T) {
 			b.Active(t)
 		})
 	}
+}
+
+func TestPagesWhoseEventsWereLostExpireToo(t *testing.T) {
+	guest.OnlyOn(t, engine.Portable)
+	dir := guest.Dir(t)
+	// The queue overflows by a little, which is not worth a resync beside so many tracked pages.
+	kept, late := guest.NewFileAt(t, dir+"/kept", 128*mib), guest.NewFileAt(t, dir+"/late", 21*mib)
+	b := newBox(t, 256*mib, "fifo", "max-idle", "2s", "keep", kept)
+	b.scan(t, kept)
+	before := b.Active(t)
+	must(t, syscall.Kill(guest.AgentPID(), syscall.SIGSTOP))
+	b.scan(t, late)
+	must(t, syscall.Kill(guest.AgentPID(), syscall.SIGCONT))
+	if s := b.Active(t); s.LostEvents == before.LostEvents {
+		t.Fatalf("no event was lost: %+v", s)
+	}
+	expectGone(t, late)
 }

@@ -7,6 +7,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/test/lab/job"
 )
 
 // DropCaches empties the page cache. Pages belong to the cgroup that first
@@ -14,6 +16,9 @@ import (
 func DropCaches(tb testing.TB) {
 	tb.Helper()
 	unix.Sync()
+	if Kernel() == job.Stock61 { // It leaves each CPU's batch of new pages cached, unless something else empties those.
+		Write(tb, "/proc/sys/vm/compact_memory", "1")
+	}
 	Write(tb, "/proc/sys/vm/drop_caches", "3")
 }
 
