@@ -28,6 +28,8 @@ const (
 	kernelEdge = 0.015
 	// clingerGain is the least share that the clinger has to save, since it misses several times as much where it does not suit.
 	clingerGain = 0.25
+	// Where it does as well as the best, the workload is a plain loop. It wins that tie, since it has nothing to learn first.
+	clingerTie = 1.25
 	// A miniature and its policy's real cache may differ by this factor. Beyond it, the miniature has had good luck or bad.
 	trust = 0.85
 	// The followed policy is losing where the kernel's own misses less than this share of what it does.
@@ -79,6 +81,8 @@ func (j *judge) follow(contender int) {
 	j.followed, j.tenure = contender, 0
 }
 
+func (j *judge) clings(contender int) bool { return contender == j.clinger && contender != kernelLane }
+
 // last returns so many periods, as far as they are remembered.
 func (j *judge) last(count int) []period { return j.history[max(0, len(j.history)-count):] }
 
@@ -108,7 +112,11 @@ func (j *judge) verdict(pages float64) (best evidence, found bool) {
 	}
 	bestMargin := 0.0
 	for rival := range j.history[0].misses {
-		if proof, margin := j.challenge(rival, pages); rival != j.followed && margin > bestMargin {
+		proof, margin := j.challenge(rival, pages)
+		if j.clings(rival) {
+			margin *= clingerTie
+		}
+		if rival != j.followed && margin > bestMargin {
 			best, found, bestMargin = proof, true, margin
 		}
 	}
@@ -146,7 +154,7 @@ func (j *judge) challenge(rival int, pages float64) (best evidence, bestMargin f
 		if gain < -chance {
 			break
 		}
-		if rival == j.clinger && rival != kernelLane && gain < clingerGain*sum.followedMisses {
+		if j.clings(rival) && gain < clingerGain*sum.followedMisses {
 			continue
 		}
 		cost := switchCost * pages

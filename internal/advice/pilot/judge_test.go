@@ -170,3 +170,10 @@ func TestAnUnluckyMiniatureDoesNotUnseatItsPolicy(t *testing.T) {
 		t.Errorf("got the changes %v", trial.changes)
 	}
 }
+
+func TestTheClingerWinsATieInALoop(t *testing.T) {
+	trial := trial{judge: judge{clinger: 2}}
+	if trial.run(2, steady(64, 20, 21)); !slices.Equal(trial.changes, []int{2}) {
+		t.Errorf("got the changes %v", trial.changes)
+	}
+}

@@ -57,7 +57,8 @@ func newRace(o Options, oneIn, cacheBytes uint64) (*race, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := &race{lanes: []*lane{{policy: o.Model, cache: model}}, oneIn: oneIn, dropOut: o.DropOut}
+	// The clinger has nothing stale yet. In a loop's first pass it holds the start, which it needs to show what it can do.
+	r := &race{lanes: []*lane{{policy: o.Model, cache: model}}, oneIn: oneIn, dropOut: o.DropOut, thrashingReviews: 2}
 	for _, policy := range o.Candidates {
 		if cache, err := simulator.OpenMiniature(policy, nil, maxPages); err == nil {
 			if policy.Name == clinging {
