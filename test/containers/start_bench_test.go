@@ -23,7 +23,7 @@ func busy(b *testing.B) (total time.Duration) {
 // BenchmarkStart compares the median CPU time of two commands, which with
 // ICOUNT=1 is in instructions. The last three pairs are parts of the first two.
 func BenchmarkStart(b *testing.B) {
-	const rounds = 5
+	const rounds = 15
 	run := func(cli string, flags ...string) []string {
 		return slices.Concat([]string{cli, "run", "--rm", "--network=none", "--memory=256m"}, flags, []string{guest.Image, "true"})
 	}
