@@ -69,23 +69,3 @@ func TestOneLinkDoesNotChangeAnother(t *testing.T) {
 		t.Errorf("the driver's constants were %x for one policy, and are now %x and %x", before, first, second)
 	}
 }
-
-// The driver is parsed once, and each link writes its constants to a copy.
-func TestALinkLeavesEarlierOnesAlone(t *testing.T) {
-	constants := func(name string, pages uint64) []byte {
-		policy, err := policies.Builtin(name)
-		if err != nil {
-			t.Fatal(err)
-		}
-		spec, err := policy.Spec(bpf.Portable, nil, pages)
-		if err != nil {
-			t.Fatal(err)
-		}
-		return spec.Maps[".rodata.driver"].Contents[0].Value.([]byte)
-	}
-	first := constants("fifo", 1<<12)
-	before := bytes.Clone(first)
-	if other := constants("lfu", 1<<20); bytes.Equal(other, before) || !bytes.Equal(first, before) {
-		t.Errorf("fifo's constants were %x and are %x, and lfu's are %x", before, first, other)
-	}
-}

@@ -51,28 +51,24 @@ func (p *pace) note(start, end time.Time) {
 // leisurely is true of rounds that could take twice as long, and still keep up.
 func (p *pace) leisurely() bool { return p.rest > 0.5 }
 
-// usualScheduling is that of the agent's threads. It is nil if they could not get it back after politely.
-var usualScheduling = sync.OnceValue(func() *unix.SchedAttr {
+// hasPriority reports whether raisePriority has worked, so that a thread can get its priority back after politely.
+var hasPriority = sync.OnceValue(func() bool {
 	usual, err := unix.SchedGetAttr(0, 0)
-	if err != nil || usual.Policy != unix.SCHED_NORMAL || usual.Nice != niceness {
-		return nil
-	}
-	return &unix.SchedAttr{Nice: niceness}
+	return err == nil && usual.Policy == unix.SCHED_NORMAL && usual.Nice == niceness
 })
 
 // politely runs work that can wait, so that a reader whose disk has answered takes the CPU from it at once.
 // The disk would otherwise stand idle until the work is done. Unlike SCHED_IDLE, this leaves
 // the thread its fair share of a busy CPU, which it needs since it holds locks.
 func politely(work func()) {
-	usual := usualScheduling()
-	if usual == nil {
+	if !hasPriority() {
 		work()
 		return
 	}
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	if unix.SchedSetAttr(0, &unix.SchedAttr{Runtime: uint64(politeSlice)}, 0) == nil {
-		defer unix.SchedSetAttr(0, new(*usual), 0) //nolint:errcheck // raisePriority was allowed the same.
+		defer unix.SchedSetAttr(0, &unix.SchedAttr{Nice: niceness}, 0) //nolint:errcheck // raisePriority was allowed the same.
 	}
 	work()
 }

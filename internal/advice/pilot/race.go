@@ -160,7 +160,7 @@ func (r *race) review(cached func() ([]uint32, error)) error {
 		misleads := l.misses > behindBy*r.missed
 		if i == r.followed {
 			misleads = misleads || l.misses < trust*r.missed
-		} else if i == r.clinger && newLoop {
+		} else if r.clings(i) && newLoop {
 			misleads = l.misses > trust*r.missed
 		}
 		if l.misses = 0; misleads && i != kernelLane && l.cache != nil && err == nil {

@@ -117,7 +117,7 @@ type Syncer struct {
 // Sync has the agent bring id's counters up to date, or says why there is no agent to do so.
 func (s *Syncer) Sync(id string) (answer Response, absence string, err error) {
 	const silent = "the agent does not answer, as if stopped or frozen; run `systemctl restart cachebpf-agent`"
-	agentRuns, err := UnlessAgentRuns(func() error { return nil })
+	agentRuns, err := AgentRuns()
 	if err != nil || !agentRuns {
 		return answer, "the agent is not running; run `systemctl start cachebpf-agent`", err
 	}

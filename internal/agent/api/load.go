@@ -20,7 +20,7 @@ func Program() (string, error) {
 
 // Load has a running agent load a built-in policy for the kernel engine, and returns its maps. Nothing is attached.
 func Load(req engine.Request) (pins.Maps, error) {
-	if runs, _ := UnlessAgentRuns(func() error { return nil }); !runs {
+	if runs, _ := AgentRuns(); !runs {
 		return nil, errors.New("no agent is running")
 	}
 	program, err := Program()

@@ -49,3 +49,6 @@ func UnlessAgentRuns(alone func() error) (agentRuns bool, err error) {
 	defer lock.Close()
 	return false, alone()
 }
+
+// AgentRuns reports whether one does now. It starts none.
+func AgentRuns() (bool, error) { return UnlessAgentRuns(func() error { return nil }) }

@@ -27,7 +27,7 @@ type Vitals struct {
 // AskVitals reports whether an agent runs and answers. It never starts one.
 // The vitals are nil if the agent is from an earlier release.
 func AskVitals() (vitals *Vitals, up bool) {
-	if agentRuns, _ := UnlessAgentRuns(func() error { return nil }); !agentRuns {
+	if agentRuns, _ := AgentRuns(); !agentRuns {
 		return nil, false
 	}
 	answer, err := call(Request{Op: OpSync, ID: "vitals", Vitals: true}, greetingTimeout, syncTimeout)

@@ -132,7 +132,7 @@ func (k kernel) Detach(id string) error {
 		}
 		return nil
 	})
-	if agentRuns, _ := api.UnlessAgentRuns(func() error { return nil }); agentRuns {
+	if agentRuns, _ := api.AgentRuns(); agentRuns {
 		api.Nudge(id)
 	}
 	return err
