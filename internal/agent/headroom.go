@@ -1,7 +1,5 @@
 package agent
 
-import "runtime"
-
 // pages converts a size, so that the bounds below are the same with pages of any size.
 func pages(bytes uint64) uint64 { return max(1, bytes/pageSize) }
 
@@ -15,8 +13,6 @@ const (
 	// The bounds on what is kept free beside one read-ahead, before any margin
 	minSlack, maxSlack = 128 << 10, 512 << 10
 	minBatch, maxBatch = 128 << 10, 16 << 20
-	// A round keeps a CPU from the readers. The fewer there are, the more that shows in their latency.
-	randomBatchPerCPU = 192 << 10
 	// The margin settles where the kernel makes one eviction in so many. A
 	// stream turns the cache over often, and the kernel takes just what a policy would keep from it.
 	overrunOneIn, streamingOverrunOneIn, waryOverrunOneIn = 128, 512, 4096
@@ -69,7 +65,7 @@ func (h *headroom) fit(cache, readAhead uint64) {
 		h.batch = max(less(min(cache/64, pages(maxBatch)), readAhead), pages(minBatch))
 	} else {
 		allowance := SteadyHeadroom(cache*pageSize) / pageSize
-		h.batch = max(min(allowance*5/8, pages(min(randomBatchPerCPU*uint64(runtime.NumCPU()), maxBatch))), 1)
+		h.batch = max(min(allowance*5/8, pages(maxBatch)), 1)
 		most = less(allowance, h.batch/2)
 	}
 	h.low = min(least+uint64(h.margin), most)

@@ -16,6 +16,9 @@ import (
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
 
+// eventsPerRun keeps a run short, since most kernels cannot preempt one for a reader that has woken up.
+const eventsPerRun = 64
+
 // policy is a loaded policy. Only one goroutine may use it at a time.
 type policy struct {
 	program *ebpf.Program
@@ -65,21 +68,35 @@ func (p *policy) run(op driver.Operation, pages uint32) (int32, error) {
 // update shows the policy the events that are queued now, and gives it back
 // the victims that are still cached.
 func (p *policy) update() error {
-	for queued, before := p.Progress(); ; {
-		start := time.Now()
-		folios, err := p.run(driver.Update, 0)
+	queued, consumed := p.Progress()
+	// The driver of an earlier release takes all that is queued, whatever it is asked.
+	for less(queued, consumed) > eventsPerRun {
+		taken, err := p.consume(eventsPerRun)
 		if err != nil {
 			return err
+		} else if consumed += taken; taken == 0 {
+			break
 		}
-		p.folios = uint64(folios)
-		_, consumed := p.Progress()
-		err = p.watchdog.judgeRun(p.Channel, driver.Update, time.Since(start), consumed-before)
-		// Nothing is consumed while a probe is half way through writing the next event.
-		if err != nil || consumed == before || consumed >= queued {
+	}
+	for {
+		taken, err := p.consume(0)
+		if consumed += taken; err != nil || taken == 0 || consumed >= queued {
 			return err
 		}
-		before = consumed
 	}
+}
+
+// consume is one run of driver.Update. It takes no event while a probe is half way through writing the next.
+func (p *policy) consume(most uint32) (events uint64, err error) {
+	_, before := p.Progress()
+	start := time.Now()
+	folios, err := p.run(driver.Update, most)
+	if err != nil {
+		return 0, err
+	}
+	p.folios = uint64(folios)
+	_, after := p.Progress()
+	return after - before, p.watchdog.judgeRun(p.Channel, driver.Update, time.Since(start), after-before)
 }
 
 // propose has the policy name victims, for driver.Evict or driver.Trim, and counts them.

@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"runtime"
 	"time"
 
 	"github.com/cachebpf/cachebpf/internal/controls"
@@ -13,6 +14,9 @@ const (
 	maxFruitlessTries = 4
 	// minProposal, in bytes, gets a try past a few busy folios.
 	minProposal = 128 << 10
+	// randomProposalPerCPU bounds a try for a cgroup that reads at random. Its runs keep
+	// a CPU from the readers, and the fewer there are, the more that shows in their latency.
+	randomProposalPerCPU = 192 << 10
 	// trimRetry is the wait for pages that a policy does not want to be written back.
 	trimRetry = time.Second
 	// dropCredit is the bytes that may be inserted between two rounds under the rule drop.
@@ -122,8 +126,12 @@ func (a *attachment) evict(op driver.Operation, wanted uint64) (uint64, error) {
 	if op == driver.Trim { // It would only name the same dirty pages again.
 		tries = 1
 	}
+	most := pagecache.MaxVictims
+	if op == driver.Evict && !a.keeper.headroom.streaming {
+		most = pages(randomProposalPerCPU * uint64(runtime.NumCPU()))
+	}
 	for least := min(pages(minProposal), a.keeper.headroom.batch); freed < wanted && tries > 0; {
-		victims, err := p.propose(op, max(wanted-freed, least))
+		victims, err := p.propose(op, max(min(wanted-freed, most), least))
 		if err != nil || victims == 0 {
 			return freed, err
 		}

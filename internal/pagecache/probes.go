@@ -168,27 +168,23 @@ func (p *Probes) attach(spec *ebpf.CollectionSpec) error {
 		return err
 	}
 	p.closers = append(p.closers, p.announcements)
-	wakeups, err := ringbuf.NewReader(p.Wakeups)
+	wakeups, err := startFeed(p.Wakeups, p.dispatch)
 	if err != nil {
 		return err
 	}
 	p.closers = append(p.closers, wakeups)
-	go p.dispatch(wakeups)
 	return nil
 }
 
-func (p *Probes) dispatch(wakeups *ringbuf.Reader) {
-	var record ringbuf.Record
-	for ReadRing(wakeups, &record) == nil {
-		slot := probesSlot(binary.NativeEndian.Uint32(record.RawSample))
-		if slot == probesSlotNO_SLOT {
-			go p.learnBtrfs(btf.NewCache())
-		}
-		p.mu.Lock()
-		if wake := p.wakers[slot]; wake != nil {
-			wake()
-		}
-		p.mu.Unlock()
+func (p *Probes) dispatch(wakeup []byte) {
+	slot := probesSlot(binary.NativeEndian.Uint32(wakeup))
+	if slot == probesSlotNO_SLOT {
+		go p.learnBtrfs(btf.NewCache())
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if wake := p.wakers[slot]; wake != nil {
+		wake()
 	}
 }
 

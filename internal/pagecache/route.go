@@ -156,7 +156,7 @@ func (r *Route) Drop(atDisk func(step func()) (closed bool)) error {
 // still to be read. It is 0 for a reader that has come to the end of its file, or to a cached part.
 func (r *Route) UncachedAhead(pages uint64) (uint64, error) {
 	request := probesLookahead{Slot: uint32(r.slot), Pages: uint32(pages), PageShift: uint32(bits.TrailingZeros64(pageSize))}
-	uncached, err := r.probes.objects.Programs[probesProgCachebpfAhead].Run(&ebpf.RunOptions{Context: request})
+	uncached, err := RunWith(r.probes.objects.Programs[probesProgCachebpfAhead], &request)
 	if err != nil {
 		return 0, fmt.Errorf("look ahead of the reader: %w", err)
 	}

@@ -6,11 +6,9 @@ import (
 	"math/bits"
 	"os"
 	"sync"
-	"time"
 	"unsafe"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/ringbuf"
 )
 
 // Fate is what happened to a page of a Sample.
@@ -47,9 +45,7 @@ type Sample struct {
 	Ready <-chan struct{}
 
 	slot   probesSlot
-	events *ringbuf.Reader
-	// flushed gets a value for each Flush of events, and is closed when their reading ends.
-	flushed chan struct{}
+	events *feed
 	// pick has the source report the pages that are cached, and release ends its part.
 	pick    func(oneIn uint64) error
 	release func() error
@@ -78,36 +74,24 @@ func (s *Sample) open() error {
 		return fmt.Errorf("make the sample's ring: %w", err)
 	}
 	defer ring.Close()
-	if s.events, err = ringbuf.NewReader(ring); err != nil {
+	ready := make(chan struct{}, 1)
+	s.Ready, s.tallies, s.unused = ready, tallies{}, unusedPages{}
+	// This keeps the ring empty, whatever the taker is doing.
+	s.events, err = startFeed(ring, func(event []byte) {
+		if s.keep((*probesSampleEvent)(unsafe.Pointer(&event[0]))) {
+			select {
+			case ready <- struct{}{}:
+			default:
+			}
+		}
+	})
+	if err != nil {
 		return fmt.Errorf("make the sample's ring: %w", err)
 	}
 	if err := s.rings.Put(s.slot, ring); err != nil {
 		return errors.Join(fmt.Errorf("connect the sample's ring: %w", err), s.events.Close())
 	}
-	ready := make(chan struct{}, 1)
-	s.Ready, s.flushed, s.tallies, s.unused = ready, make(chan struct{}, 1), tallies{}, unusedPages{}
-	go s.read(ready)
 	return nil
-}
-
-// read keeps the ring empty, whatever the taker is doing.
-func (s *Sample) read(ready chan<- struct{}) {
-	defer close(s.flushed)
-	var record ringbuf.Record
-	for {
-		to := ready
-		if err := ReadRing(s.events, &record); errors.Is(err, ringbuf.ErrFlushed) {
-			to = s.flushed
-		} else if err != nil {
-			return
-		} else if !s.keep((*probesSampleEvent)(unsafe.Pointer(&record.RawSample[0]))) {
-			continue
-		}
-		select {
-		case to <- struct{}{}:
-		default:
-		}
-	}
 }
 
 // keep reports whether a batch is waiting.
@@ -165,14 +149,7 @@ func (s *Sample) Start(how Sampling) error {
 }
 
 // Flush makes Take give all that has happened so far, and not only whole batches.
-func (s *Sample) Flush() {
-	if s.events.Flush() == nil {
-		select {
-		case <-s.flushed:
-		case <-time.After(time.Second):
-		}
-	}
-}
+func (s *Sample) Flush() { s.events.flush() }
 
 // Take returns the events since the last call. lost counts the insertions and removals that there was no room for, since Start.
 func (s *Sample) Take() (events []Sampled, lost uint64) {

@@ -32,7 +32,7 @@ func (w lruWalk) run(cgroup string) error {
 	nodes := numaNodes()
 	at := probesLruWalk{Slot: uint32(w.slot), CgroupFd: uint32(dir.Fd())}
 	for range maxCgroups {
-		if _, err = w.descend.Run(&ebpf.RunOptions{Context: at, ContextOut: &at}); err != nil || at.Memcg == 0 {
+		if _, err = RunWith(w.descend, &at); err != nil || at.Memcg == 0 {
 			break
 		}
 		for _, at.Node = range nodes {
@@ -46,7 +46,7 @@ func (w lruWalk) run(cgroup string) error {
 
 func (w lruWalk) runOnNode(at probesLruWalk) error {
 	for seen := uint64(0); ; {
-		noList, err := w.visit.Run(&ebpf.RunOptions{Context: at, ContextOut: &at})
+		noList, err := RunWith(w.visit, &at)
 		if err != nil || noList != 0 {
 			return err
 		}

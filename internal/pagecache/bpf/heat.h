@@ -20,7 +20,7 @@
 u32 heats[1 << HEAT_BITS];
 
 /* Neighbours in a file get neighbouring entries. */
-static __always_inline u64 page_key(u64 mapping, u32 index)
+static __always_inline u64 page_key(u64 mapping, u64 index)
 {
 	return (mapping * 0x9e3779b97f4a7c15ULL >> 24) + index;
 }

@@ -115,7 +115,7 @@ __noinline int report_sampled(u32 slot, u64 file, u32 index, u32 order, enum sam
 	event.runs = 1 << (order - min(order, (u32)event.shift));
 	waiting = bpf_ringbuf_query(ring, BPF_RB_AVAIL_DATA);
 	/* The last of the room is for the events that say what is cached. */
-	if ((is_use || kind == SAMPLE_HOT_READ) &&
+	if ((is_use || kind == SAMPLE_HOT_READ || kind == SAMPLE_UNPAID_USES) &&
 	    waiting > bpf_ringbuf_query(ring, BPF_RB_RING_SIZE) * 3 / 4)
 		return 0;
 	if (bpf_ringbuf_output(ring, &event, sizeof(event),

@@ -31,6 +31,7 @@ struct thread {
 	u32 inserted_since; /* pages */
 	s32 hot_to_skip;
 	u64 scratch;
+	u32 unpaid_uses;
 } __attribute__((aligned(64))) threads[THREAD_SLOTS];
 
 static __always_inline struct thread *thread_of(struct task_struct *task)
@@ -48,14 +49,19 @@ struct sighting {
 	u64 page; /* its page_key() */
 	enum cachebpf_event_kind kind;
 	u8 flags, order;
-	bool direct, mapped, hot;
+	bool direct, mapped, hot, unpaid;
 	bool foreign; /* the agent cannot drop the file's pages */
 };
+
+static __always_inline u64 repeat_key(const struct sighting *seen)
+{
+	return seen->page + control.repeat_salt;
+}
 
 /* Several small reads or writes of one folio in a row are one use. */
 static __always_inline bool repeats(const struct sighting *seen, struct thread *thread)
 {
-	u64 *last = &thread->used_folio, folio = seen->page + control.repeat_salt;
+	u64 *last = &thread->used_folio, folio = repeat_key(seen);
 	bool same = *last == folio;
 
 	if (seen->kind == CACHEBPF_EVENT_ACCESS)
@@ -155,6 +161,8 @@ static __always_inline enum sample_kind fate_of(const struct cachebpf_channel *c
 		return SAMPLE_INSERTED;
 	if (seen->hot)
 		return SAMPLE_HOT_READ;
+	if (seen->unpaid)
+		return SAMPLE_UNPAID_USES;
 	if (seen->kind == CACHEBPF_EVENT_ACCESS)
 		return seen->flags & CACHEBPF_USE_WRITE ? SAMPLE_WRITTEN : SAMPLE_READ;
 	/* The channel has victims only while the agent drops them. */
@@ -186,20 +194,54 @@ static __always_inline bool is_plain_read(const struct sighting *seen)
 	return seen->kind == CACHEBPF_EVENT_ACCESS && !seen->flags && !seen->mapped;
 }
 
-/* Most reads of a hot page are only counted. */
-static __always_inline bool goes_untold(struct cachebpf_channel *channel, struct sighting *seen,
+/* Takes a read of a hot page. Most are only counted. */
+static __always_inline bool goes_untold(struct cachebpf_channel *channel, struct folio *folio,
+					struct sighting *seen, struct task_struct *task,
 					struct thread *thread)
 {
-	if (!is_plain_read(seen) || !is_hot(channel, seen->page))
-		return false;
+	u64 key = repeat_key(seen);
+
+	if (thread->used_folio == key || task->flags & PF_MEMALLOC)
+		return true;
 	if (--thread->hot_to_skip < 0) {
 		thread->hot_to_skip = HOT_TOLD_ONE_IN - 1;
 		seen->hot = true;
 		return false;
 	}
+	thread->used_folio = key;
 	thread->inserted_since = 0;
-	__sync_fetch_and_add(&channel->unqueued_hits, 1ULL << seen->order);
+	/* A branch takes fewer instructions than a shift. */
+	if (folio_test(folio, PG_head))
+		__sync_fetch_and_add(&channel->unqueued_hits, 1ULL << folio_order(folio));
+	else
+		__sync_fetch_and_add(&channel->unqueued_hits, 1);
 	return true;
+}
+
+/*
+ * Whether a use might be for the sample. This thins the unpaid ones before their file
+ * is known, since finding that is most of what a hit costs while no policy is in force.
+ */
+static __always_inline bool may_be_sampled(u32 slot, struct sighting *seen, struct thread *thread)
+{
+	struct sampling *sampling = sampling_at(slot);
+
+	if (!sampling || sampling->uses_left || sampling->exact || seen->hot)
+		return sampling;
+	seen->unpaid = true;
+	return !(++thread->unpaid_uses % UNPAID_ONE_IN);
+}
+
+/* For a use that neither a policy nor the sample wants */
+static __always_inline void only_count(struct cachebpf_channel *channel,
+				       const struct sighting *seen, struct thread *thread)
+{
+	thread->inserted_since = 0;
+	if (!is_regular(seen->inode, seen->direct))
+		return;
+	if (is_plain_read(seen))
+		warm(channel, seen->page);
+	count_if_hit(channel, seen);
 }
 
 static __always_inline void to_channel(u32 slot, struct cachebpf_channel *channel,
@@ -271,12 +313,20 @@ static __always_inline int trace(struct folio *folio, bool direct, enum cachebpf
 
 	if (slot == NO_SLOT)
 		return 0;
+	/* The two calls come first, while few values have to outlast them. */
+	channel = channel_at(slot);
+	task = bpf_get_current_task_btf();
+	thread = thread_of(task);
 	seen.mapping = folio->mapping;
-	seen.page_flags = *(u64 *)folio;
 	seen.index = folio->index;
+	seen.page = page_key(address_of(seen.mapping, thread), seen.index);
+	if (kind == CACHEBPF_EVENT_ACCESS && !flags && channel && is_hot(channel, seen.page) &&
+	    goes_untold(channel, folio, &seen, task, thread))
+		return 0;
+
+	seen.page_flags = *(u64 *)folio;
 	if (!seen.mapping || flag_test(seen.page_flags, PG_swapbacked) || seen.index >> 32)
 		return 0;
-	task = bpf_get_current_task_btf();
 	/* MADV_PAGEOUT has the flag too, but not the state. */
 	if (kind == CACHEBPF_EVENT_DELETE && task->flags & PF_MEMALLOC && task->reclaim_state)
 		seen.kind = CACHEBPF_EVENT_RECLAIM;
@@ -291,8 +341,6 @@ static __always_inline int trace(struct folio *folio, bool direct, enum cachebpf
 	} else {
 		seen.mapped = kind == CACHEBPF_EVENT_ACCESS && folio->_mapcount.counter >= 0;
 	}
-	thread = thread_of(task);
-	seen.page = page_key(address_of(seen.mapping, thread), seen.index);
 	if (repeats(&seen, thread)) {
 		/* Dirtying or an unmap still has news about the folio. */
 		if (!(flags & CACHEBPF_FOLIO_DIRTY) && !seen.mapped)
@@ -301,11 +349,13 @@ static __always_inline int trace(struct folio *folio, bool direct, enum cachebpf
 	} else if (!flags && echoes_fault(&seen, task)) {
 		seen.flags |= CACHEBPF_USE_REPEATED;
 	}
-	channel = channel_at(slot);
-	if (channel && goes_untold(channel, &seen, thread))
-		return 0;
 
 	seen.inode = GET(direct, seen.mapping->host);
+	if (kind == CACHEBPF_EVENT_ACCESS && channel && channel->count_only &&
+	    !may_be_sampled(slot, &seen, thread)) {
+		only_count(channel, &seen, thread);
+		return 0;
+	}
 	identify(&file, seen.inode, direct);
 	seen.file = file_key(&file);
 	seen.foreign = file.file_system == CACHEBPF_FS_OTHER;

@@ -8,7 +8,11 @@
 
 enum cachebpf_operation {
 	CACHEBPF_RUN_INIT,
-	CACHEBPF_RUN_UPDATE, /* consume the queue, take back victims that stayed; returns the folios */
+	/*
+	 * Consume the queue, and take back the victims that stayed; returns the folios.
+	 * If `pages` is not 0, only consume so many events.
+	 */
+	CACHEBPF_RUN_UPDATE,
 	CACHEBPF_RUN_EVICT, /* name `pages` pages of victims */
 	CACHEBPF_RUN_TRIM,
 	CACHEBPF_RUN_AUDIT, /* list the nodes from index `pages` on; returns the next index or 0 */
@@ -29,9 +33,11 @@ static __always_inline void __cachebpf_handle_event(struct cachebpf_channel *cha
 	u32 flags = event->flags & __CACHEBPF_NODE_INHERITED;
 	u32 why = __CACHEBPF_ADD_ADOPTED;
 
-	__cachebpf_thread.id = event->thread_id;
-	__cachebpf_thread.name.words[0] = event->thread_name[0];
-	__cachebpf_thread.name.words[1] = event->thread_name[1];
+	if (__cachebpf_has_threads) {
+		__cachebpf_thread.id = event->thread_id;
+		__cachebpf_thread.name.words[0] = event->thread_name[0];
+		__cachebpf_thread.name.words[1] = event->thread_name[1];
+	}
 
 	switch (event->kind) {
 	case CACHEBPF_EVENT_INSERT:
@@ -76,14 +82,14 @@ static __always_inline void __cachebpf_handle_event(struct cachebpf_channel *cha
 	__cachebpf_added(folio, why);
 }
 
-static long __cachebpf_consume_step(u32 index, void *unused)
+static long __cachebpf_consume_step(u32 index, struct cachebpf_channel **context)
 {
-	struct cachebpf_channel *channel = __cachebpf_channel();
+	struct cachebpf_channel *channel = *context;
 	struct cachebpf_event *event;
 	u64 tail;
 	s32 lead;
 
-	if (!channel || __cachebpf_out_of_time(index))
+	if (__cachebpf_out_of_time(index))
 		return 1;
 	tail = channel->tail;
 	event = &channel->events[tail % CACHEBPF_QUEUE_EVENTS];
@@ -99,15 +105,15 @@ static long __cachebpf_consume_step(u32 index, void *unused)
 	return 0;
 }
 
-static long __cachebpf_settle_step(u32 index, void *unused)
+static long __cachebpf_settle_step(u32 index, struct cachebpf_channel **context)
 {
-	struct cachebpf_channel *channel = __cachebpf_channel();
+	struct cachebpf_channel *channel = *context;
 	struct cachebpf_victim *victim;
 	struct __cachebpf_node *node;
 	u64 slot = index;
 
 	barrier_var(slot);
-	if (!channel || slot >= CACHEBPF_MAX_VICTIMS)
+	if (slot >= CACHEBPF_MAX_VICTIMS)
 		return 1;
 	victim = &channel->victims[slot];
 	node = __cachebpf_node(victim->folio);
@@ -147,8 +153,10 @@ SEC("syscall") int cachebpf_run(struct cachebpf_request *request)
 	case CACHEBPF_RUN_INIT:
 		return __cachebpf_on_init();
 	case CACHEBPF_RUN_UPDATE:
-		bpf_loop(CACHEBPF_QUEUE_EVENTS, __cachebpf_consume_step, NULL, 0);
-		bpf_loop(channel->nr_victims, __cachebpf_settle_step, NULL, 0);
+		bpf_loop(first ?: CACHEBPF_QUEUE_EVENTS, __cachebpf_consume_step, &channel, 0);
+		if (first)
+			break;
+		bpf_loop(channel->nr_victims, __cachebpf_settle_step, &channel, 0);
 		channel->nr_victims = 0;
 		break;
 	case CACHEBPF_RUN_AUDIT:

@@ -1,0 +1,67 @@
+package pagecache
+
+import (
+	"errors"
+	"os"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/ringbuf"
+	"golang.org/x/sys/unix"
+)
+
+// A feed passes the records of a ring to a function. It waits in Go's own poller, where the library
+// would block a thread. So the thread that is woken goes straight on to the work that the record asks for.
+type feed struct {
+	file *os.File
+	// conn keeps file, and so ring, from being closed during a drain.
+	conn syscall.RawConn
+
+	// mu guards the rest, and keeps the records in their order.
+	mu     sync.Mutex
+	ring   *ringbuf.Reader
+	record ringbuf.Record
+	take   func(record []byte)
+}
+
+// startFeed needs a ring whose writers discard no record. take must not keep its argument.
+func startFeed(ring *ebpf.Map, take func(record []byte)) (*feed, error) {
+	fd, err := unix.FcntlInt(uintptr(ring.FD()), unix.F_DUPFD_CLOEXEC, 0)
+	if err != nil {
+		return nil, err
+	}
+	// Only such a file goes into the poller.
+	err = unix.SetNonblock(fd, true)
+	f := &feed{file: os.NewFile(uintptr(fd), "ring"), take: take}
+	if err == nil {
+		// This fails for a file that the poller has refused.
+		err = f.file.SetReadDeadline(time.Time{})
+	}
+	if err == nil {
+		f.conn, err = f.file.SyscallConn()
+	}
+	if err == nil {
+		f.ring, err = ringbuf.NewReader(ring)
+	}
+	if err != nil {
+		return nil, errors.Join(err, f.file.Close())
+	}
+	go f.conn.Read(func(uintptr) (done bool) { f.drain(); return false }) //nolint:errcheck // It ends only with Close.
+	return f, nil
+}
+
+func (f *feed) drain() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for f.ring.AvailableBytes() > 0 && f.ring.ReadInto(&f.record) == nil {
+		f.take(f.record.RawSample)
+	}
+}
+
+// flush passes on the records that have woken no one. After Close it does nothing.
+func (f *feed) flush() { _ = f.conn.Control(func(uintptr) { f.drain() }) }
+
+// Close waits for take to return.
+func (f *feed) Close() error { return errors.Join(f.file.Close(), f.ring.Close()) }
