@@ -13,35 +13,74 @@ import (
 	"github.com/cachebpf/cachebpf/policies"
 )
 
-// drive has a policy's driver, attached to nothing, consume events about one folio.
-func drive(t *testing.T, policy *bpf.Policy, events ...probesCachebpfEvent) Counters {
-	must := func(err error) {
-		if t.Helper(); err != nil {
-			t.Fatal(err)
-		}
+func must(t *testing.T, err error) {
+	if t.Helper(); err != nil {
+		t.Fatal(err)
 	}
+}
+
+// A rig is a policy's driver, attached to nothing.
+type rig struct {
+	*Channel
+	t       *testing.T
+	program *ebpf.Program
+}
+
+func newRig(t *testing.T, policy *bpf.Policy) rig {
 	spec, err := policy.Spec(bpf.Portable, nil, 0)
-	must(err)
+	must(t, err)
 	objects, err := ebpf.NewCollection(spec)
-	must(err)
-	defer objects.Close()
+	must(t, err)
+	t.Cleanup(objects.Close)
 	const size = unsafe.Sizeof(probesCachebpfChannel{})
 	if got := objects.Maps[driver.ChannelMap].ValueSize(); uintptr(got) != size {
 		t.Fatalf("its channel has %d bytes, and the probes' %d", got, size)
 	}
 	channel, err := openChannel(objects.DetachMap(driver.ChannelMap), size)
-	must(err)
-	defer channel.Close()
-	for i, e := range events {
-		e.Mapping, e.Sequence = 1, uint32(i+1)
-		channel.shared.Events[i] = e
+	must(t, err)
+	t.Cleanup(func() { channel.Close() })
+	r := rig{channel, t, objects.Programs[driver.RunProgram]}
+	r.run(driver.Init, 0)
+	return r
+}
+
+func (r rig) run(operation driver.Operation, pages uint32) {
+	_, err := RunWith(r.program, &driver.Request{Operation: operation, Pages: pages})
+	must(r.t, err)
+}
+
+// queue takes events about one file.
+func (r rig) queue(events ...probesCachebpfEvent) {
+	for _, e := range events {
+		e.Mapping, e.Sequence = 1, uint32(r.shared.Head+1)
+		r.shared.Events[r.shared.Head] = e
+		r.shared.Head++
 	}
-	channel.shared.Head = uint64(len(events))
-	for _, operation := range []driver.Operation{driver.Init, driver.Update} {
-		_, err := objects.Programs[driver.RunProgram].Run(&ebpf.RunOptions{Context: driver.Request{Operation: operation}})
-		must(err)
+}
+
+func drive(t *testing.T, policy *bpf.Policy, events ...probesCachebpfEvent) Counters {
+	r := newRig(t, policy)
+	r.queue(events...)
+	r.run(driver.Update, 0)
+	return r.Counters()
+}
+
+func TestAPartOfAnUpdateLeavesTheVictimsOut(t *testing.T) {
+	fifo, err := policies.Lookup("fifo")
+	must(t, err)
+	r := newRig(t, fifo)
+	for page := range uint32(3) {
+		r.queue(probesCachebpfEvent{Kind: uint8(eventInsert), Index: page}, probesCachebpfEvent{Kind: uint8(eventAccess), Index: page})
 	}
-	return channel.Counters()
+	r.run(driver.Update, 0)
+	r.run(driver.Evict, 3)
+	r.queue(probesCachebpfEvent{Kind: uint8(eventDelete), Index: 0}, probesCachebpfEvent{Kind: uint8(eventDelete), Index: 1})
+	if r.run(driver.Update, 1); r.Counters().Evictions != 1 || r.Victims() != 3 {
+		t.Errorf("after one event: %+v, and %d victims", r.Counters(), r.Victims())
+	}
+	if r.run(driver.Update, 0); r.Counters().Evictions != 2 || r.Victims() != 0 {
+		t.Errorf("after all: %+v, and %d victims", r.Counters(), r.Victims())
+	}
 }
 
 func TestWhatADriverMakesOfEvents(t *testing.T) {

@@ -48,6 +48,8 @@ func startFeed(ring *ebpf.Map, take func(record []byte)) (*feed, error) {
 	if err != nil {
 		return nil, errors.Join(err, f.file.Close())
 	}
+	// Its first read would otherwise wait for a wake-up, even with records there.
+	f.ring.SetDeadline(time.Unix(1, 0))
 	go f.conn.Read(func(uintptr) (done bool) { f.drain(); return false }) //nolint:errcheck // It ends only with Close.
 	return f, nil
 }

@@ -188,7 +188,7 @@ const (
 type probesSampleThinning uint32
 
 const (
-	probesSampleThinningUNPAID_ONE_IN   probesSampleThinning = 16
+	probesSampleThinningUNPAID_ONE_IN   probesSampleThinning = 17
 	probesSampleThinningHOT_TOLD_ONE_IN probesSampleThinning = 31
 )
 

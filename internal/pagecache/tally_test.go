@@ -11,7 +11,7 @@ func TestABusyFileOutlastsManyOthers(t *testing.T) {
 	for file := range uint64(10 * maxTallies) {
 		all.count(&probesSampleEvent{File: busy + 1 + file, Runs: 1, Shift: 3, Kind: uint8(PageInserted)})
 	}
-	if got := all[busy]; got.Misses != 16 || got.Hits() != (17+31)*16 || len(all) > maxTallies {
+	if got := all[busy]; got.Misses != 16 || got.Hits() != (1+17+31)*16 || len(all) > maxTallies {
 		t.Errorf("got %+v among %d", got, len(all))
 	}
 }

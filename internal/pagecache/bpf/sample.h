@@ -27,9 +27,9 @@ enum sample_kind {
 	SAMPLE_HOT_READ, /* stands for HOT_TOLD_ONE_IN reads; see heat.h */
 };
 
+/* Primes, so that a pattern of reads hides no page */
 enum sample_thinning {
-	UNPAID_ONE_IN = 16,
-	/* A prime, so that a pattern of reads hides no page */
+	UNPAID_ONE_IN = 17,
 	HOT_TOLD_ONE_IN = 31,
 };
 

@@ -29,9 +29,8 @@ struct {
 struct thread {
 	u64 used_folio;
 	u32 inserted_since; /* pages */
-	s32 hot_to_skip;
+	s32 hot_to_skip, unpaid_to_skip;
 	u64 scratch;
-	u32 unpaid_uses;
 } __attribute__((aligned(64))) threads[THREAD_SLOTS];
 
 static __always_inline struct thread *thread_of(struct task_struct *task)
@@ -228,8 +227,11 @@ static __always_inline bool may_be_sampled(u32 slot, struct sighting *seen, stru
 
 	if (!sampling || sampling->uses_left || sampling->exact || seen->hot)
 		return sampling;
+	if (--thread->unpaid_to_skip >= 0)
+		return false;
+	thread->unpaid_to_skip = UNPAID_ONE_IN - 1;
 	seen->unpaid = true;
-	return !(++thread->unpaid_uses % UNPAID_ONE_IN);
+	return true;
 }
 
 /* For a use that neither a policy nor the sample wants */
