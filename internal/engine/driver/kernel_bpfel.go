@@ -33,6 +33,7 @@ const (
 	kernelProgCachebpfThreadMatches = "cachebpf_thread_matches"
 	kernelProgCachebpfWindow        = "cachebpf_window"
 	kernelVarCachebpfControl        = "__cachebpf_control"
+	kernelVarCachebpfDirty          = "__cachebpf_dirty"
 	kernelVarCachebpfEvents         = "__cachebpf_events"
 	kernelVarCachebpfHasThreads     = "__cachebpf_has_threads"
 	kernelVarCachebpfKeeping        = "__cachebpf_keeping"
@@ -117,6 +118,7 @@ type kernelMapSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type kernelVariableSpecs struct {
 	CachebpfControl    *ebpf.VariableSpec `ebpf:"__cachebpf_control"`
+	CachebpfDirty      *ebpf.VariableSpec `ebpf:"__cachebpf_dirty"`
 	CachebpfEvents     *ebpf.VariableSpec `ebpf:"__cachebpf_events"`
 	CachebpfHasThreads *ebpf.VariableSpec `ebpf:"__cachebpf_has_threads"`
 	CachebpfKeeping    *ebpf.VariableSpec `ebpf:"__cachebpf_keeping"`
@@ -170,6 +172,7 @@ func (m *kernelMaps) Close() error {
 // It can be passed to loadKernelObjects or ebpf.CollectionSpec.LoadAndAssign.
 type kernelVariables struct {
 	CachebpfControl    *ebpf.Variable `ebpf:"__cachebpf_control"`
+	CachebpfDirty      *ebpf.Variable `ebpf:"__cachebpf_dirty"`
 	CachebpfEvents     *ebpf.Variable `ebpf:"__cachebpf_events"`
 	CachebpfHasThreads *ebpf.Variable `ebpf:"__cachebpf_has_threads"`
 	CachebpfKeeping    *ebpf.Variable `ebpf:"__cachebpf_keeping"`

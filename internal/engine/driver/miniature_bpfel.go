@@ -74,6 +74,7 @@ const (
 	miniatureProgCachebpfSpendSteps    = "cachebpf_spend_steps"
 	miniatureProgCachebpfThreadMatches = "cachebpf_thread_matches"
 	miniatureVarCachebpfControl        = "__cachebpf_control"
+	miniatureVarCachebpfDirty          = "__cachebpf_dirty"
 	miniatureVarCachebpfEvents         = "__cachebpf_events"
 	miniatureVarCachebpfHasThreads     = "__cachebpf_has_threads"
 	miniatureVarCachebpfKeeping        = "__cachebpf_keeping"
@@ -176,6 +177,7 @@ type miniatureMapSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type miniatureVariableSpecs struct {
 	CachebpfControl      *ebpf.VariableSpec `ebpf:"__cachebpf_control"`
+	CachebpfDirty        *ebpf.VariableSpec `ebpf:"__cachebpf_dirty"`
 	CachebpfEvents       *ebpf.VariableSpec `ebpf:"__cachebpf_events"`
 	CachebpfHasThreads   *ebpf.VariableSpec `ebpf:"__cachebpf_has_threads"`
 	CachebpfKeeping      *ebpf.VariableSpec `ebpf:"__cachebpf_keeping"`
@@ -236,6 +238,7 @@ func (m *miniatureMaps) Close() error {
 // It can be passed to loadMiniatureObjects or ebpf.CollectionSpec.LoadAndAssign.
 type miniatureVariables struct {
 	CachebpfControl      *ebpf.Variable `ebpf:"__cachebpf_control"`
+	CachebpfDirty        *ebpf.Variable `ebpf:"__cachebpf_dirty"`
 	CachebpfEvents       *ebpf.Variable `ebpf:"__cachebpf_events"`
 	CachebpfHasThreads   *ebpf.Variable `ebpf:"__cachebpf_has_threads"`
 	CachebpfKeeping      *ebpf.Variable `ebpf:"__cachebpf_keeping"`

@@ -163,6 +163,7 @@ const (
 	portableProgCachebpfSpendSteps    = "cachebpf_spend_steps"
 	portableProgCachebpfThreadMatches = "cachebpf_thread_matches"
 	portableVarCachebpfControl        = "__cachebpf_control"
+	portableVarCachebpfDirty          = "__cachebpf_dirty"
 	portableVarCachebpfEvents         = "__cachebpf_events"
 	portableVarCachebpfHasThreads     = "__cachebpf_has_threads"
 	portableVarCachebpfKeeping        = "__cachebpf_keeping"
@@ -266,6 +267,7 @@ type portableMapSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type portableVariableSpecs struct {
 	CachebpfControl      *ebpf.VariableSpec `ebpf:"__cachebpf_control"`
+	CachebpfDirty        *ebpf.VariableSpec `ebpf:"__cachebpf_dirty"`
 	CachebpfEvents       *ebpf.VariableSpec `ebpf:"__cachebpf_events"`
 	CachebpfHasThreads   *ebpf.VariableSpec `ebpf:"__cachebpf_has_threads"`
 	CachebpfKeeping      *ebpf.VariableSpec `ebpf:"__cachebpf_keeping"`
@@ -326,6 +328,7 @@ func (m *portableMaps) Close() error {
 // It can be passed to loadPortableObjects or ebpf.CollectionSpec.LoadAndAssign.
 type portableVariables struct {
 	CachebpfControl      *ebpf.Variable `ebpf:"__cachebpf_control"`
+	CachebpfDirty        *ebpf.Variable `ebpf:"__cachebpf_dirty"`
 	CachebpfEvents       *ebpf.Variable `ebpf:"__cachebpf_events"`
 	CachebpfHasThreads   *ebpf.Variable `ebpf:"__cachebpf_has_threads"`
 	CachebpfKeeping      *ebpf.Variable `ebpf:"__cachebpf_keeping"`

@@ -29,7 +29,7 @@
 /* The SDK's lists are the first three that an engine hands out. */
 #define __CACHEBPF_UNUSED 1
 #define __CACHEBPF_REJECTED 2 /* not admitted */
-#define __CACHEBPF_UNWRITTEN 3 /* not admitted, and dirty when last seen */
+#define __CACHEBPF_UNWRITTEN 3 /* not admitted, or a victim, and dirty when last seen */
 #define __CACHEBPF_SDK_LISTS \
 	(1 << __CACHEBPF_UNUSED | 1 << __CACHEBPF_REJECTED | 1 << __CACHEBPF_UNWRITTEN)
 
@@ -65,8 +65,12 @@ static __always_inline bool __cachebpf_sees_writeback(void);
 /* The pages of the largest recent read-ahead, or 0 if the engine does not know */
 static __always_inline u64 __cachebpf_read_ahead(void);
 
-/* cachebpf_propose(), with no call of BPF code */
+/* cachebpf_propose() and cachebpf_folio_dirty(), with no call of BPF code */
 static __always_inline u32 __cachebpf_propose(cachebpf_folio folio);
+static __always_inline bool __cachebpf_is_dirty(cachebpf_folio folio);
+
+/* See dirty.h. */
+static __always_inline void __cachebpf_note_victim(cachebpf_folio folio);
 
 /* Lets an engine that can do so make the moves of cachebpf_list_move_on_use() by itself. */
 static __always_inline void __cachebpf_delegate_move(cachebpf_list list, cachebpf_list to,
@@ -124,6 +128,8 @@ __export bool cachebpf_evict(cachebpf_folio folio)
 {
 	u64 pages = folio ? __cachebpf_propose(folio) : 0;
 
+	if (pages)
+		__cachebpf_note_victim(folio);
 	__cachebpf_events.wanted -= min(pages, __cachebpf_events.wanted);
 	return pages;
 }
@@ -297,7 +303,7 @@ static __always_inline void __cachebpf_on_access(cachebpf_folio folio, cachebpf_
 	if (__cachebpf_is_sdk_list(list)) {
 		u32 pages = __cachebpf_take_from_sdk(folio);
 
-		if (!__CACHEBPF_REJECTS)
+		if (!__CACHEBPF_REJECTS && list == __CACHEBPF_UNUSED)
 			__cachebpf_events.first_used += pages;
 		if (pages)
 			__cachebpf_hand_on(folio, true);

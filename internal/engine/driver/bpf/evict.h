@@ -3,6 +3,7 @@
 #ifndef DRIVER_EVICT_H
 #define DRIVER_EVICT_H
 
+#include "dirty.h"
 #include "review.h"
 
 /* Why eviction runs */
@@ -143,9 +144,12 @@ static long __cachebpf_hand_over_step(u32 index, void *unused)
 
 static __always_inline void __cachebpf_ask_policy(u32 pages)
 {
+	if (!POLICY_HAS(EVICT))
+		return;
 	__cachebpf_events.idle_calls = 0;
-	if (POLICY_HAS(EVICT))
-		bpf_loop(pages * __CACHEBPF_MAX_IDLE_CALLS, __cachebpf_evict_step, NULL, 0);
+	__cachebpf_dirty.count = 0;
+	bpf_loop(pages * __CACHEBPF_MAX_IDLE_CALLS, __cachebpf_evict_step, NULL, 0);
+	__cachebpf_take_dirty();
 }
 
 /* Even in a crowded cache, what is not kept has a sixteenth, so that the program can run. */
@@ -190,6 +194,7 @@ static __always_inline u64 __cachebpf_on_evict(u32 pages, u32 why)
 	else if (__CACHEBPF_REJECTS)
 		__cachebpf_evict_rejected(pages, why == __CACHEBPF_EVICT_TRIM);
 	if ((POLICY_HAS(EVICT) || __CACHEBPF_STANDS_IN) && why == __CACHEBPF_EVICT_RECLAIM) {
+		__cachebpf_evict_written(pages);
 		if (!__CACHEBPF_REJECTS && __cachebpf_events.wasteful)
 			bpf_loop(2 * pages, __cachebpf_evict_wasted_step, NULL, 0);
 		if (__CACHEBPF_SETS_ASIDE)
@@ -198,13 +203,19 @@ static __always_inline u64 __cachebpf_on_evict(u32 pages, u32 why)
 		/* Read-ahead that is all there is, as when memory is very tight */
 		if (__cachebpf_events.wanted && __cachebpf_unused_must_go(pages))
 			bpf_loop(pages, __cachebpf_evict_head_step, &unused, 0);
+		/* A policy whose victims are all dirty has not failed to propose. */
+		if (__cachebpf_takes_dirty() && __cachebpf_events.wanted == pages)
+			cachebpf_evict(cachebpf_list_head(__CACHEBPF_UNWRITTEN));
 	}
 	__cachebpf_events.wanted = 0;
 	if (__CACHEBPF_SETS_ASIDE)
 		held = cachebpf_list_pages(__CACHEBPF_KEPT) +
 		       cachebpf_list_pages(__CACHEBPF_UNKEPT);
-	return held + cachebpf_list_pages(__CACHEBPF_UNUSED) +
-	       cachebpf_list_pages(__CACHEBPF_REJECTED) + cachebpf_list_pages(__CACHEBPF_UNWRITTEN);
+	/* Dirty victims do not count, or the kernel engine would have them written early. */
+	if (__CACHEBPF_REJECTS)
+		held += cachebpf_list_pages(__CACHEBPF_REJECTED) +
+			cachebpf_list_pages(__CACHEBPF_UNWRITTEN);
+	return held + cachebpf_list_pages(__CACHEBPF_UNUSED);
 }
 
 #endif /* DRIVER_EVICT_H */

@@ -29,6 +29,11 @@ static __always_inline u32 __cachebpf_propose(cachebpf_folio folio)
 	return cachebpf_propose(folio);
 }
 
+static __always_inline bool __cachebpf_is_dirty(cachebpf_folio folio)
+{
+	return cachebpf_folio_dirty(folio);
+}
+
 /* A kernel that lacks this has one budget for all the callbacks of a call. */
 __cachebpf_primitive __weak u32 cachebpf_renew_steps(void);
 
