@@ -58,6 +58,7 @@ struct cachebpf_policy {
 	 * Makes hits far cheaper. Once a folio has had four re-uses while a 32nd of the
 	 * cache turned over, the policy hears of few more in that time. And unless it has the
 	 * parameter "threads", it may hear of a re-use late, but before it next evicts.
+	 * A victim that is dirty may get folio_removed at once, and folio_added at its next use.
 	 */
 	bool approximate;
 };
