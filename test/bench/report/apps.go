@@ -34,7 +34,7 @@ func readsPerOp(r bench.Result) float64 { return reads(r) / float64(r.Ops) }
 func busyShare(r bench.Result) float64 { return r.CPUSeconds / r.Seconds }
 
 func apps(all runs) table {
-	t := table{{"workload", "engine", "fixed policy", "reads", "speed", "P99", "`auto`: reads", "speed", "P99"}}
+	t := table{{"workload", "engine", "fixed policy", "reads", "speed", "P99", "instructions", "`auto`: reads", "speed", "P99", "instructions"}}
 	eachApp(all, func(name string, job runs) {
 		for _, onEngine := range job.distinct(func(r bench.Result) string { return r.Engine }) {
 			fixed, _ := job.leastReads(onEngine, job.fixedPolicies(onEngine)...)
@@ -43,7 +43,8 @@ func apps(all runs) table {
 				rs := job.under(policy, onEngine)
 				row = append(row,
 					rs.withSpread(ratio(rs.mean(readsPerOp), job.bestBaseline(readsPerOp, math.Min)), readsPerOp),
-					ratio(rs.mean(throughput), job.bestBaseline(throughput, math.Max)), ratio(rs.mean(p99), job.bestBaseline(p99, math.Min)))
+					ratio(rs.mean(throughput), job.bestBaseline(throughput, math.Max)), ratio(rs.mean(p99), job.bestBaseline(p99, math.Min)),
+					change(rs.mean(cpuPerOp), job.bestBaseline(cpuPerOp, math.Min)))
 			}
 			t.add(row...)
 			name = ""

@@ -91,7 +91,7 @@ func TestEachKernelHasItsOwnBaseline(t *testing.T) {
 
 func TestAnAppIsHeldAgainstTheBetterBaselineOfEachFigure(t *testing.T) {
 	run := func(s bench.Setting, mib int64, seconds, p99 float64) bench.Result {
-		return bench.Result{Workload: "app-w", Job: "app-w", Setting: s, ReadBytes: mib << 20, CPUSeconds: 2, Phase: op.Phase{Ops: 1, Seconds: seconds, P99: p99}}
+		return bench.Result{Workload: "app-w", Job: "app-w", Setting: s, ReadBytes: mib << 20, CPUSeconds: float64(mib) / 40, Phase: op.Phase{Ops: 1, Seconds: seconds, P99: p99}}
 	}
 	recorded := run(bench.Setting{Sample: bench.SampleRate}, 100, 1, 1)
 	recorded.Advice = &bench.Advice{Ratios: map[string]float64{"optimal": 0.2}}
@@ -100,7 +100,7 @@ func TestAnAppIsHeldAgainstTheBetterBaselineOfEachFigure(t *testing.T) {
 		run(bench.Setting{Policies: []string{"lfu"}, Engine: "kernel"}, 40, 4, 3), run(bench.Setting{Policies: []string{"auto"}, Engine: "kernel"}, 60, 8, 1),
 	}
 	page := apps(all).markdown() + bounds(all).markdown()
-	for _, row := range []string{"| w | kernel | `lfu` | 0.50 | 2.00 | 1.50 | 0.75 | 1.00 | 0.50 |", "| w | 80.0 | 100.0 | 0.25 | 25% |"} {
+	for _, row := range []string{"| w | kernel | `lfu` | 0.50 | 2.00 | 1.50 | −50.0% | 0.75 | 1.00 | 0.50 | −25.0% |", "| w | 80.0 | 100.0 | 0.25 | 31% |"} {
 		if !strings.Contains(page, row) {
 			t.Errorf("no %s in:\n%s", row, page)
 		}
