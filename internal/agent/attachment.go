@@ -156,14 +156,18 @@ func (a *attachment) attend() {
 			return
 		}
 		start, round := time.Now(), func() { a.finishRound(a.round()) }
-		// The controls promise bounds, which a late round would break.
-		if a.pace.leisurely() && !a.keeper.hurried && !a.record.Tracks && !a.controls.Cap.IsSet() {
+		if a.pace.leisurely() && !a.keeper.hurried && !promisesBounds(a.record, a.controls) {
 			politely(round)
 		} else {
 			round()
 		}
 		a.pace.note(start, time.Now())
 	})
+}
+
+// promisesBounds reports whether an attachment has controls that a late round would break.
+func promisesBounds(record portable.Record, c controls.Controls) bool {
+	return record.Tracks || c.Cap.IsSet()
 }
 
 // switchTo puts a policy in force. If that fails, the one before it stays.

@@ -83,7 +83,16 @@ func (a *attachment) follow(first portable.Record, policy *bpf.Policy, estimate 
 	}
 	next, err := a.buildAfresh(record, policy, present)
 	defer next.close()
+	change := func() error { return a.changeCourse(next, err, estimate) }
+	// Nothing is evicted until the next policy has taken the cache over.
+	if err == nil && promisesBounds(next.record, next.controls) {
+		return urgently(change)
+	}
+	return change()
+}
 
+// changeCourse takes a build with its error, which counts only if the estimate is still the attachment's.
+func (a *attachment) changeCourse(next *build, err error, estimate pins.Note) error {
 	a.enter()
 	defer a.leave()
 	defer a.recordMemory()

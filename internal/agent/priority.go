@@ -57,6 +57,13 @@ var hasPriority = sync.OnceValue(func() bool {
 	return err == nil && usual.Policy == unix.SCHED_NORMAL && usual.Nice == niceness
 })
 
+// urgently runs work with the agent's full priority, even inside politely: that holds for one thread, and this takes another.
+func urgently(work func() error) error {
+	done := make(chan error)
+	go func() { done <- work() }()
+	return <-done
+}
+
 // politely runs work that can wait, so that a reader whose disk has answered takes the CPU from it at once.
 // The disk would otherwise stand idle until the work is done. Unlike SCHED_IDLE, this leaves
 // the thread its fair share of a busy CPU, which it needs since it holds locks.
