@@ -67,14 +67,15 @@ func TestTheKernelsOwnMarksAreNoHits(t *testing.T) {
 	for range 3 {
 		worker.TouchAround(t, file, guest.Pages(0, fitsPages))
 		for generation := range 2 {
-			// It falls short, since the pages are in use.
+			// It falls short, since the pages are in use. Linux 7.3 takes some, which then fault again.
 			_, _ = guest.Try("sh", "-c", fmt.Sprintf("echo %d >%s/memory.reclaim", (generation+1)*guest.MiB, a.Cgroup))
 		}
 	}
-	if s := a.Active(t); s.Hits > metadata || s.Misses < fitsPages {
+	s := a.Active(t)
+	if s.Hits > metadata || s.Misses < fitsPages {
 		t.Errorf("no read or unmap has happened, and the policy has %+v", s)
 	}
-	if uses := r.Stop(t).Requests; len(uses) > fitsPages+metadata {
-		t.Errorf("the recording has %d uses, beyond one for each page's fault", len(uses))
+	if uses := r.Stop(t).Requests; uint64(len(uses)) > s.Misses+metadata {
+		t.Errorf("the recording has %d uses, beyond one for each of %d misses", len(uses), s.Misses)
 	}
 }
