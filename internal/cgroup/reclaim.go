@@ -3,21 +3,17 @@ package cgroup
 import (
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 
 	"golang.org/x/sys/unix"
 )
 
-func reclaim(dir, request string) error {
-	return os.WriteFile(filepath.Join(dir, "memory.reclaim"), []byte(request), 0)
-}
+func reclaim(dir, request string) error { return Write(dir, "memory.reclaim", request) }
 
 // CanReclaimCache reports whether the kernel can be told to reclaim without swapping.
 func CanReclaimCache(dir string) bool { return reclaim(dir, "0 swappiness=0") == nil }
 
 // ReclaimCache has the kernel evict so many bytes, and no anonymous memory. It may wait for a disk.
-// Its error is errors.ErrUnsupported where the kernel might swap instead.
+// Its error is EAGAIN if that falls short, and errors.ErrUnsupported where the kernel might swap instead.
 func ReclaimCache(dir string, bytes uint64) error {
 	err := reclaim(dir, fmt.Sprint(bytes, " swappiness=0"))
 	if !errors.Is(err, unix.EINVAL) {

@@ -4,8 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
-	"strconv"
 	"time"
 
 	"github.com/cachebpf/cachebpf/internal/cgroup"
@@ -49,8 +47,7 @@ func newScratch() (*Scratch, error) {
 
 // Reclaim has the kernel evict all that it can of the cgroup's memory.
 func (s *Scratch) Reclaim() error {
-	high := filepath.Join(s.Dir, "memory.high")
-	return errors.Join(os.WriteFile(high, []byte("0"), 0), os.WriteFile(high, []byte("max"), 0))
+	return errors.Join(cgroup.Write(s.Dir, "memory.high", 0), cgroup.Write(s.Dir, "memory.high", "max"))
 }
 
 // close removes the cgroup. If that fails, the next self-test does it.
@@ -62,7 +59,7 @@ func (s *Scratch) close() {
 
 // Read has the specimen read in the cgroup. Its error wraps ErrUntested.
 func (s *Scratch) Read(specimen *Specimen) error {
-	err := os.WriteFile(filepath.Join(s.Dir, "cgroup.procs"), []byte(strconv.Itoa(specimen.reader.cmd.Process.Pid)), 0)
+	err := cgroup.Write(s.Dir, "cgroup.procs", specimen.reader.cmd.Process.Pid)
 	if err == nil {
 		err = specimen.reader.read()
 	}

@@ -6,12 +6,13 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"strconv"
 	"sync"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/internal/cgroup"
 )
 
 // sampleFile tells the kernel engine how many of a cgroup's pages to trace.
@@ -36,17 +37,15 @@ type Tracer struct {
 }
 
 // Sample opens that of a cgroup which has a policy on the kernel engine.
-func (t *Tracer) Sample(cgroup string, cgroupID uint64) (*Sample, error) {
-	if err := CheckTracer(cgroup); err != nil {
+func (t *Tracer) Sample(dir string, cgroupID uint64) (*Sample, error) {
+	if err := CheckTracer(dir); err != nil {
 		return nil, err
 	}
 	s, err := t.reserve(cgroupID)
 	if err != nil {
 		return nil, err
 	}
-	s.pick = func(oneIn uint64) error {
-		return os.WriteFile(filepath.Join(cgroup, sampleFile), strconv.AppendUint(nil, oneIn, 10), 0)
-	}
+	s.pick = func(oneIn uint64) error { return cgroup.Write(dir, sampleFile, oneIn) }
 	s.release = func() error {
 		err := s.pick(0)
 		// The cgroup or its policy may have gone first.

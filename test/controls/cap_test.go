@@ -109,3 +109,30 @@ func TestACapFollowsTheLimitAndCanBeChanged(t *testing.T) {
 		t.Errorf("status has %+v", b.Stats(t).Enforcement)
 	}
 }
+
+// The kernel cannot reclaim locked pages, nor dirty ones faster than the disk takes them.
+func TestACapOutlastsAReclaimThatFallsShort(t *testing.T) {
+	const limit = 32 * mib
+	for name, hinder := range map[string]func(*testing.T, box){
+		"locked": func(t *testing.T, b box) {
+			file := guest.NewFile(t, guest.Dir(t), 48*mib)
+			b.Lock(t, file, guest.Pages(0, 48*mib/guest.PageSize))
+			time.Sleep(3 * time.Second)
+			b.Unmap(t, file)
+		},
+		"slow disk": func(t *testing.T, b box) {
+			b.Set(t, "io.max", guest.Read(t, "/sys/block/vdc/dev")+" wbps=10000000")
+			defer b.Set(t, "io.max", guest.Read(t, "/sys/block/vdc/dev")+" wbps=max")
+			b.Append(t, filepath.Join(guest.Dir(t), "written"), 120*mib)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			b := newBox(t, 0, "auto", "max-cache", "32m")
+			hinder(t, b)
+			b.scan(t, guest.NewFile(t, guest.Dir(t), 2*limit))
+			b.expectWithin(t, limit)
+			b.InForce(t)
+			control(t, b, "", "max-cache", "16m").expectWithin(t, limit/2)
+		})
+	}
+}

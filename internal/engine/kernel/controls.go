@@ -72,10 +72,9 @@ func protectKept(dir string, ruleMaps pins.Maps) {
 }
 
 // Review has the kernel show the cgroup's driver every folio. It runs on the caller's thread.
-func Review(cgroup string, ages bool) error {
-	request := []byte("0")
+func Review(dir string, ages bool) error {
 	if ages {
-		request = []byte("1")
+		return cgroup.Write(dir, reviewFile, 1)
 	}
-	return os.WriteFile(filepath.Join(cgroup, reviewFile), request, 0)
+	return cgroup.Write(dir, reviewFile, 0)
 }
