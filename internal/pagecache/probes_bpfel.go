@@ -225,9 +225,16 @@ type probesStretch struct {
 }
 
 type probesTablePiece struct {
-	_       structs.HostLayout
-	Address uint64
-	Entries [512]uint64
+	_         structs.HostLayout
+	Address   uint64
+	Top       uint64
+	Mm        uint64
+	Mapping   uint64
+	Parents   [5]uint64
+	Expected  [5]uint64
+	Ignored   uint64
+	DirectMap uint64
+	Entries   [512]uint64
 }
 
 type probesView struct {
@@ -256,40 +263,41 @@ const (
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	probesMapAnnouncements    = "announcements"
-	probesMapBells            = "bells"
-	probesMapChannels         = "channels"
-	probesMapForeigners       = "foreigners"
-	probesMapSampleRings      = "sample_rings"
-	probesMapSamplings        = "samplings"
-	probesMapSlots            = "slots"
-	probesMapTap              = "tap"
-	probesMapWakeups          = "wakeups"
-	probesProgCachebpfAdopt   = "cachebpf_adopt"
-	probesProgCachebpfAhead   = "cachebpf_ahead"
-	probesProgCachebpfCheck   = "cachebpf_check"
-	probesProgCachebpfDelete  = "cachebpf_delete"
-	probesProgCachebpfDescend = "cachebpf_descend"
-	probesProgCachebpfFault   = "cachebpf_fault"
-	probesProgCachebpfHarvest = "cachebpf_harvest"
-	probesProgCachebpfInsert  = "cachebpf_insert"
-	probesProgCachebpfKprobe  = "cachebpf_kprobe"
-	probesProgCachebpfRead    = "cachebpf_read"
-	probesProgCachebpfRewrite = "cachebpf_rewrite"
-	probesProgCachebpfTable   = "cachebpf_table"
-	probesProgCachebpfView    = "cachebpf_view"
-	probesProgCachebpfWrite   = "cachebpf_write"
-	probesVarAnnounced        = "announced"
-	probesVarAnnouncementType = "announcement_type"
-	probesVarAskedForBtrfs    = "asked_for_btrfs"
-	probesVarChannelType      = "channel_type"
-	probesVarControl          = "control"
-	probesVarEnumTypes        = "enum_types"
-	probesVarHeats            = "heats"
-	probesVarRoutes           = "routes"
-	probesVarSampleEventType  = "sample_event_type"
-	probesVarTapLost          = "tap_lost"
-	probesVarThreads          = "threads"
+	probesMapAnnouncements      = "announcements"
+	probesMapBells              = "bells"
+	probesMapChannels           = "channels"
+	probesMapForeigners         = "foreigners"
+	probesMapSampleRings        = "sample_rings"
+	probesMapSamplings          = "samplings"
+	probesMapSlots              = "slots"
+	probesMapTap                = "tap"
+	probesMapWakeups            = "wakeups"
+	probesProgCachebpfAdopt     = "cachebpf_adopt"
+	probesProgCachebpfAhead     = "cachebpf_ahead"
+	probesProgCachebpfCheck     = "cachebpf_check"
+	probesProgCachebpfDelete    = "cachebpf_delete"
+	probesProgCachebpfDescend   = "cachebpf_descend"
+	probesProgCachebpfFault     = "cachebpf_fault"
+	probesProgCachebpfHarvest   = "cachebpf_harvest"
+	probesProgCachebpfInsert    = "cachebpf_insert"
+	probesProgCachebpfKprobe    = "cachebpf_kprobe"
+	probesProgCachebpfOwnTables = "cachebpf_own_tables"
+	probesProgCachebpfRead      = "cachebpf_read"
+	probesProgCachebpfRewrite   = "cachebpf_rewrite"
+	probesProgCachebpfTable     = "cachebpf_table"
+	probesProgCachebpfView      = "cachebpf_view"
+	probesProgCachebpfWrite     = "cachebpf_write"
+	probesVarAnnounced          = "announced"
+	probesVarAnnouncementType   = "announcement_type"
+	probesVarAskedForBtrfs      = "asked_for_btrfs"
+	probesVarChannelType        = "channel_type"
+	probesVarControl            = "control"
+	probesVarEnumTypes          = "enum_types"
+	probesVarHeats              = "heats"
+	probesVarRoutes             = "routes"
+	probesVarSampleEventType    = "sample_event_type"
+	probesVarTapLost            = "tap_lost"
+	probesVarThreads            = "threads"
 )
 
 // loadProbes returns the embedded CollectionSpec for probes.
@@ -334,20 +342,21 @@ type probesSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type probesProgramSpecs struct {
-	CachebpfAdopt   *ebpf.ProgramSpec `ebpf:"cachebpf_adopt"`
-	CachebpfAhead   *ebpf.ProgramSpec `ebpf:"cachebpf_ahead"`
-	CachebpfCheck   *ebpf.ProgramSpec `ebpf:"cachebpf_check"`
-	CachebpfDelete  *ebpf.ProgramSpec `ebpf:"cachebpf_delete"`
-	CachebpfDescend *ebpf.ProgramSpec `ebpf:"cachebpf_descend"`
-	CachebpfFault   *ebpf.ProgramSpec `ebpf:"cachebpf_fault"`
-	CachebpfHarvest *ebpf.ProgramSpec `ebpf:"cachebpf_harvest"`
-	CachebpfInsert  *ebpf.ProgramSpec `ebpf:"cachebpf_insert"`
-	CachebpfKprobe  *ebpf.ProgramSpec `ebpf:"cachebpf_kprobe"`
-	CachebpfRead    *ebpf.ProgramSpec `ebpf:"cachebpf_read"`
-	CachebpfRewrite *ebpf.ProgramSpec `ebpf:"cachebpf_rewrite"`
-	CachebpfTable   *ebpf.ProgramSpec `ebpf:"cachebpf_table"`
-	CachebpfView    *ebpf.ProgramSpec `ebpf:"cachebpf_view"`
-	CachebpfWrite   *ebpf.ProgramSpec `ebpf:"cachebpf_write"`
+	CachebpfAdopt     *ebpf.ProgramSpec `ebpf:"cachebpf_adopt"`
+	CachebpfAhead     *ebpf.ProgramSpec `ebpf:"cachebpf_ahead"`
+	CachebpfCheck     *ebpf.ProgramSpec `ebpf:"cachebpf_check"`
+	CachebpfDelete    *ebpf.ProgramSpec `ebpf:"cachebpf_delete"`
+	CachebpfDescend   *ebpf.ProgramSpec `ebpf:"cachebpf_descend"`
+	CachebpfFault     *ebpf.ProgramSpec `ebpf:"cachebpf_fault"`
+	CachebpfHarvest   *ebpf.ProgramSpec `ebpf:"cachebpf_harvest"`
+	CachebpfInsert    *ebpf.ProgramSpec `ebpf:"cachebpf_insert"`
+	CachebpfKprobe    *ebpf.ProgramSpec `ebpf:"cachebpf_kprobe"`
+	CachebpfOwnTables *ebpf.ProgramSpec `ebpf:"cachebpf_own_tables"`
+	CachebpfRead      *ebpf.ProgramSpec `ebpf:"cachebpf_read"`
+	CachebpfRewrite   *ebpf.ProgramSpec `ebpf:"cachebpf_rewrite"`
+	CachebpfTable     *ebpf.ProgramSpec `ebpf:"cachebpf_table"`
+	CachebpfView      *ebpf.ProgramSpec `ebpf:"cachebpf_view"`
+	CachebpfWrite     *ebpf.ProgramSpec `ebpf:"cachebpf_write"`
 }
 
 // probesMapSpecs contains maps before they are loaded into the kernel.
@@ -448,20 +457,21 @@ type probesVariables struct {
 //
 // It can be passed to loadProbesObjects or ebpf.CollectionSpec.LoadAndAssign.
 type probesPrograms struct {
-	CachebpfAdopt   *ebpf.Program `ebpf:"cachebpf_adopt"`
-	CachebpfAhead   *ebpf.Program `ebpf:"cachebpf_ahead"`
-	CachebpfCheck   *ebpf.Program `ebpf:"cachebpf_check"`
-	CachebpfDelete  *ebpf.Program `ebpf:"cachebpf_delete"`
-	CachebpfDescend *ebpf.Program `ebpf:"cachebpf_descend"`
-	CachebpfFault   *ebpf.Program `ebpf:"cachebpf_fault"`
-	CachebpfHarvest *ebpf.Program `ebpf:"cachebpf_harvest"`
-	CachebpfInsert  *ebpf.Program `ebpf:"cachebpf_insert"`
-	CachebpfKprobe  *ebpf.Program `ebpf:"cachebpf_kprobe"`
-	CachebpfRead    *ebpf.Program `ebpf:"cachebpf_read"`
-	CachebpfRewrite *ebpf.Program `ebpf:"cachebpf_rewrite"`
-	CachebpfTable   *ebpf.Program `ebpf:"cachebpf_table"`
-	CachebpfView    *ebpf.Program `ebpf:"cachebpf_view"`
-	CachebpfWrite   *ebpf.Program `ebpf:"cachebpf_write"`
+	CachebpfAdopt     *ebpf.Program `ebpf:"cachebpf_adopt"`
+	CachebpfAhead     *ebpf.Program `ebpf:"cachebpf_ahead"`
+	CachebpfCheck     *ebpf.Program `ebpf:"cachebpf_check"`
+	CachebpfDelete    *ebpf.Program `ebpf:"cachebpf_delete"`
+	CachebpfDescend   *ebpf.Program `ebpf:"cachebpf_descend"`
+	CachebpfFault     *ebpf.Program `ebpf:"cachebpf_fault"`
+	CachebpfHarvest   *ebpf.Program `ebpf:"cachebpf_harvest"`
+	CachebpfInsert    *ebpf.Program `ebpf:"cachebpf_insert"`
+	CachebpfKprobe    *ebpf.Program `ebpf:"cachebpf_kprobe"`
+	CachebpfOwnTables *ebpf.Program `ebpf:"cachebpf_own_tables"`
+	CachebpfRead      *ebpf.Program `ebpf:"cachebpf_read"`
+	CachebpfRewrite   *ebpf.Program `ebpf:"cachebpf_rewrite"`
+	CachebpfTable     *ebpf.Program `ebpf:"cachebpf_table"`
+	CachebpfView      *ebpf.Program `ebpf:"cachebpf_view"`
+	CachebpfWrite     *ebpf.Program `ebpf:"cachebpf_write"`
 }
 
 func (p *probesPrograms) Close() error {
@@ -475,6 +485,7 @@ func (p *probesPrograms) Close() error {
 		p.CachebpfHarvest,
 		p.CachebpfInsert,
 		p.CachebpfKprobe,
+		p.CachebpfOwnTables,
 		p.CachebpfRead,
 		p.CachebpfRewrite,
 		p.CachebpfTable,

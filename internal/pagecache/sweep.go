@@ -184,7 +184,7 @@ func (w *tableWalk) stretch(views []view, first uint64) (mapped, young pageSet, 
 		}
 		part, resume := v.clip(span{first, end}), max(v.Index, end)
 		for index := part.first; index < part.end; {
-			entries, entry, pages := w.look(v.PageTables, v.addressOf(index))
+			entries, entry, pages := w.look(v, v.addressOf(index))
 			for _, entry := range entries[:min(uint64(len(entries)), part.end-index)] {
 				note(index-first, entry)
 				index++

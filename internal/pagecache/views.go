@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// maxViews bounds the work for one file. One with more is left to the kernel.
+	// maxViews bounds the work for one file. One with more is left to the kernel. bpf/harvest.h has the same bound.
 	maxViews = 64
 	// maxMappedFiles bounds the files whose page tables a route watches.
 	maxMappedFiles = 1 << 14
@@ -60,7 +60,7 @@ func (p *Probes) findMappings() (*paging, error) {
 	if !p.controls.SeesFaults {
 		return nil, errNoFunctionEntry
 	}
-	return p.findPaging()
+	return findPaging(p.objects.Programs)
 }
 
 // takeAnnouncements returns the files that have been mapped in a slot since the last call.

@@ -4,27 +4,102 @@
 #define PAGECACHE_HARVEST_H
 
 #include "sighting.h"
+#include "views.h"
 
 #define STRETCH_PAGES 512
 #define STRETCH_WORDS (STRETCH_PAGES / 64)
+#define MAX_PARENTS 5
+#define MAX_VIEWS 64
+
+struct mm_struct___users {
+	atomic_t mm_users;
+} __attribute__((preserve_access_index));
 
 struct table_piece {
 	u64 address;
+	u64 top; /* the process's top table */
+	u64 mm; /* if 0, it is found among those that map this file: */
+	u64 mapping;
+	/* The entries that lead from the top table to the piece: where they are, and what they were */
+	u64 parents[MAX_PARENTS], expected[MAX_PARENTS];
+	u64 ignored; /* the bits that change in an entry that stays */
+	u64 direct_map;
 	u64 entries[STRETCH_PAGES];
 };
 
-/* Copies a part of a page table. For the address 0, gives that of the caller's top table. */
-SEC("syscall") int cachebpf_table(struct table_piece *piece)
+struct mm_search {
+	struct rb_node *node;
+	u64 top, mm;
+};
+
+static long mm_search_step(u32 step, struct mm_search *search)
+{
+	struct vm_area_struct *area = NULL;
+	struct mm_struct *mm;
+
+	if (!search->node)
+		return 1;
+	area = (void *)search->node - bpf_core_field_offset(area->shared.rb);
+	mm = PEEK(area->vm_mm);
+	if ((u64)PEEK(mm->pgd) == search->top) {
+		search->mm = (u64)mm;
+		return 1;
+	}
+	search->node = next_in_tree(search->node);
+	return 0;
+}
+
+static __always_inline bool top_is_live(struct table_piece *piece)
+{
+	struct mm_struct___users *counted = (void *)piece->mm;
+	struct mm_struct *mm = (void *)piece->mm;
+
+	return mm && PEEK(counted->mm_users.counter) > 0 && (u64)PEEK(mm->pgd) == piece->top;
+}
+
+static __always_inline bool parent_changed(struct table_piece *piece, int depth)
+{
+	u64 *parent = (void *)piece->parents[depth];
+
+	return parent && (PEEK(*parent) ^ piece->expected[depth]) & ~piece->ignored;
+}
+
+/* Gives the caller's own tables, and the start of x86's direct map if the kernel shows its symbols. */
+SEC("syscall") int cachebpf_own_tables(struct table_piece *piece)
 {
 	struct task_struct *task = (void *)bpf_get_current_task();
+	struct mm_struct *mm = PEEK(task->mm);
+	char name[] = "page_offset_base";
+	u64 symbol = 0;
+
+	piece->mm = (u64)mm;
+	piece->top = (u64)PEEK(mm->pgd);
+	if (!bpf_kallsyms_lookup_name(name, sizeof(name), 0, &symbol))
+		piece->direct_map = PEEK(*(u64 *)symbol);
+	return 0;
+}
+
+/*
+ * Copies a part of a page table. Returns 1 unless the process led to it both before and after,
+ * since a table that is freed meanwhile can hold anything.
+ */
+SEC("syscall") int cachebpf_table(struct table_piece *piece)
+{
 	u64 *table = (void *)piece->address, part[32];
 
-	if (!table) {
-		struct mm_struct *mm = PEEK(task->mm);
+	if (!piece->mm) {
+		struct address_space *mapping = (void *)piece->mapping;
+		struct mm_search search = { PEEK(mapping->i_mmap.rb_leftmost), piece->top };
 
-		piece->address = (u64)PEEK(mm->pgd);
-		return 0;
+		bpf_loop(MAX_VIEWS, mm_search_step, &search, 0);
+		piece->mm = search.mm;
 	}
+	if (!top_is_live(piece))
+		return 1;
+#pragma unroll
+	for (int depth = 0; depth < MAX_PARENTS; depth++)
+		if (parent_changed(piece, depth))
+			return 1;
 	/* No helper may write to a program's context. */
 #pragma unroll
 	for (int at = 0; at < STRETCH_PAGES; at += sizeof(part) / sizeof(*part)) {
@@ -32,7 +107,12 @@ SEC("syscall") int cachebpf_table(struct table_piece *piece)
 			return 1;
 		__builtin_memcpy(&piece->entries[at], part, sizeof(part));
 	}
-	return 0;
+	/* Upwards, so that each entry is vouched for by one that is read later. */
+#pragma unroll
+	for (int depth = MAX_PARENTS - 1; depth >= 0; depth--)
+		if (parent_changed(piece, depth))
+			return 1;
+	return !top_is_live(piece);
 }
 
 /* An aligned stretch of a file, with a bit for each page */
