@@ -1,7 +1,6 @@
 package pagecache
 
 import (
-	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -19,6 +18,13 @@ const (
 
 // addresses is a struct iovec that points into another process.
 type addresses struct{ start, bytes uint64 }
+
+// processMadvise returns the bytes before the first bad range, or that one's error if there are none. Tests replace it.
+var processMadvise = func(pidfd int, ranges []addresses, advice int) (uint64, unix.Errno) {
+	done, _, errno := unix.Syscall6(unix.SYS_PROCESS_MADVISE, uintptr(pidfd), uintptr(unsafe.Pointer(&ranges[0])),
+		uintptr(len(ranges)), uintptr(advice), 0, 0)
+	return uint64(done), errno
+}
 
 // An adviser has processes page out ranges of their mappings, or clear the accessed bits there.
 //
@@ -75,24 +81,35 @@ func (a *adviser) advise(advice int) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	for pid, ranges := range a.planned {
-		fd, known := a.processes[pid]
-		for ; known && len(ranges) > 0; ranges = ranges[min(len(ranges), maxRanges):] {
-			_, _, errno := unix.Syscall6(unix.SYS_PROCESS_MADVISE, uintptr(fd), uintptr(unsafe.Pointer(&ranges[0])),
-				uintptr(min(len(ranges), maxRanges)), uintptr(advice), 0, 0)
-			switch {
-			case errno == 0:
-				a.refusal = nil
-			case errors.Is(errno, unix.ESRCH):
-				_, known = unix.Close(fd), false // It is only a handle.
+		for fd, goOn := a.processes[pid]; goOn && len(ranges) > 0; {
+			switch done, errno := processMadvise(fd, ranges[:min(len(ranges), maxRanges)], advice); {
+			case errno == 0 && done > 0:
+				a.refusal, ranges = nil, skipBytes(ranges, done)
+			case errno == 0 || errno == unix.ENOMEM || errno == unix.EINVAL:
+				ranges = ranges[1:] // It has been unmapped or locked since.
+			case errno == unix.ESRCH:
+				_, goOn = unix.Close(fd), false // It is only a handle.
 				delete(a.processes, pid)
-			case !errors.Is(errno, unix.ENOMEM) && !errors.Is(errno, unix.EINVAL):
-				a.refusal = fmt.Errorf("process_madvise: %w", errno)
+			default:
+				a.refusal, goOn = fmt.Errorf("process_madvise: %w", errno), false
 			}
 		}
 	}
 	if clear(a.planned); len(a.processes) > maxProcesses {
 		a.closeAll()
 	}
+}
+
+// skipBytes may end within a range, since Linux takes at most 2 GiB in one call.
+func skipBytes(ranges []addresses, bytes uint64) []addresses {
+	for ; len(ranges) > 0; ranges = ranges[1:] {
+		if first := &ranges[0]; bytes < first.bytes {
+			first.start, first.bytes = first.start+bytes, first.bytes-bytes
+			break
+		}
+		bytes -= ranges[0].bytes
+	}
+	return ranges
 }
 
 // closeAll needs mu.

@@ -1,9 +1,12 @@
 package pagecache
 
 import (
+	"slices"
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
+	"golang.org/x/sys/unix"
+	"pgregory.net/rapid"
 )
 
 func TestAdviceGoesOnlyWhereEveryViewIsOpen(t *testing.T) {
@@ -25,4 +28,42 @@ func TestAdviceGoesOnlyWhereEveryViewIsOpen(t *testing.T) {
 			t.Errorf("%s: %s", name, diff)
 		}
 	}
+}
+
+func TestAdviceGoesOnAfterABadRange(t *testing.T) {
+	original := processMadvise
+	t.Cleanup(func() { processMadvise = original })
+	rapid.Check(t, func(t *rapid.T) {
+		count := rapid.SampledFrom([]uint64{1, 5, 2*maxRanges + 1}).Draw(t, "ranges")
+		bad := rapid.MapOf(rapid.Uint64Range(0, count-1), rapid.SampledFrom([]unix.Errno{unix.ENOMEM, unix.EINVAL})).Draw(t, "bad")
+		// Linux cuts a call short at 2 GiB, even within a range.
+		most := pageSize * rapid.SampledFrom([]uint64{3, 1 << 19}).Draw(t, "pages a call")
+		const stride = 3
+		var got, want []uint64
+		processMadvise = func(_ int, ranges []addresses, _ int) (done uint64, _ unix.Errno) {
+			if len(ranges) > maxRanges {
+				return 0, unix.EINVAL
+			}
+			for _, r := range ranges {
+				if errno := bad[r.start/pageSize/stride]; errno != 0 && done == 0 {
+					return 0, errno
+				} else if errno != 0 {
+					break
+				}
+				for at := r.start; at < r.start+r.bytes && done < most; at += pageSize {
+					got, done = append(got, at/pageSize), done+pageSize
+				}
+			}
+			return done, 0
+		}
+		a := &adviser{processes: map[uint32]int{7: -1}, planned: map[uint32][]addresses{}}
+		for i := range count {
+			if a.planned[7] = append(a.planned[7], addresses{i * stride * pageSize, 2 * pageSize}); bad[i] == 0 {
+				want = append(want, i*stride, i*stride+1)
+			}
+		}
+		if a.advise(unix.MADV_COLD); !slices.Equal(got, want) || a.refusal != nil {
+			t.Fatalf("%d of %d pages got advice; %v", len(got), len(want), a.refusal)
+		}
+	})
 }
