@@ -86,9 +86,10 @@ func (b box) loop(tb testing.TB, file string, size int64, passes int) float64 {
 // expectMRUDecides loops over a file of tooBig bytes, which the kernel's own policy would read whole each time.
 func (b box) expectMRUDecides(t *testing.T, file string) {
 	t.Helper()
+	guest.FixWindows(t)
 	share, stats := b.loop(t, file, tooBig, 2), b.Active(t)
 	t.Logf("a pass read %.2f of the file; %+v", share, stats)
-	if share > 0.6+guest.WindowShare(t, tooBig) || stats.Evictions <= stats.FallbackEvictions {
+	if share > 0.6 || stats.Evictions <= stats.FallbackEvictions {
 		t.Error("mru does not decide")
 	}
 }

@@ -27,6 +27,7 @@ func TestLimitOnAnAncestor(t *testing.T) {
 }
 
 func TestLimitThatComesAndGrows(t *testing.T) {
+	guest.FixWindows(t)
 	file, cgroup := guest.NewFile(t, guest.Dir(t), 2*tooBig), guest.NewCgroup(t, 0)
 	b := box{cgroup.Attach(t, "mru"), cgroup.Worker(t)}
 	if s := b.Stats(t); (s.State == engine.Waiting) != (guest.Engine() == engine.Portable) {
@@ -37,7 +38,7 @@ func TestLimitThatComesAndGrows(t *testing.T) {
 	cgroup.Set(t, "memory.max", fmt.Sprint(2*limit))
 	large := b.loop(t, file, 2*tooBig, 1)
 	t.Logf("a pass read %.2f of the file, and %.2f with twice the limit; %+v", small, large, b.Active(t))
-	if small > 0.85+guest.WindowShare(t, 2*tooBig) || large > 0.5 {
+	if small > 0.85 || large > 0.5 {
 		t.Error("mru does not follow the limit")
 	}
 }

@@ -2,6 +2,7 @@ package guest
 
 import (
 	"errors"
+	"path/filepath"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -56,4 +57,17 @@ func LoopRatio(tb testing.TB, file string) float64 {
 func WindowShare(tb testing.TB, size int64) float64 {
 	tb.Helper()
 	return float64(ReadAhead(tb)) / float64(size)
+}
+
+// FixWindows gives all that is mounted the usual read-ahead until the test ends, for a test whose
+// bound has no room for a WindowShare. btrfs, and the disks of newer kernels, read several MiB ahead.
+func FixWindows(tb testing.TB) {
+	tb.Helper()
+	settings, err := filepath.Glob("/sys/class/bdi/*/read_ahead_kb")
+	Must(tb, err)
+	for _, setting := range settings {
+		before := Read(tb, setting)
+		tb.Cleanup(func() { Write(tb, setting, before) })
+		Write(tb, setting, "128")
+	}
 }

@@ -29,11 +29,12 @@ var must = guest.Must
 // expectMRUDecides loops over a file of tooBig bytes, which the kernel's own policy would read whole each time.
 func expectMRUDecides(t *testing.T, file string) {
 	t.Helper()
+	guest.FixWindows(t)
 	a := guest.NewCgroup(t, limit).Attach(t, "mru")
 	defer guest.Uncache(t, file)
 	share, stats := a.Loop(t, a.Worker(t), file, tooBig, 2), a.Active(t)
 	t.Logf("a pass read %.2f of the file; %+v", share, stats)
-	if share > 0.6+guest.WindowShare(t, tooBig) || stats.Evictions <= stats.FallbackEvictions {
+	if share > 0.6 || stats.Evictions <= stats.FallbackEvictions {
 		t.Error("mru does not decide")
 	}
 }
