@@ -78,11 +78,8 @@ func TestFileSystems(t *testing.T) {
 
 func TestLoopOnEachFileSystem(t *testing.T) {
 	withEachFileSystem(t, guest.LoopSize, func(t *testing.T, _, file string) {
-		// An emulator that stands the agent's CPU still can only make the figure worse.
-		for try := 1; guest.LoopRatio(t, file) > 0.36; try++ {
-			if try == 3 {
-				t.Fatal("want at most 0.36")
-			}
+		if guest.LoopRatio(t, file) > 0.36 {
+			t.Error("want at most 0.36")
 		}
 	})
 }
