@@ -3,7 +3,6 @@
 package containers
 
 import (
-	"fmt"
 	"strings"
 	"testing"
 
@@ -20,16 +19,6 @@ func TestPodman(t *testing.T) {
 		finish                  func(*testing.T, *container, status)
 	}{
 		{"crun", "systemd", "mru", nil, func(t *testing.T, c *container, s status) {
-			// Only here are the processes in a subgroup, below the policy's cgroup.
-			file := guest.NewFile(t, c.dir, scanSize)
-			scan(t, s, file)
-			// While the other containers start, the agent may fall behind. With no policy, every pass reads all.
-			guest.Eventually(t, func() error {
-				if read := scan(t, s, file); read > scanSize*2/3 {
-					return fmt.Errorf("a pass read %d MiB", read/guest.MiB)
-				}
-				return nil
-			})
 			c.run(t, "update", "--memory", "64m", "--memory-swap", "128m", c.name)
 			if got := expectPolicy(t, string(leaf(s)), "mru").LimitBytes; got != 64*guest.MiB {
 				t.Errorf("after the update, the limit is %d", got)
@@ -59,6 +48,22 @@ func TestPodman(t *testing.T) {
 		}
 	})
 	expectNothingLeft(t)
+}
+
+// Only crun with systemd puts the processes in a subgroup, below the policy's cgroup.
+// It runs alone, since other containers that start would take the agent's CPU.
+func TestPodmanSubgroupFollowsThePolicy(t *testing.T) {
+	c := cli{"podman", "--runtime", "crun", "--cgroup-manager", "systemd"}.start(t, "subgroup", "mru")
+	s := c.expectPolicy(t, "mru")
+	t.Run("loop", func(t *testing.T) {
+		share := guest.Cgroup(s.Cgroup).Loop(t, leaf(s).Worker(t), guest.NewFile(t, c.dir, scanSize), scanSize, 1)
+		t.Logf("the second pass read %.2f of the file", share)
+		if share > 2.0/3 {
+			t.Error("want at most two thirds")
+		}
+	})
+	c.run(t, "rm", "--force", c.name)
+	expectReleased(t, c.id)
 }
 
 // Podman's default runtime, crun, discards what a hook prints.
