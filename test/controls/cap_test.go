@@ -25,7 +25,7 @@ func (b box) peak(work func()) int64 {
 			case <-stop:
 				highest <- most
 				return
-			case <-time.After(50 * time.Millisecond):
+			case <-time.After(20 * time.Millisecond):
 			}
 		}
 	}()
@@ -49,9 +49,10 @@ func (b box) expectWithin(tb testing.TB, limit int64) {
 func TestAJobWithNoLimitStaysUnderItsCap(t *testing.T) {
 	const anonymous = 32 * mib
 	guest.Swap(t)
-	for policy, size := range map[string]int64{"auto": 400 * mib, "s3fifo": 96 * mib} {
+	file := guest.NewFile(t, guest.Dir(t), 400*mib)
+	for _, policy := range []string{"auto", "s3fifo"} {
 		t.Run(policy, func(t *testing.T) {
-			file := guest.NewFile(t, guest.Dir(t), size)
+			defer guest.Uncache(t, file)
 			b := newBox(t, 0, policy, "max-cache", "64m")
 			b.Allocate(t, anonymous)
 			steady := b.peak(func() { b.ScanSteadily(t, file, time.Millisecond) })
