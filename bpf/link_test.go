@@ -14,10 +14,6 @@ import (
 )
 
 func TestCallbacksAreKnownWithoutALoad(t *testing.T) {
-	old, err := policies.ReadFile("../test/policies/testdata/clock-abi1.policy")
-	if err != nil || !old.Evicts() || old.Admits() {
-		t.Errorf("clock, of ABI 1: %+v, %v", old, err)
-	}
 	for _, name := range policies.Names() {
 		policy, err := policies.Lookup(name)
 		if err != nil || policy.Evicts() != !slices.Contains([]string{"noop", "auto", "observe"}, name) || policy.Admits() != (name == "bypass") {

@@ -21,11 +21,8 @@ import (
 const Extension = ".policy"
 
 // ABI is the version of the interface between the policies that Compile makes and
-// the engines. All earlier ones load too.
+// the engines. No other loads.
 const ABI = 2
-
-// selfContainedABI is the version whose policies have the engines' BPF code compiled in.
-const selfContainedABI = 1
 
 // MaxSize limits a compiled policy, and each object in it.
 const MaxSize = 16 << 20
@@ -57,7 +54,6 @@ type Policy struct {
 
 	archive   *zip.Reader
 	digest    [sha256.Size]byte
-	abi       uint32
 	callbacks driver.Callbacks
 }
 
@@ -86,14 +82,10 @@ func (p *Policy) parse(compiled []byte) (err error) {
 		return fmt.Errorf("not a compiled policy: %w", err)
 	}
 
-	abi := section(file, "cachebpf.abi")
-	if len(abi) != 4 {
-		return errors.New("it does not include cachebpf.h")
+	if err := checkABI(file); err != nil {
+		return err
 	}
-	if p.abi = binary.LittleEndian.Uint32(abi); p.abi < selfContainedABI || p.abi > ABI {
-		return fmt.Errorf("%w %d, where this cachebpf has %d", ErrABI, p.abi, ABI)
-	}
-	if p.callbacks, err = readCallbacks(file, p.abi); err != nil {
+	if p.callbacks, err = readCallbacks(file); err != nil {
 		return err
 	}
 	about := strings.Split(string(section(file, "cachebpf.about")), "\x00")
@@ -104,6 +96,20 @@ func (p *Policy) parse(compiled []byte) (err error) {
 	p.Candidate = section(file, "cachebpf.candidate") != nil
 	p.Params, err = parseParams(section(file, "cachebpf.params"))
 	return err
+}
+
+func checkABI(file *elf.File) error {
+	recorded := section(file, "cachebpf.abi")
+	if len(recorded) != 4 {
+		return errors.New("it does not include cachebpf.h")
+	}
+	switch abi := binary.LittleEndian.Uint32(recorded); {
+	case abi < ABI:
+		return fmt.Errorf("%w %d: it was built by an earlier release", ErrABI, abi)
+	case abi > ABI:
+		return fmt.Errorf("%w %d, where this cachebpf has %d", ErrABI, abi, ABI)
+	}
+	return nil
 }
 
 // section returns nil for a section that is missing or unreadable.

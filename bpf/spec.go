@@ -88,7 +88,7 @@ func (l *Linked) Omit(name string) {
 	}
 }
 
-// Enforce has the engine's code apply a container's cache controls. The policy must not have its own driver.
+// Enforce has the engine's code apply a container's cache controls.
 func (l *Linked) Enforce(controls Controls) {
 	if controls != (driver.Controls{}) {
 		l.constants[driver.ControlsConstant], l.hasRules = controls, controls.Keeps || controls.Drops
@@ -122,8 +122,8 @@ func (p *Policy) linked(target Target, constants map[string]any) (*ebpf.Collecti
 		return nil, err
 	}
 	spec, err := ebpf.LoadCollectionSpecFromReader(bytes.NewReader(object))
-	if err != nil || p.abi == selfContainedABI {
-		return spec, err
+	if err != nil {
+		return nil, err
 	}
 	code := map[Target]driver.Driver{Kernel: driver.Kernel, Portable: driver.Portable, Miniature: driver.Miniature}[target]
 	spec, own, err := code.Link(spec, p.callbacks)

@@ -80,6 +80,8 @@ func withABI(t *testing.T, compiled []byte, version byte) []byte {
 func TestCustomPolicies(t *testing.T) {
 	compiled, err := builtin.ReadFile("compiled/mru.policy")
 	must(t, err)
+	abi1, err := os.ReadFile("../bpf/testdata/clock-abi1.policy")
+	must(t, err)
 	write := func(path string, data []byte) error { return os.WriteFile(path, data, 0o644) }
 	for name, c := range map[string]struct {
 		spoil func(file string) error
@@ -95,6 +97,7 @@ func TestCustomPolicies(t *testing.T) {
 		"two spellings": {func(file string) error { return write(filepath.Dir(file)+"/MyOwn.policy", compiled) }, "keep one"},
 		"cut short":     {func(file string) error { return write(file, compiled[:len(compiled)/2]) }, "not a compiled policy"},
 		"oversized":     {func(file string) error { return os.Truncate(file, bpf.MaxSize+1) }, "16"},
+		"older SDK":     {func(file string) error { return write(file, abi1) }, "built by an earlier release; rebuild it with `cachebpf build`"},
 		"newer SDK":     {func(file string) error { return write(file, withABI(t, compiled, bpf.ABI+1)) }, "unsupported SDK version 3"},
 	} {
 		t.Run(name, func(t *testing.T) {

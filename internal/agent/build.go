@@ -67,7 +67,7 @@ func newBuild(record portable.Record, compiled *bpf.Policy, ruled pins.Dir) (_ *
 // canCarryOn reports whether the policy's state stays right when its tables change size. The
 // agent cannot know that of tables that the policy has declared itself.
 func (b *build) canCarryOn() bool {
-	return !b.compiled.HasOwnDriver() && !slices.ContainsFunc(b.linked.Tables(), func(table string) bool {
+	return !slices.ContainsFunc(b.linked.Tables(), func(table string) bool {
 		return table != driver.NodesMap && !slices.Contains(driver.HistoryTables, table)
 	})
 }

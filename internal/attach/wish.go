@@ -2,7 +2,6 @@ package attach
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"maps"
 	"strings"
@@ -62,9 +61,6 @@ func (w Wish) Check(cfg config.Config) (*bpf.Policy, error) {
 			return nil, fmt.Errorf("%s is not allowed on this host; leave it out or set it to %s, or add it to allowed_controls in %s",
 				name, controls.Off, config.Path)
 		}
-	}
-	if len(set) > 0 && policy.HasOwnDriver() {
-		return nil, errors.New("policy " + policy.Name + " was built before there were cache controls; rebuild it with `cachebpf build`")
 	}
 	return policy, policy.CheckParams(w.Params)
 }

@@ -92,10 +92,7 @@ func TestWhatADriverMakesOfEvents(t *testing.T) {
 	const adopt = probesCachebpfEventKindCACHEBPF_EVENT_ADOPT
 	insert, use := event(eventInsert, 0), event(eventAccess, 0)
 	lru, err := policies.Lookup("lru")
-	old, oldErr := policies.ReadFile("../../test/policies/testdata/clock-abi1.policy")
-	if err != nil || oldErr != nil {
-		t.Fatal(err, oldErr)
-	}
+	must(t, err)
 	for name, c := range map[string]struct {
 		policy        *bpf.Policy
 		events        events
@@ -109,7 +106,6 @@ func TestWhatADriverMakesOfEvents(t *testing.T) {
 		"a re-use whose insert was lost":    {lru, events{use}, 1, 1},
 		"adopted before its first use":      {lru, events{event(adopt, unused), use}, 0, 1},
 		"adopted after it":                  {lru, events{event(adopt, 0), use}, 1, 1},
-		"ABI 1, with today's flags":         {old, events{event(eventInsert, unused), event(eventAccess, unused)}, 0, 1},
 	} {
 		if got := drive(t, c.policy, c.events...); got.Hits != c.hits || got.TrackedPages != c.tracked {
 			t.Errorf("%s: got %+v", name, got)

@@ -22,7 +22,7 @@ func TestRealReadsMatchTheSimulator(t *testing.T) {
 		switch name {
 		case "noop", policies.Auto, policies.Observe: // They leave eviction to the kernel. test/auto has them.
 			continue
-		case "clock": // The same as clock-abi1, which was compiled once and for all.
+		case "clock": // The same as clock-abi2, which was compiled once and for all.
 			continue
 		case "bypass":
 			params = []string{"threads", "backup"}

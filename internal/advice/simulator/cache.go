@@ -54,9 +54,6 @@ func load(policy *bpf.Policy, target bpf.Target, params map[string]string, pages
 	}
 	defer objects.Close()
 	replay := objects.Maps[driver.ReplayMap]
-	if objects.Programs[driver.SimulateProgram] == nil || replay == nil {
-		return nil, fmt.Errorf("policy %s has no %s; rebuild it with `cachebpf build`", policy.Name, driver.SimulateProgram)
-	}
 	c := &Cache{name: policy.Name}
 	if c.memory, err = unix.Mmap(replay.FD(), 0, int(replay.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED); err != nil {
 		return nil, fmt.Errorf("map the requests: %w", err)

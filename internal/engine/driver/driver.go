@@ -19,7 +19,7 @@ import (
 //go:generate ../../cmd/bpf2go.sh -type __cachebpf_callback -type cachebpf_request -type cachebpf_operation -type cachebpf_simulation -type cachebpf_replayed -type __cachebpf_node -type __cachebpf_controls -type cachebpf_ruling -type cachebpf_rule -type cachebpf_keeping portable bpf/portable.bpf.c
 //go:generate ../../cmd/bpf2go.sh -type cachebpf_simulation miniature bpf/miniature.bpf.c
 
-// The names of the driver's programs and maps, which ABI 1 has too.
+// The names of the driver's programs and maps.
 const (
 	RunProgram      = portableProgCachebpfRun
 	SimulateProgram = portableProgCachebpfSimulate

@@ -1,8 +1,8 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
  * The simulator: replays requests for single pages over the portable engine's
- * registry. Policies of ABI 1 have their own copy, so struct cachebpf_simulation
- * cannot change, but for the length of its arrays.
+ * registry. Go reads every struct cachebpf_simulation through one type, so a
+ * miniature's may differ only in the length of its arrays.
  */
 #ifndef DRIVER_SIMULATOR_H
 #define DRIVER_SIMULATOR_H
