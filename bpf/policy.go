@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
@@ -23,6 +24,9 @@ const Extension = ".policy"
 // ABI is the version of the interface between the policies that Compile makes and
 // the engines. No other loads.
 const ABI = 2
+
+// lastExport completed this ABI. A file without it has the number, but not the interface.
+const lastExport = "__cachebpf_call_readahead"
 
 // MaxSize limits a compiled policy, and each object in it.
 const MaxSize = 16 << 20
@@ -108,6 +112,13 @@ func checkABI(file *elf.File) error {
 		return fmt.Errorf("%w %d: it was built by an earlier release", ErrABI, abi)
 	case abi > ABI:
 		return fmt.Errorf("%w %d, where this cachebpf has %d", ErrABI, abi, ABI)
+	}
+	symbols, err := file.Symbols()
+	if err != nil {
+		return fmt.Errorf("not a compiled policy: %w", err)
+	}
+	if !slices.ContainsFunc(symbols, func(symbol elf.Symbol) bool { return symbol.Name == lastExport }) {
+		return fmt.Errorf("%w: it was built between two releases, and lacks %s", ErrABI, lastExport)
 	}
 	return nil
 }

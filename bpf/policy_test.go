@@ -11,7 +11,8 @@ import (
 
 func TestAnOutdatedFileIsRefusedWithTheFix(t *testing.T) {
 	for name, cause := range map[string]string{
-		"clock-abi1": "built by an earlier release",
+		"clock-abi1":      "built by an earlier release",
+		"fifo-unreleased": "built between two releases",
 	} {
 		_, err := policies.ReadFile("testdata/" + name + bpf.Extension)
 		if !errors.Is(err, bpf.ErrABI) || !strings.Contains(err.Error(), cause) || !strings.Contains(err.Error(), "`cachebpf build`") {

@@ -30,7 +30,6 @@ int __cachebpf_call_folio_added(cachebpf_folio folio);
 int __cachebpf_call_folio_accessed(cachebpf_folio folio);
 u64 __cachebpf_call_count_use(u64 state);
 int __cachebpf_call_folio_removed(cachebpf_folio folio);
-/* Older files of this ABI lack this one. */
 u32 __cachebpf_call_readahead(u64 file, u64 index, u32 pages);
 
 /* A function that the other side of the link calls. The section keeps it visible to the loader. */

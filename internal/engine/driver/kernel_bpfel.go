@@ -20,7 +20,6 @@ const (
 	kernelMapCachebpfQuestions      = "cachebpf_questions"
 	kernelMapCachebpfRulings        = "cachebpf_rulings"
 	kernelMapCachebpfThreads        = "cachebpf_threads"
-	kernelProgCachebpfKeepReadahead = "__cachebpf_keep_readahead"
 	kernelProgCachebpfAccess        = "cachebpf_access"
 	kernelProgCachebpfAdd           = "cachebpf_add"
 	kernelProgCachebpfChoose        = "cachebpf_choose"
@@ -89,7 +88,6 @@ type kernelSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type kernelProgramSpecs struct {
-	CachebpfKeepReadahead *ebpf.ProgramSpec `ebpf:"__cachebpf_keep_readahead"`
 	CachebpfAccess        *ebpf.ProgramSpec `ebpf:"cachebpf_access"`
 	CachebpfAdd           *ebpf.ProgramSpec `ebpf:"cachebpf_add"`
 	CachebpfChoose        *ebpf.ProgramSpec `ebpf:"cachebpf_choose"`
@@ -190,7 +188,6 @@ type kernelVariables struct {
 //
 // It can be passed to loadKernelObjects or ebpf.CollectionSpec.LoadAndAssign.
 type kernelPrograms struct {
-	CachebpfKeepReadahead *ebpf.Program `ebpf:"__cachebpf_keep_readahead"`
 	CachebpfAccess        *ebpf.Program `ebpf:"cachebpf_access"`
 	CachebpfAdd           *ebpf.Program `ebpf:"cachebpf_add"`
 	CachebpfChoose        *ebpf.Program `ebpf:"cachebpf_choose"`
@@ -206,7 +203,6 @@ type kernelPrograms struct {
 
 func (p *kernelPrograms) Close() error {
 	return _KernelClose(
-		p.CachebpfKeepReadahead,
 		p.CachebpfAccess,
 		p.CachebpfAdd,
 		p.CachebpfChoose,

@@ -12,9 +12,6 @@ import (
 // exportSection holds the functions that one side of the link calls in the other.
 const exportSection = "cachebpf.exports"
 
-// The stub stands in for the callback in a policy that was compiled before there was one.
-const readaheadCallback, readaheadStub = "__cachebpf_call_readahead", "__cachebpf_keep_readahead"
-
 // link adds the policy's maps, variables and functions to driver, and returns it.
 func link(driver, policy *ebpf.CollectionSpec) (*ebpf.CollectionSpec, error) {
 	functions, own := functionsOf(driver), functionsOf(policy)
@@ -23,9 +20,6 @@ func link(driver, policy *ebpf.CollectionSpec) (*ebpf.CollectionSpec, error) {
 	}
 	if err := merge(functions, own); err != nil {
 		return nil, err
-	}
-	if stub := functions[readaheadStub]; stub != nil && functions[readaheadCallback] == nil {
-		functions[readaheadCallback] = append(asm.Instructions{stub[0].WithSymbol(readaheadCallback)}, stub[1:]...)
 	}
 	if err := merge(driver.Maps, policy.Maps); err != nil {
 		return nil, err

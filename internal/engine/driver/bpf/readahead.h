@@ -99,12 +99,6 @@ static __always_inline u32 __cachebpf_steer(u64 file, u64 index, u32 offered, u3
 	return pages;
 }
 
-/* What a policy gets that was compiled before there was this callback */
-__export u32 __cachebpf_keep_readahead(u64 file, u64 index, u32 pages)
-{
-	return pages;
-}
-
 static __always_inline u32 __cachebpf_on_readahead(u64 file, u64 index, u32 pages, u32 kind,
 						   u32 nearby)
 {
