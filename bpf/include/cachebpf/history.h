@@ -9,21 +9,17 @@
 #define __CACHEBPF_HISTORY_ENTRIES 0
 #define __CACHEBPF_HISTORY_COUNTS 1
 
-#define __cachebpf_table_slot(table, hash) table##_at((u64)(hash) * table##_entries >> 32)
-
 /*
  * Gives the entry for a 32-bit hash, or NULL. The kernel engine has tables of its
- * own that grow with the cache. `table` is for the other engine, and older kernels.
+ * own that grow with the cache, and takes only the size of an entry from `table`.
  */
 #ifdef __CACHEBPF_KERNEL
-__cachebpf_primitive __attribute__((weak)) u8 *cachebpf_history(u32 kind, u32 hash,
-								const u32 rdwr_buf_size);
+__cachebpf_primitive u8 *cachebpf_history(u32 kind, u32 hash, const u32 rdwr_buf_size);
 
-#define __cachebpf_history_slot(table, kind, hash)                                         \
-	(cachebpf_history ? (void *)cachebpf_history(kind, hash, sizeof(*table##_at(0))) : \
-			    __cachebpf_table_slot(table, hash))
+#define __cachebpf_history_slot(table, kind, hash) \
+	((void *)cachebpf_history(kind, hash, sizeof(*table##_at(0))))
 #else
-#define __cachebpf_history_slot(table, kind, hash) __cachebpf_table_slot(table, hash)
+#define __cachebpf_history_slot(table, kind, hash) table##_at((u64)(hash) * table##_entries >> 32)
 #endif
 
 #endif /* CACHEBPF_HISTORY_H */

@@ -19,9 +19,9 @@ char __cachebpf_license[] SEC("license") = "GPL";
 #define __constant SEC(".rodata.driver")
 #define __export __cachebpf_export
 
-/* Only the controls use such a primitive, so a kernel may lack it. */
+/* A primitive that only the controls use. No policy calls it, so it needs no export. */
 #ifdef __CACHEBPF_KERNEL
-#define __cachebpf_control_primitive __cachebpf_primitive __weak
+#define __cachebpf_control_primitive __cachebpf_primitive
 #else
 #define __cachebpf_control_primitive static __always_inline
 #endif

@@ -34,34 +34,25 @@ static __always_inline bool __cachebpf_is_dirty(cachebpf_folio folio)
 	return cachebpf_folio_dirty(folio);
 }
 
-/* A kernel that lacks this has one budget for all the callbacks of a call. */
-__cachebpf_primitive __weak u32 cachebpf_renew_steps(void);
+__cachebpf_primitive u32 cachebpf_renew_steps(void);
 
 static __always_inline u32 __cachebpf_renew_steps(void)
 {
-	return cachebpf_renew_steps ? cachebpf_renew_steps() : 0;
+	return cachebpf_renew_steps();
 }
 
-/* A kernel may lack these three, which only save time. */
-__cachebpf_primitive __weak u32 cachebpf_list_take(u32 lists, cachebpf_folio folio);
-__cachebpf_primitive __weak int cachebpf_queue_insertions(cachebpf_list list, u32 time_shift,
-							  u32 period);
-__cachebpf_primitive __weak int cachebpf_relax_lists(u32 thinned, u32 deferred);
+__cachebpf_primitive u32 cachebpf_list_take(u32 lists, cachebpf_folio folio);
+__cachebpf_primitive int cachebpf_queue_insertions(cachebpf_list list, u32 time_shift, u32 period);
+__cachebpf_primitive int cachebpf_relax_lists(u32 thinned, u32 deferred);
 
 static __always_inline u32 __cachebpf_take_from_sdk(cachebpf_folio folio)
 {
-	if (cachebpf_list_take)
-		return cachebpf_list_take(__CACHEBPF_SDK_LISTS, folio);
-	if (!__cachebpf_is_sdk_list(cachebpf_folio_list(folio)))
-		return 0;
-	cachebpf_list_del(folio);
-	cachebpf_folio_set_state(folio, 0);
-	return cachebpf_folio_pages(folio);
+	return cachebpf_list_take(__CACHEBPF_SDK_LISTS, folio);
 }
 
 static __always_inline bool __cachebpf_engine_queues(void)
 {
-	return cachebpf_queue_insertions && !__cachebpf_has_threads;
+	return !__cachebpf_has_threads;
 }
 
 __cachebpf_primitive int cachebpf_watch_lists(u32 added, u32 accessed, u32 removed);
@@ -84,7 +75,7 @@ static __always_inline void __cachebpf_choose_events(void)
 
 	cachebpf_watch_lists(sees_folios, POLICY_HAS(ACCESSED) ? ~aside : sdk_lists,
 			     POLICY_HAS(REMOVED) ? ~(sdk_lists | aside) : 0);
-	if (POLICY_HAS(APPROXIMATE) && cachebpf_relax_lists)
+	if (POLICY_HAS(APPROXIMATE))
 		cachebpf_relax_lists(~sdk_lists, __cachebpf_has_threads ? 0 : ~sdk_lists);
 }
 
