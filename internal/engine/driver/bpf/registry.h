@@ -282,10 +282,21 @@ __CACHEBPF_ACCESSOR(u32, pages, 1U << node->order)
 __CACHEBPF_ACCESSOR(u64, file, node->file)
 __CACHEBPF_ACCESSOR(u64, index, node->index)
 __CACHEBPF_ACCESSOR(bool, mapped, node->flags &CACHEBPF_FOLIO_MAPPED)
-__CACHEBPF_ACCESSOR(bool, dirty, node->flags &CACHEBPF_FOLIO_DIRTY)
 __CACHEBPF_ACCESSOR(bool, proposed, node->flags &__CACHEBPF_NODE_PROPOSED)
 __CACHEBPF_ACCESSOR(u64, state, node->state)
 __CACHEBPF_ACCESSOR(cachebpf_list, list, node->list)
+
+static __always_inline bool __cachebpf_is_dirty(cachebpf_folio folio)
+{
+	struct __cachebpf_node *node = __cachebpf_node(folio);
+
+	return node && node->flags & CACHEBPF_FOLIO_DIRTY;
+}
+
+__export bool cachebpf_folio_dirty(cachebpf_folio folio)
+{
+	return __cachebpf_is_dirty(folio);
+}
 
 __export int cachebpf_folio_set_state(cachebpf_folio folio, u64 state)
 {

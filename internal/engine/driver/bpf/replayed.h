@@ -26,13 +26,6 @@ static __always_inline bool __cachebpf_sees_writeback(void)
 	return false;
 }
 
-static __always_inline bool __cachebpf_is_dirty(cachebpf_folio folio)
-{
-	struct __cachebpf_node *node = __cachebpf_node(folio);
-
-	return node && node->flags & CACHEBPF_FOLIO_DIRTY;
-}
-
 static __always_inline u64 __cachebpf_read_ahead(void)
 {
 	struct cachebpf_channel *channel = __cachebpf_channel();
