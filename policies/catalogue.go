@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -34,8 +35,9 @@ const (
 	ClassicLRU = "classic-lru"
 )
 
-// yielding are the built-in names that earlier releases allowed a custom policy. One that has such a name keeps it.
-var yielding = []string{Auto, Observe, MGLRU, ClassicLRU}
+// contested are the built-in names that earlier releases allowed a custom policy. Ignoring
+// such a file would change what its name means, and nobody would be told.
+var contested = []string{Auto, Observe, MGLRU, ClassicLRU}
 
 // ErrUnknown marks a name that is not in the catalogue.
 var ErrUnknown = errors.New("unknown policy")
@@ -52,15 +54,15 @@ func Normalize(name string) string {
 }
 
 // Names lists the catalogue in alphabetical order. Lookup may still refuse a
-// custom policy that is listed, and then says why.
+// name that is listed, and then says why.
 func Names() []string { return customDir{path: Dir}.catalogue() }
 
 // Lookup returns the policy that a user's spelling of a name means. A built-in
-// one is found whatever the state of Dir, unless a custom one had its name first.
+// one is found whatever the state of Dir, unless a file there contests its name.
 func Lookup(name string) (*bpf.Policy, error) { return customDir{path: Dir}.lookup(name) }
 
 // IsBuiltin reports whether a name means a policy which comes with cachebpf.
-func IsBuiltin(name string) bool { return customDir{path: Dir}.isBuiltin(name) }
+func IsBuiltin(name string) bool { return len(spellings(builtinNames(), name)) > 0 }
 
 // Builtin returns a policy which comes with cachebpf, by its exact name, whatever Dir holds.
 func Builtin(name string) (*bpf.Policy, error) {
@@ -97,7 +99,7 @@ func CheckName(name string) error {
 	if !validName.MatchString(name) {
 		return fmt.Errorf("policy name %.64q: use up to 31 letters, digits, - and _", name)
 	}
-	if len(spellings(append(builtinNames(), "none", "optimal"), name)) > len(spellings(yielding, name)) {
+	if len(spellings(append(builtinNames(), "none", "optimal"), name)) > 0 {
 		return fmt.Errorf("policy name %q is built in: choose another", name)
 	}
 	return nil
@@ -105,22 +107,29 @@ func CheckName(name string) error {
 
 func (d customDir) catalogue() []string {
 	custom, _ := d.names() // lookup reports the error, to those whom it concerns
-	names := append(slices.DeleteFunc(builtinNames(), func(name string) bool { return len(spellings(custom, name)) > 0 }), custom...)
+	names := append(builtinNames(), custom...)
 	slices.Sort(names)
 	return names
 }
 
-func (d customDir) isBuiltin(name string) bool {
-	if len(spellings(yielding, name)) > 0 {
-		custom, _ := d.names() // A directory that cannot be read has taken no name.
-		return len(spellings(custom, name)) == 0
+func (d customDir) checkUncontested(name string) error {
+	if !slices.Contains(contested, name) {
+		return nil
 	}
-	return len(spellings(builtinNames(), name)) > 0
+	files, _ := os.ReadDir(d.path) // A directory that cannot be read contests no name.
+	if found := spellings(policyNames(files), name); len(found) > 0 {
+		return fmt.Errorf("policy %s is built in, and %q has its name: rename the file, and ask for that policy by its new name",
+			name, filepath.Join(d.path, found[0]+bpf.Extension))
+	}
+	return nil
 }
 
 func (d customDir) lookup(name string) (*bpf.Policy, error) {
-	if d.isBuiltin(name) {
-		return Builtin(spellings(builtinNames(), name)[0])
+	if found := spellings(builtinNames(), name); len(found) > 0 {
+		if err := d.checkUncontested(found[0]); err != nil {
+			return nil, err
+		}
+		return Builtin(found[0])
 	}
 	custom, err := d.names()
 	switch found := spellings(custom, name); {

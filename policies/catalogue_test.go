@@ -119,22 +119,32 @@ func TestCustomPolicies(t *testing.T) {
 	}
 }
 
-// Earlier releases allowed these names, and the policies that have them must go on working.
-func TestACustomPolicyKeepsANameThatIsNowBuiltIn(t *testing.T) {
+func TestACustomPolicyCannotHaveABuiltInName(t *testing.T) {
 	compiled, err := builtin.ReadFile("compiled/fifo.policy")
 	must(t, err)
-	dir := customDir{path: filepath.Join(t.TempDir(), "policies"), owner: uint32(os.Getuid())}
-	must(t, errors.Join(os.Chmod(filepath.Dir(dir.path), 0o755), os.Mkdir(dir.path, 0o755)))
-	for _, name := range []string{"MGLRU", "auto", "mru"} {
-		must(t, os.WriteFile(filepath.Join(dir.path, name+bpf.Extension), compiled, 0o644))
-	}
-	fifo, err := Builtin("fifo")
-	must(t, err)
-	for name, custom := range map[string]bool{"mglru": true, "auto": true, "observe": false, "mru": false} {
-		policy, err := dir.lookup(name)
-		must(t, err)
-		if (policy.Digest() == fifo.Digest()) != custom || dir.isBuiltin(name) == custom || len(spellings(dir.catalogue(), name)) != 1 {
-			t.Errorf("%s gives %+v, of %s", name, policy, dir.catalogue())
-		}
+	for file, refused := range map[string]bool{"auto": true, "observe": true, "MGLRU": true, "classic_lru": true, "mru": false} {
+		t.Run(file, func(t *testing.T) {
+			if err := CheckName(file); err == nil || !strings.Contains(err.Error(), "built in") {
+				t.Errorf("as a new name: got %v", err)
+			}
+			dir := customDir{path: t.TempDir(), owner: uint32(os.Getuid())}
+			path := filepath.Join(dir.path, file+bpf.Extension)
+			must(t, os.WriteFile(path, compiled, 0o644))
+			if got := dir.catalogue(); !slices.Equal(got, slices.Sorted(slices.Values(builtinNames()))) {
+				t.Errorf("the catalogue is %s", got)
+			}
+			for _, name := range builtinNames() {
+				want, err := Builtin(name)
+				must(t, err)
+				got, err := dir.lookup(name)
+				if refused && Normalize(name) == Normalize(file) {
+					if err == nil || !strings.Contains(err.Error(), path) || !strings.Contains(err.Error(), "rename the file") {
+						t.Errorf("%s: got %v, want to be told to rename %s", name, err, path)
+					}
+				} else if err != nil || got.Digest() != want.Digest() {
+					t.Errorf("%s: got %v, %v; want the built-in policy", name, got, err)
+				}
+			}
+		})
 	}
 }

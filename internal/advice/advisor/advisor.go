@@ -56,7 +56,7 @@ type Row struct {
 
 // isChoice is false for the rows that are only there to compare with.
 func (r Row) isChoice() bool {
-	isModel := (r.Policy == policies.MGLRU || r.Policy == policies.ClassicLRU) && policies.IsBuiltin(r.Policy)
+	isModel := r.Policy == policies.MGLRU || r.Policy == policies.ClassicLRU
 	return r.Policy != simulator.OptimalName && !isModel && !r.IsAuto()
 }
 
