@@ -3,7 +3,6 @@
 package text
 
 import (
-	"bufio"
 	"bytes"
 	"errors"
 	"fmt"
@@ -18,33 +17,48 @@ import (
 // ErrTooLarge means that the input is past the caller's limit.
 var ErrTooLarge = errors.New("larger than the limit")
 
-// NewReader returns r as UTF-8 without a byte-order mark. It recognises UTF-16
-// by its mark, or by the zero bytes of two leading ASCII characters. Other
-// bytes, line ends included, pass unchanged.
+// ErrZeroBytes means that the input is not text in an encoding that can be told.
+var ErrZeroBytes = errors.New("it has zero bytes, as UTF-16 without a byte-order mark does; save it as UTF-8 text")
+
+// headBytes is how far in a zero byte speaks of the encoding. A later one is the parser's to report, at its line.
+const headBytes = 1024
+
+// NewReader returns r as UTF-8 without a byte-order mark, with CRLF and CR turned into LF. UTF-16 needs its mark.
 func NewReader(r io.Reader) io.Reader {
-	buffered := bufio.NewReader(r)
-	head, _ := buffered.Peek(4) // An error comes again with the first Read.
-	var unmarked transform.Transformer = transform.Nop
-	if len(head) == 4 {
-		switch [4]bool{head[0] == 0, head[1] == 0, head[2] == 0, head[3] == 0} {
-		case [4]bool{false, true, false, true}:
-			unmarked = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewDecoder()
-		case [4]bool{true, false, true, false}:
-			unmarked = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder()
-		}
-	}
-	return transform.NewReader(buffered, unicode.BOMOverride(unmarked))
+	return &cleaner{decoded: transform.NewReader(r, unicode.BOMOverride(transform.Nop)), headLeft: headBytes}
 }
 
-// Decode returns data as NewReader does, with CRLF and CR turned into LF.
-func Decode(data []byte) ([]byte, error) {
-	decoded, err := io.ReadAll(NewReader(bytes.NewReader(data)))
-	if err != nil {
-		return nil, err
-	}
-	decoded = bytes.ReplaceAll(decoded, []byte("\r\n"), []byte("\n"))
-	return bytes.ReplaceAll(decoded, []byte("\r"), []byte("\n")), nil
+// cleaner converts line ends, and refuses what is not text.
+type cleaner struct {
+	decoded  io.Reader
+	headLeft int
+	afterCR  bool
 }
+
+func (c *cleaner) Read(p []byte) (int, error) {
+	n, err := c.decoded.Read(p)
+	head := p[:min(n, c.headLeft)]
+	if bytes.IndexByte(head, 0) >= 0 {
+		return 0, ErrZeroBytes
+	}
+	c.headLeft -= len(head)
+	if !c.afterCR && bytes.IndexByte(p[:n], '\r') < 0 {
+		return n, err
+	}
+	out := p[:0]
+	for _, b := range p[:n] {
+		if b == '\r' {
+			out = append(out, '\n')
+		} else if b != '\n' || !c.afterCR {
+			out = append(out, b)
+		}
+		c.afterCR = b == '\r'
+	}
+	return len(out), err
+}
+
+// Decode returns data as NewReader does.
+func Decode(data []byte) ([]byte, error) { return io.ReadAll(NewReader(bytes.NewReader(data))) }
 
 // ReadAll reads r to its end, but gives up as soon as it is past limit bytes.
 func ReadAll(r io.Reader, limit int64) ([]byte, error) {
@@ -72,5 +86,8 @@ func ReadFile(path string, limit int64) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return Decode(data)
+	if data, err = Decode(data); err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return data, nil
 }

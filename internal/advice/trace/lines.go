@@ -2,7 +2,6 @@ package trace
 
 import (
 	"bufio"
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -13,30 +12,7 @@ import (
 // newLineReader returns r as UTF-8 whose lines end in LF, up to MaxBytes.
 func newLineReader(r io.Reader) *bufio.Reader {
 	limited := &budget{r: r, left: MaxBytes, err: errTooManyBytes}
-	return bufio.NewReaderSize(&lineEnds{r: text.NewReader(limited)}, maxLineBytes)
-}
-
-// lineEnds turns CRLF and CR into LF.
-type lineEnds struct {
-	r       io.Reader
-	afterCR bool
-}
-
-func (l *lineEnds) Read(p []byte) (int, error) {
-	n, err := l.r.Read(p)
-	if !l.afterCR && bytes.IndexByte(p[:n], '\r') < 0 {
-		return n, err
-	}
-	out := p[:0]
-	for _, c := range p[:n] {
-		if c == '\r' {
-			out = append(out, '\n')
-		} else if c != '\n' || !l.afterCR {
-			out = append(out, c)
-		}
-		l.afterCR = c == '\r'
-	}
-	return len(out), err
+	return bufio.NewReaderSize(text.NewReader(limited), maxLineBytes)
 }
 
 // budget is an io.LimitedReader that fails at its limit instead of ending.

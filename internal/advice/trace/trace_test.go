@@ -81,6 +81,8 @@ func TestBadInput(t *testing.T) {
 		{"time,key\n1,a,b\n", "key", "line 2: 3 columns"},
 		{"time,key\n1,a\n2,\"b\n3,c\n", "key", "line 3: "},
 		{"time,key\n1,a\n2,\"b\n" + strings.Repeat("3,c\n", maxLineBytes), "key", "line 3: longer than"},
+		{utf16("1\n2\n")[2:], "", "UTF-16 without a byte-order mark"},
+		{utf16("1,a\n2,b\n")[2:], "1", "UTF-16 without a byte-order mark"},
 		{"PK\x03\x04", "key", "xlsx"},
 	} {
 		_, err := Read(strings.NewReader(tc.input), Options{Column: tc.column})

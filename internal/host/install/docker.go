@@ -194,7 +194,7 @@ func (h *Host) readDockerConfigs() (config, original daemonConfig, err error) {
 		return config, original, fmt.Errorf("%s is damaged or from a later cachebpf: uninstall with that one, or delete the file", dockerRecord)
 	}
 	if file, err = decodeFile(config.name, saved.Original); err != nil {
-		return config, original, err
+		return config, original, fmt.Errorf("%s holds a copy of %s that is neither UTF-8 nor UTF-16 with a byte-order mark: delete %[1]s", dockerRecord, daemonJSON)
 	}
 	file.exists = saved.Existed
 	original, err = parseDaemonConfig(file)

@@ -3,6 +3,7 @@ package install
 import (
 	"encoding/json"
 	"flag"
+	"io"
 	"os"
 	"os/exec"
 	"strings"
@@ -27,7 +28,7 @@ func TestDaemonJSONAsPeopleSaveIt(t *testing.T) {
 	for _, r := range plainDaemon {
 		utf16 = append(utf16, byte(r), byte(r>>8))
 	}
-	for _, saved := range []string{plainDaemon, "\ufeff" + plainDaemon, strings.ReplaceAll(plainDaemon, "\n", "\r\n\r\n"), string(utf16)} {
+	for _, saved := range []string{plainDaemon, "\ufeff" + plainDaemon, strings.ReplaceAll(plainDaemon, "\n", "\r\n\r\n"), strings.ReplaceAll(plainDaemon, "\n", "\r"), string(utf16)} {
 		img := newImage(t)
 		img.write(daemonJSON, saved)
 		img.install("docker")
@@ -40,6 +41,7 @@ func TestDaemonJSONAsPeopleSaveIt(t *testing.T) {
 func TestDaemonJSONRefusals(t *testing.T) {
 	for content, words := range map[string]string{
 		"{\n\"debug\": true,\n}":           "line 3",
+		"{\x00}\x00":                       "daemon.json: it has zero bytes",
 		`[]`:                               "not a JSON object",
 		`{"runtimes": 1}`:                  "runtimes: not a JSON object",
 		`{"runtimes": {}, "runtimes": {}}`: "twice",
@@ -55,6 +57,19 @@ func TestDaemonJSONRefusals(t *testing.T) {
 		img.wantRefusal(words, "podman", "docker")
 		img.uninstall()
 	}
+}
+
+func TestUninstallNamesARecordThatItCannotDecode(t *testing.T) {
+	img := newImage(t)
+	img.write(daemonJSON, plainDaemon)
+	img.install("docker")
+	img.write(dockerRecord, string(toJSON(record{recordVersion, true, []byte("{\x00}\x00")})))
+	if err := img.Uninstall(t.Context(), nil, Options{Out: io.Discard}); err == nil || !strings.Contains(err.Error(), "delete "+dockerRecord) {
+		t.Errorf("got %v", err)
+	}
+	img.must(os.Remove(img.path(dockerRecord)))
+	img.uninstall()
+	img.wantFile(daemonJSON, plainDaemon)
 }
 
 func TestDaemonJSONKeepsLinkAndMode(t *testing.T) {

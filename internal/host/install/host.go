@@ -95,7 +95,10 @@ type configFile struct {
 
 func decodeFile(name string, raw []byte) (configFile, error) {
 	decoded, err := text.Decode(raw)
-	return configFile{name: name, exists: true, raw: raw, text: decoded}, err
+	if err != nil {
+		return configFile{}, fmt.Errorf("%s: %w", name, err)
+	}
+	return configFile{name: name, exists: true, raw: raw, text: decoded}, nil
 }
 
 // read takes a missing file for an empty one.
