@@ -61,7 +61,7 @@ prepare: $(LAB)
 	@$(LAB) prepare
 
 test-unit:
-	go test $(PKGS)
+	go test -race $(PKGS)
 
 # A module of its own, which keeps the Kubernetes API out of the product's.
 test-manifests: $(LAB)

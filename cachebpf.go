@@ -18,6 +18,7 @@ import (
 	"github.com/cachebpf/cachebpf/internal/attach"
 	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/request"
 	"github.com/cachebpf/cachebpf/policies"
 )
 
@@ -48,8 +49,8 @@ type Options struct {
 	Readahead string
 }
 
-// wish names every control, so that none is left from an earlier Attach.
-func (o Options) wish() attach.Wish {
+// request names every control, so that none is left from an earlier Attach.
+func (o Options) request() request.Request {
 	settings := controls.Settings{
 		controls.MaxCache:  cmp.Or(o.MaxCache, controls.Off),
 		controls.MaxIdle:   controls.Off,
@@ -60,7 +61,7 @@ func (o Options) wish() attach.Wish {
 	if o.MaxIdle != 0 {
 		settings[controls.MaxIdle] = o.MaxIdle.String()
 	}
-	return attach.Wish{Policy: cmp.Or(o.Policy, policies.Auto), Params: o.Params, Controls: settings}
+	return request.Request{Policy: cmp.Or(o.Policy, policies.Auto), Params: o.Params, Controls: settings}
 }
 
 // Policies returns the names of the built-in policies, and of the host's custom ones.
@@ -74,7 +75,7 @@ func Policies() []string { return policies.Names() }
 func Attach(target string, opts Options) error {
 	manager, match, err := find(target)
 	if err == nil {
-		_, err = manager.Attach(match.Target, opts.wish())
+		_, err = manager.Attach(match.Target, opts.request())
 	}
 	return err
 }

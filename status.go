@@ -25,7 +25,7 @@ const (
 	// Gone means that the cgroup has just been removed.
 	Gone = State(engine.Gone)
 	// Unknown means that the counters cannot be read.
-	Unknown = State(attach.Unknown)
+	Unknown = State(engine.Unknown)
 )
 
 // Status describes a target's policy. Its counts begin at AttachedAt.

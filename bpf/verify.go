@@ -61,8 +61,9 @@ func ExplainLoad(err error) error {
 
 func hasKernelEngine() bool {
 	types, err := btf.LoadKernelSpec()
-	var ops *btf.Struct
-	return err == nil && types.TypeByName("cachebpf_ops", &ops) == nil
+	// The first release's patch lacks this function, and cannot load today's driver.
+	var history *btf.Func
+	return err == nil && types.TypeByName("cachebpf_history", &history) == nil
 }
 
 // logInstruction matches an instruction in the verifier's log, as "12: (61) r1 = ...".

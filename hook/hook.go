@@ -15,6 +15,8 @@ import (
 	"github.com/cachebpf/cachebpf/internal/attach"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/record"
+	"github.com/cachebpf/cachebpf/internal/request"
 	"github.com/cachebpf/cachebpf/internal/text"
 )
 
@@ -75,8 +77,8 @@ func (h Hook) attach(state specs.State, choice Choice, log logrus.FieldLogger) e
 	if err != nil {
 		return err
 	}
-	target := attach.Target{Container: state.ID, Cgroup: dir, Name: h.Name, Bundle: state.Bundle}
-	id, err := manager.Attach(target, attach.Wish{Policy: choice.Policy, Params: choice.Params, Controls: choice.Controls, Declared: true})
+	target := record.Target{Container: state.ID, Cgroup: dir, Name: h.Name, Bundle: state.Bundle}
+	id, err := manager.Attach(target, request.Request{Policy: choice.Policy, Params: choice.Params, Controls: choice.Controls, Declared: true})
 	if err != nil {
 		return err
 	}

@@ -22,6 +22,8 @@ import (
 	"github.com/cachebpf/cachebpf/internal/config"
 	"github.com/cachebpf/cachebpf/internal/config/nriconfig"
 	"github.com/cachebpf/cachebpf/internal/host/container"
+	"github.com/cachebpf/cachebpf/internal/record"
+	"github.com/cachebpf/cachebpf/internal/request"
 	"github.com/cachebpf/cachebpf/internal/text"
 )
 
@@ -68,16 +70,16 @@ func (p *plugin) Configure(_ context.Context, given, runtime, version string) (a
 	return 0, nil
 }
 
-// request is a container and what it is to get.
-type request struct {
+// job is a container and what it is to get.
+type job struct {
 	decision
 	id, name string
 	log      logrus.FieldLogger
 }
 
 // examine returns an error if the container must not start.
-func (p *plugin) examine(pod *api.PodSandbox, ctr *api.Container) (request, error) {
-	r := request{id: ctr.GetId(), name: pod.GetNamespace() + "/" + pod.GetName() + "/" + ctr.GetName()}
+func (p *plugin) examine(pod *api.PodSandbox, ctr *api.Container) (job, error) {
+	r := job{id: ctr.GetId(), name: pod.GetNamespace() + "/" + pod.GetName() + "/" + ctr.GetName()}
 	r.log = p.opts.Log.WithField("container", r.name)
 	asked := effective(pod, ctr)
 	var err error
@@ -88,7 +90,7 @@ func (p *plugin) examine(pod *api.PodSandbox, ctr *api.Container) (request, erro
 }
 
 // verdict logs a failure, and returns it unless the container may start anyway.
-func (r request) verdict(err error) error {
+func (r job) verdict(err error) error {
 	switch {
 	case err == nil:
 		return nil
@@ -123,14 +125,14 @@ func (p *plugin) CreateContainer(_ context.Context, pod *api.PodSandbox, ctr *ap
 	return adjustment, nil, nil
 }
 
-func (r request) check() error {
+func (r job) check() error {
 	cfg, _ := config.Load(config.Path) // A broken file forbids nothing here, and fails the attach.
-	_, err := r.wish().Check(cfg)
+	_, err := r.request().Check(cfg)
 	return err
 }
 
-func (r request) wish() attach.Wish {
-	return attach.Wish{Policy: r.Policy, Params: r.Params, Controls: r.Controls, Declared: true}
+func (r job) request() request.Request {
+	return request.Request{Policy: r.Policy, Params: r.Params, Controls: r.Controls, Declared: true}
 }
 
 // StartContainer attaches the policy, unless the hook has. The container has its
@@ -177,12 +179,12 @@ func runningCgroups() map[string]string {
 
 // attach leaves a policy that is there, since an operator may have switched to it.
 // With update, it does replace or remove one that earlier defaults gave.
-func (r request) attach(dir string, update bool) error {
+func (r job) attach(dir string, update bool) error {
 	manager, err := attach.Open()
 	if err != nil {
 		return err
 	}
-	switch outdated := update && manager.Outdated(r.id, r.wish()); {
+	switch outdated := update && manager.Outdated(r.id, r.request()); {
 	case outdated && r.Policy == "":
 		r.log.Info("detaching its policy, which the defaults no longer give it")
 		return manager.Detach(r.id)
@@ -193,7 +195,7 @@ func (r request) attach(dir string, update bool) error {
 			return err
 		}
 	}
-	if _, err := manager.Attach(attach.Target{Container: r.id, Cgroup: dir, Name: r.name}, r.wish()); err != nil {
+	if _, err := manager.Attach(record.Target{Container: r.id, Cgroup: dir, Name: r.name}, r.request()); err != nil {
 		return err
 	}
 	r.log.Infof("attached %s to %s", r.Policy, dir)
@@ -207,7 +209,7 @@ func (p *plugin) StopContainer(ctx context.Context, pod *api.PodSandbox, ctr *ap
 
 // RemoveContainer frees the policy of a container whose stop went unreported.
 func (p *plugin) RemoveContainer(_ context.Context, _ *api.PodSandbox, ctr *api.Container) error {
-	if _, err := os.Stat(filepath.Join(attach.StateDir, ctr.GetId())); err == nil {
+	if _, err := os.Stat(filepath.Join(record.Dir, ctr.GetId())); err == nil {
 		p.inBackground(func(manager *attach.Manager) error { return manager.Release(ctr.GetId()) })
 	}
 	return nil

@@ -27,7 +27,7 @@ func (p *plugin) catchUp(pods []*api.PodSandbox, containers []*api.Container) {
 		podOf[pod.GetId()] = pod
 	}
 	type straggler struct {
-		request
+		job
 		pid       int
 		lastError string
 	}
@@ -38,7 +38,7 @@ func (p *plugin) catchUp(pods []*api.PodSandbox, containers []*api.Container) {
 		}
 		// It is too late to refuse the container, but not to give it the default.
 		if r, _ := p.examine(podOf[ctr.GetPodSandboxId()], ctr); r.Policy != "" || p.config.ApplyToRunning {
-			waiting = append(waiting, &straggler{request: r, pid: int(ctr.GetPid())})
+			waiting = append(waiting, &straggler{job: r, pid: int(ctr.GetPid())})
 		}
 	}
 

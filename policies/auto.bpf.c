@@ -3,7 +3,7 @@
 
 /*
  * What is in force while auto stands aside. The agent tries other policies on a
- * sample of the cgroup's pages, and replaces this with the best: see internal/advice/pilot.
+ * sample of the cgroup's pages, and replaces this with the best: see internal/auto.
  */
 #include <cachebpf.h>
 

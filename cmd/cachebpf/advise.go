@@ -18,10 +18,10 @@ import (
 	"github.com/cachebpf/cachebpf/internal/advice/advisor"
 	"github.com/cachebpf/cachebpf/internal/advice/simulator"
 	"github.com/cachebpf/cachebpf/internal/advice/trace"
-	"github.com/cachebpf/cachebpf/internal/agent"
 	"github.com/cachebpf/cachebpf/internal/config"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/kernel"
+	"github.com/cachebpf/cachebpf/internal/headroom"
 	"github.com/cachebpf/cachebpf/policies"
 )
 
@@ -102,7 +102,7 @@ func hostEngine(cmd *cobra.Command) string {
 	if err != nil {
 		warnf(cmd, "%v", err)
 	}
-	if cfg.Engine == engine.Portable || kernel.New().Probe() != nil {
+	if cfg.Engine == engine.Portable || kernel.Probe() != nil {
 		return engine.Portable
 	}
 	return engine.Kernel
@@ -125,7 +125,7 @@ func (f *adviseFlags) advise(cmd *cobra.Command, source string) (advisor.Advice,
 		return advisor.Advice{}, err
 	}
 	if f.engine == engine.Portable || f.engine == "" && hostEngine(cmd) == engine.Portable {
-		options.Portable, options.Headroom = true, agent.SteadyHeadroom
+		options.Portable, options.Headroom = true, headroom.Steady
 	}
 	for _, name := range policies.Names() {
 		if policy, err := policies.Lookup(name); err == nil {

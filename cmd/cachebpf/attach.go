@@ -2,18 +2,14 @@ package main
 
 import (
 	"cmp"
-	"os"
-	"os/exec"
 	"strings"
-	"syscall"
 
 	"github.com/spf13/cobra"
 
 	"github.com/cachebpf/cachebpf/hook/inject"
-	"github.com/cachebpf/cachebpf/internal/attach"
-	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/request"
 	"github.com/cachebpf/cachebpf/policies"
 )
 
@@ -49,25 +45,25 @@ a control, POLICY can be left out: TARGET keeps its policy, or else gets auto.
 	cmd.Flags().StringArray(controls.Drop, nil, "do not keep the files that match these `GLOBS` (repeatable)")
 	cmd.Flags().StringArray(controls.Readahead, nil, "read at most this `SIZE` around or ahead of a miss, or auto (kernel engine)")
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
-		var wish attach.Wish
-		if wish.Params, err = parseAssignments("--param", assignments); err != nil {
+		var asked request.Request
+		if asked.Params, err = parseAssignments("--param", assignments); err != nil {
 			return err
 		}
-		if wish.Controls, err = controlFlags(cmd); err != nil {
+		if asked.Controls, err = controlFlags(cmd); err != nil {
 			return err
 		}
 		switch {
-		case len(args) == 1 && len(wish.Controls) == 0 || len(args) == 2 && args[1] == "":
+		case len(args) == 1 && len(asked.Controls) == 0 || len(args) == 2 && args[1] == "":
 			return usageErrorf("give a policy, such as %s, or a control, such as --%s", policies.Auto, controls.MaxCache)
 		case len(args) == 1:
 		case !inject.Is(args[1], inject.NoPolicy):
-			wish.Policy = args[1]
-		case wish.Controls.Over(nil) == nil:
+			asked.Policy = args[1]
+		case asked.Controls.Over(nil) == nil:
 			return runDetach(cmd, args[0])
 		default:
-			wish.Policy = policies.Noop
+			asked.Policy = policies.Noop
 		}
-		return runAttach(cmd, args[0], wish)
+		return runAttach(cmd, args[0], asked)
 	}
 	return cmd
 }
@@ -90,50 +86,20 @@ func controlFlags(cmd *cobra.Command) (controls.Settings, error) {
 	return settings, nil
 }
 
-func runAttach(cmd *cobra.Command, target string, wish attach.Wish) error {
+func runAttach(cmd *cobra.Command, target string, asked request.Request) error {
 	manager, match, err := openTarget(cmd, target)
 	if err != nil {
 		return err
 	}
-	if !match.Attached && wish.Policy == "" && wish.Controls.Over(nil) == nil {
+	if !match.Attached && asked.Policy == "" && asked.Controls.Over(nil) == nil {
 		return nil // There is no control to remove.
 	}
-	id, err := manager.Attach(match.Target, wish)
+	id, err := manager.Attach(match.Target, asked)
 	if err != nil {
 		return err
-	}
-	if !match.Attached {
-		if err := startWatcher(id); err != nil {
-			warnf(cmd, "after %s stops, its policy stays loaded until cachebpf next runs: %v", target, err)
-		}
 	}
 	if stats, err := manager.Stats(id); err == nil && stats.State != engine.Active {
-		warnf(cmd, "%s is %s: %s", cmp.Or(wish.Policy, "the policy"), stats.State, stats.Reason)
+		warnf(cmd, "%s is %s: %s", cmp.Or(asked.Policy, "the policy"), stats.State, stats.Reason)
 	}
 	return nil
-}
-
-// startWatcher leaves a process behind that detaches the policy after the stop,
-// since no poststop hook will. It goes into the root cgroup: in the caller's, it
-// would die with a login session, or keep the very cgroup that it watches alive.
-func startWatcher(id string) error {
-	self, err := os.Executable()
-	if err != nil {
-		return err
-	}
-	root, err := os.Open(cgroup.Root)
-	if err != nil {
-		return err
-	}
-	defer root.Close()
-	// The root of a cgroup namespace may take no processes.
-	for _, inRoot := range []bool{true, false} {
-		watcher := exec.Command(self, "detach", "--"+afterStopFlag, id) //nolint:noctx // It must outlive this process.
-		watcher.Dir = "/"
-		watcher.SysProcAttr = &syscall.SysProcAttr{Setsid: true, UseCgroupFD: inRoot, CgroupFD: int(root.Fd())}
-		if err = watcher.Start(); err == nil {
-			return watcher.Process.Release()
-		}
-	}
-	return err
 }

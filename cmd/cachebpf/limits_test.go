@@ -12,6 +12,7 @@ import (
 	"github.com/cachebpf/cachebpf/internal/advice/trace"
 	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/config"
+	"github.com/cachebpf/cachebpf/internal/record"
 	"github.com/cachebpf/cachebpf/policies"
 )
 
@@ -37,7 +38,7 @@ func TestOversizedInputIsRefusedInLittleMemory(t *testing.T) {
 		want string
 	}{
 		"hook state":      {func() error { return hook.Hook{Log: log}.CreateRuntime(endless(`{"id": "`)) }, "4MiB"},
-		"agent request":   {func() error { return second(api.ReadRequest(endless(`{"id": "`))) }, "65536 bytes"},
+		"agent request":   {func() error { return second(api.ReadRequest[record.Record](endless(`{"id": "`))) }, "1048576 bytes"},
 		"config":          {func() error { return second(config.Load("/dev/zero")) }, "64KiB"},
 		"compiled policy": {func() error { return second(policies.ReadFile("/dev/zero")) }, "16MiB"},
 		"trace line":      {func() error { return second(trace.Read(endless(""), trace.Options{})) }, "64 KiB"},

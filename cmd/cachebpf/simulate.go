@@ -10,9 +10,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/cachebpf/cachebpf/bpf"
-	"github.com/cachebpf/cachebpf/internal/advice/pilot"
 	"github.com/cachebpf/cachebpf/internal/advice/simulator"
 	"github.com/cachebpf/cachebpf/internal/advice/trace"
+	"github.com/cachebpf/cachebpf/internal/auto"
 	"github.com/cachebpf/cachebpf/internal/config"
 	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/policies"
@@ -205,13 +205,13 @@ func (f *simulateFlags) cacheSizes(requests *trace.Trace) (sizes []uint64) {
 
 // autoOptions has auto choose as it would on this host. MGLRU stands in for the kernel's
 // policy on any host, so that a trace always gives the same result.
-func autoOptions(cmd *cobra.Command) (pilot.Options, error) {
+func autoOptions(cmd *cobra.Command) (auto.Options, error) {
 	cfg, _ := config.Load(config.Path) // A broken file allows no attach, and forbids no simulation.
 	model, err := policies.Builtin(policies.MGLRU)
 	var warning sync.Mutex
-	return pilot.Options{
+	return auto.Options{
 		Model:      model,
-		Candidates: pilot.Candidates(func(policy *bpf.Policy) bool { return cfg.Allows(policy.Name) }),
+		Candidates: auto.Candidates(func(policy *bpf.Policy) bool { return cfg.Allows(policy.Name) }),
 		DropOut: func(policy *bpf.Policy, why error) {
 			warning.Lock()
 			defer warning.Unlock()
@@ -220,12 +220,12 @@ func autoOptions(cmd *cobra.Command) (pilot.Options, error) {
 	}, err
 }
 
-func (c contender) run(auto pilot.Options, requests *trace.Trace, pages, batch uint64) (simulator.Result, error) {
+func (c contender) run(options auto.Options, requests *trace.Trace, pages, batch uint64) (simulator.Result, error) {
 	config := simulator.Config{Pages: pages, Batch: batch, Params: c.params}
 	if c.policy == nil {
 		return simulator.Optimal(requests, config), nil
 	}
-	return pilot.Run(c.policy, auto, requests, config)
+	return auto.Run(c.policy, options, requests, config)
 }
 
 func printResults(cmd *cobra.Command, results []simulator.Result) error {

@@ -67,10 +67,10 @@ tests:
       - {series: 'up{job="other", instance="b"}', values: 0x40}
       - {series: 'cachebpf_agent_self_test{instance="c", result="failed"}', values: 1x40}
       - {series: 'cachebpf_agent_self_test{instance="d", result="not_run"}', values: 1x40}
-      - {series: 'cachebpf_memory_used_bytes{instance="e"}', values: 95x40}
+      - {series: 'cachebpf_memory_used_bytes{instance="e"}', values: 70x40}
       - {series: 'cachebpf_memory_budget_bytes{instance="e"}', values: 100x40}
-      - {series: 'cachebpf_memory_used_bytes{instance="f"}', values: 85x40}
-      - {series: 'cachebpf_memory_budget_bytes{instance="f"}', values: 100x40}
+      - {series: 'cachebpf_memory_used_bytes{instance="f"}', values: 850000000x40}
+      - {series: 'cachebpf_memory_budget_bytes{instance="f"}', values: 1000000000x40}
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 31m

@@ -1,204 +1,165 @@
 package agent
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"path/filepath"
-	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/sirupsen/logrus"
 
 	"github.com/cachebpf/cachebpf/internal/agent/api"
-	"github.com/cachebpf/cachebpf/internal/cgroup"
-	"github.com/cachebpf/cachebpf/internal/config"
+	"github.com/cachebpf/cachebpf/internal/budget"
 	"github.com/cachebpf/cachebpf/internal/engine"
-	"github.com/cachebpf/cachebpf/internal/engine/kernel"
-	"github.com/cachebpf/cachebpf/internal/engine/portable"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
+	"github.com/cachebpf/cachebpf/internal/record"
 )
 
-// host is what all attachments share.
-type host struct {
-	probes sharedProbes
-	namers *sharedNamer
-	budget *budget
-	*collector
-	// lostEvents counts the events that found an attachment's queue full.
-	lostEvents atomic.Uint64
-}
+// atOnce is how many attachments are restored, or catch up for a listing, at a time. More would hold up the answers.
+const atOnce = 8
 
-// agent is the set of attachments.
+// errExiting is not passed on to the client, which then asks the next agent.
+var errExiting = errors.New("the agent is exiting")
+
+// agent passes each request to the loop of its attachment.
 type agent struct {
-	host
-	traced traced
-	// restored is closed once the pinned attachments are running again. Requests wait for that.
-	restored chan struct{}
+	engines map[string]engine.Engine
+	records record.Store
+	budget  *budget.Budget
+	namer   budget.Shared[*pagecache.Namer]
+	// release frees the record of a container if that has stopped, as a runtime's hook would.
+	release func(id string) error
 
-	mu          sync.Mutex
-	attachments map[string]*attachment
-	// busy has a channel for each id with a request in progress, closed at its end.
-	busy map[string]chan struct{}
+	restoring chan struct{}
+
+	// exiting is closed to end all loops, which serving counts.
+	exiting chan struct{}
+	serving sync.WaitGroup
+	mu      sync.Mutex
+	loops   map[string]*loop
 }
 
-func newAgent() *agent {
-	budget, namers := newBudget(), &sharedNamer{open: pagecache.OpenNamer}
-	a := &agent{
-		restored:    make(chan struct{}),
-		traced:      traced{budget: budget, namers: namers, watches: map[string]*watch{}, wardens: map[string]tracedWarden{}},
-		host:        host{budget: budget, namers: namers, collector: newCollector()},
-		attachments: map[string]*attachment{},
-		busy:        map[string]chan struct{}{},
+func newAgent(records record.Store, b *budget.Budget, release func(id string) error, engines ...engine.Engine) *agent {
+	a := &agent{engines: map[string]engine.Engine{}, records: records, budget: b, release: release, exiting: make(chan struct{}), loops: map[string]*loop{}}
+	a.restoring = make(chan struct{}, atOnce)
+	a.namer.Open, a.namer.Share = pagecache.OpenNamer, b.Share()
+	for _, e := range engines {
+		a.engines[e.Name()] = e
 	}
-	a.probes.open = pagecache.Start
 	return a
 }
 
-// claim waits for other requests about id. It returns id's attachment, if any,
-// and a function that ends the claim and records the attachment that id has then.
-func (a *agent) claim(id string) (*attachment, func(*attachment)) {
+// send has id's loop call request. It starts one if there is none, which ends again unless id has a record.
+func (a *agent) send(id string, request func(*loop)) error {
+	for {
+		a.mu.Lock()
+		l := a.loops[id]
+		if a.loops == nil {
+			a.mu.Unlock()
+			return errExiting
+		} else if l == nil {
+			l = newLoop(id, a)
+			a.loops[id] = l
+			a.serving.Go(l.serve)
+		}
+		a.mu.Unlock()
+		select {
+		case l.requests <- request:
+			return nil
+		case <-l.ended:
+		}
+	}
+}
+
+func (a *agent) forget(id string) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	for other := a.busy[id]; other != nil; other = a.busy[id] {
-		a.mu.Unlock()
-		<-other
-		a.mu.Lock()
+	delete(a.loops, id)
+}
+
+// ask is send for a request that has a result.
+func ask[T any](a *agent, id string, request func(*loop, chan<- T)) (result T, err error) {
+	reply := make(chan T, 1)
+	if err := a.send(id, func(l *loop) { request(l, reply) }); err != nil {
+		return result, err
 	}
-	done := make(chan struct{})
-	a.busy[id] = done
-	return a.attachments[id], func(now *attachment) {
-		a.mu.Lock()
-		defer a.mu.Unlock()
-		before := a.attachments[id]
-		if a.attachments[id] = now; now == nil {
-			delete(a.attachments, id)
-		}
-		if before != now {
-			a.resyncAround(before)
-			a.resyncAround(now)
-			a.markNested()
-		}
-		delete(a.busy, id)
-		close(done)
+	select {
+	case result = <-reply:
+		return result, nil
+	case <-a.exiting:
+		return result, errExiting
 	}
 }
 
-// resyncAround tells the attachments above one that came or went that folios have changed hands.
-func (a *agent) resyncAround(inner *attachment) {
-	for _, outer := range a.attachments {
-		if inner != nil && outer != inner && cgroup.Contains(outer.cgroup, inner.cgroup) {
-			outer.requestResync()
-		}
-	}
+func (a *agent) attach(rec record.Record) error {
+	failure, err := ask(a, rec.ID, func(l *loop, reply chan<- error) { l.queue(func() { l.attach(rec, reply) }) })
+	return cmp.Or(err, failure)
 }
 
-// markNested tells each attachment whether another lies below it.
-func (a *agent) markNested() {
-	above := map[string]bool{}
-	for _, at := range a.attachments {
-		for dir := filepath.Dir(at.cgroup); !above[dir]; dir = filepath.Dir(dir) {
-			above[dir] = true
-		}
-	}
-	for _, at := range a.attachments {
-		if at.nested.Swap(above[at.cgroup]) {
-			at.wasNested.Store(true)
-		}
-	}
+func (a *agent) detach(id string) error {
+	failure, err := ask(a, id, func(l *loop, reply chan<- error) { l.queue(func() { l.detach(reply) }) })
+	return cmp.Or(err, failure)
 }
 
-func (a *agent) handle(req api.Request, response *api.Response) (err error) {
-	if req.Op == api.OpSync && req.Vitals {
-		response.Vitals, err = a.vitals()
-		return err
+// status has a report for each id soon after the question's patience. Loops count as stuck once none has answered for a while.
+func (a *agent) status(q api.Question) api.Reports {
+	type answer struct {
+		id string
+		api.Report
 	}
-	<-a.restored
-	if req.Op == api.OpSync {
-		*response = a.sync(req.ID)
-		response.Samples, response.Enforces = true, true
+	reports, answers := api.Reports{}, make(chan answer, len(q.IDs))
+	patience, cancel := context.WithTimeout(context.Background(), q.Patience)
+	defer cancel()
+	deadline, turns := time.Now().Add(q.Patience), make(chan struct{}, atOnce)
+	for _, id := range q.IDs {
+		reports[id] = api.Report{Absence: reasonStuck}
+		go func() {
+			select {
+			case turns <- struct{}{}:
+				defer func() { <-turns }()
+			case <-patience.Done():
+			}
+			if report, err := ask(a, id, func(l *loop, reply chan<- api.Report) { l.await(deadline, reply) }); err == nil {
+				answers <- answer{id, report}
+			}
+		}()
+	}
+	for range q.IDs {
+		select {
+		case answer := <-answers:
+			reports[answer.id] = answer.Report
+		case <-time.After(q.Patience + 2*stallTime):
+			return reports
+		}
+	}
+	return reports
+}
+
+func (a *agent) tallies(q api.TallyQuestion) []pagecache.Tally {
+	a.status(api.Question{IDs: []string{q.ID}, Patience: api.Patient})
+	sample, _ := ask(a, q.ID, func(l *loop, reply chan<- *pagecache.Sample) {
+		if l.work == nil {
+			reply <- nil
+		} else {
+			reply <- l.work.sampled.sample
+		}
+	})
+	if sample == nil {
 		return nil
 	}
-	at, release := a.claim(req.ID)
-	defer func() { release(at) }()
-
-	switch req.Op {
-	case api.OpAttach:
-		defer a.tidySoon()
-		if err := a.probes.acquireProven(); err != nil {
-			return err
-		}
-		defer a.releaseProbes()
-		if at != nil {
-			return at.switchTo(req.Spec)
-		}
-		fresh := newAttachment(req.ID, req.Cgroup, &a.host)
-		if err := fresh.switchTo(req.Spec); err != nil {
-			return errors.Join(err, fresh.close())
-		}
-		at = fresh
-	case api.OpTally:
-		w := a.traced.watchOf(req.ID)
-		if at != nil {
-			w = at.watch.Load()
-		}
-		if w != nil {
-			w.report(response)
-			response.Tallies = w.sample.Tallies(req.Files)
-		}
-	case api.OpDetach:
-		if at != nil {
-			err, at = at.close(), nil
-		}
-		return errors.Join(err, portable.Store.Remove(req.ID))
-	}
-	return nil
+	return sample.Tallies(q.Files)
 }
 
-func (a *agent) sync(id string) (answer api.Response) {
-	at, release := a.claim(id)
-	var w *watch
-	var warden *warden
-	var err, wardenErr error
-	if at == nil {
-		w, err = a.traced.sync(id)
-		warden, wardenErr = a.traced.syncWarden(id)
-	}
-	// The rest is not under the claim: a round may hang at a disk, and a detach must still get through.
-	switch release(at); {
-	case at != nil:
-		answer, w, warden = at.statusUnlessStalled(), at.watch.Load(), at.warden.Load()
-	case err != nil:
-		answer = unsampled(err)
-	}
-	if w != nil {
-		w.report(&answer)
-	}
-	if warden != nil {
-		warden.report(&answer)
-	} else if wardenErr != nil {
-		answer.Enforcement = unenforced(wardenErr)
-	}
-	return answer
-}
-
-// watchKernelEngine keeps the watches in step with the pins, also where no client has said that they changed.
-func (a *agent) watchKernelEngine(ctx context.Context) {
-	<-a.restored
-	for checkups := time.Tick(checkupInterval); ctx.Err() == nil; {
-		ids, err := kernel.Store.List()
+// restoreAll gives every record a loop, also one that was made while the agent was starting.
+func (a *agent) restoreAll(ctx context.Context) {
+	for checkups := time.Tick(engine.CheckupInterval); ctx.Err() == nil; {
+		ids, err := a.records.IDs()
 		if err != nil {
-			logrus.WithError(err).Warn("cannot list the kernel engine's attachments")
+			logrus.WithError(err).Warn("cannot list the attachments")
 		}
-		ids = append(ids, a.traced.ids()...)
-		slices.Sort(ids)
-		for _, id := range slices.Compact(ids) {
-			at, release := a.claim(id)
-			// status tries these again, and reports a failure.
-			_, _ = a.traced.sync(id)
-			_, _ = a.traced.syncWarden(id)
-			release(at)
+		for _, id := range ids {
+			_ = a.send(id, func(*loop) {}) // It fails only at the end.
 		}
 		select {
 		case <-checkups:
@@ -207,58 +168,16 @@ func (a *agent) watchKernelEngine(ctx context.Context) {
 	}
 }
 
-// servesPortable reports whether new attachments will need the probes.
-func servesPortable() bool {
-	cfg, _ := config.Load(config.Path) // A broken file allows no attach at all.
-	return cfg.Engine == engine.Portable || kernel.New().Probe() != nil
-}
-
-func (a *agent) releaseProbes() {
-	if err := a.probes.release(); err != nil {
-		logrus.WithError(err).Warn("cannot close the probes")
+// close ends all loops, and waits so long for their jobs.
+func (a *agent) close(patience time.Duration) {
+	a.mu.Lock()
+	a.loops = nil
+	a.mu.Unlock()
+	close(a.exiting)
+	ended := make(chan struct{})
+	go func() { a.serving.Wait(); close(ended) }()
+	select {
+	case <-ended:
+	case <-time.After(patience):
 	}
-}
-
-// start runs the self-test, and takes over the attachments that an earlier agent left pinned.
-// Those run even if the test fails, and show as ineffective.
-func (a *agent) start(ids []string) {
-	defer close(a.restored)
-	if len(ids) == 0 && !servesPortable() {
-		return
-	}
-	if err := a.probes.acquireProven(); err != nil {
-		logrus.WithError(err).Error("no policy can be attached")
-	} else {
-		// The request that started the agent should not have to load the probes again.
-		defer time.AfterFunc(time.Second, a.releaseProbes)
-	}
-	var all sync.WaitGroup
-	for _, id := range ids {
-		all.Go(func() {
-			_, release := a.claim(id)
-			at, err := restoreAttachment(id, &a.host)
-			if err != nil && !errors.Is(err, engine.ErrNotAttached) {
-				logrus.WithError(err).WithField("id", id).Error("cannot restore an attachment")
-			}
-			release(at)
-		})
-	}
-	all.Wait()
-	a.tidySoon()
-}
-
-func (a *agent) close() {
-	<-a.restored
-	var all sync.WaitGroup
-	for _, id := range a.traced.ids() {
-		all.Go(func() { a.traced.stop(id); a.traced.stopWarden(id) })
-	}
-	for id, at := range a.attachments {
-		all.Go(func() {
-			if err := at.close(); err != nil {
-				logrus.WithError(err).WithField("id", id).Warn("cannot close an attachment")
-			}
-		})
-	}
-	all.Wait()
 }

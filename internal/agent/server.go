@@ -1,7 +1,5 @@
-// Package agent is the host's one daemon. For the portable engine it runs each policy on
-// its queued events, and drops the pages that it names. For both engines it watches a
-// sample of each attachment's pages, to estimate its saving and to steer auto,
-// and names files and runs reviews for the cache controls.
+// Package agent is the host's one daemon. It has a loop for each attachment, on either engine, which alone changes it.
+// A loop hands all work out as jobs: rounds of eviction, loads, the sample behind auto and the estimates, and the naming of files for the rules.
 package agent
 
 import (
@@ -9,28 +7,43 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
-	"io/fs"
-	"net"
-	"os"
-	"path/filepath"
-	"sync"
+	"net/http"
 	"time"
 
-	"github.com/coreos/go-systemd/v22/activation"
+	"github.com/prometheus/procfs"
 	"github.com/sirupsen/logrus"
 	"golang.org/x/sys/unix"
 
 	"github.com/cachebpf/cachebpf/internal/agent/api"
+	"github.com/cachebpf/cachebpf/internal/attach"
+	"github.com/cachebpf/cachebpf/internal/budget"
+	"github.com/cachebpf/cachebpf/internal/config"
+	"github.com/cachebpf/cachebpf/internal/cpu"
+	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/engine/kernel"
 	"github.com/cachebpf/cachebpf/internal/engine/portable"
+	"github.com/cachebpf/cachebpf/internal/pagecache"
+	"github.com/cachebpf/cachebpf/internal/record"
 )
 
-const clientTimeout = 30 * time.Second
+const (
+	clientTimeout = 30 * time.Second
+	// exitPatience is for the jobs in progress, of which one may hang at a disk.
+	exitPatience = 2 * time.Second
+	// maxFiles is the most that Linux allows by default.
+	maxFiles = 1 << 20
+)
 
-// Run takes over the pinned attachments and serves requests until ctx ends.
+// Run takes over the host's attachments and serves requests until ctx ends.
 // The attachments stay pinned for the next agent.
 func Run(ctx context.Context) error {
-	if err := portable.CheckKernel(); err != nil {
+	budget := config.Budget()
+	stock := portable.New(budget)
+	if err := stock.Probe(); err != nil {
+		return err
+	}
+	manager, err := attach.Open()
+	if err != nil {
 		return err
 	}
 	lock, err := api.LockAsAgent()
@@ -42,107 +55,66 @@ func Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	defer listener.Close()
-	raisePriority()
+	// Each attachment has a few dozen open. With fewer than this, the agent still serves as many as it can.
+	_ = unix.Setrlimit(unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: maxFiles, Max: maxFiles})
+	cpu.RaisePriority()
+	cpu.KeepTidy()
 
-	pinned, err := portable.Store.List()
-	if err != nil {
-		return err
-	}
-	a := newAgent()
-	defer a.close()
-	go a.start(pinned)
-
-	var requests sync.WaitGroup
-	defer requests.Wait()
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	// On this very context: its parent could close the listener before the loop below can see why.
-	context.AfterFunc(ctx, func() { _ = listener.Close() })
-	requests.Go(func() { a.watchKernelEngine(ctx) })
-	for {
-		conn, err := listener.Accept()
-		if ctx.Err() != nil {
-			return nil
-		} else if err != nil {
-			return fmt.Errorf("accept a request: %w", err)
+	a := newAgent(record.Dir, budget, manager.Release, kernel.New(budget), stock)
+	defer a.close(exitPatience)
+	go func() {
+		cfg, _ := config.Load(config.Path) // A broken file allows no attach at all.
+		if pinned, _ := stock.List(); len(pinned) > 0 || cfg.Engine == engine.Portable || kernel.Probe() != nil {
+			if err := stock.RunSelfTest(); err != nil {
+				logrus.WithError(err).Error("no policy can be attached")
+			}
 		}
-		requests.Go(func() { a.answer(conn.(*net.UnixConn)) })
+	}()
+	go a.restoreAll(ctx)
+
+	routes := http.NewServeMux()
+	handle(routes, api.PathAttach, func(rec record.Record) (struct{}, error) { return struct{}{}, a.attach(rec) })
+	handle(routes, api.PathDetach, func(id string) (struct{}, error) { return struct{}{}, a.detach(id) })
+	handle(routes, api.PathStatus, func(q api.Question) (api.Reports, error) { return a.status(q), nil })
+	handle(routes, api.PathTallies, func(q api.TallyQuestion) ([]pagecache.Tally, error) { return a.tallies(q), nil })
+	handle(routes, api.PathVitals, func(struct{}) (api.Vitals, error) { return vitals(budget, stock) })
+	server := &http.Server{Handler: routes, ReadHeaderTimeout: clientTimeout}
+	context.AfterFunc(ctx, func() { _ = server.Close() }) // Clients repeat a request that got no answer.
+	if err := server.Serve(rootsListener{listener}); !errors.Is(err, http.ErrServerClosed) {
+		return fmt.Errorf("accept a request: %w", err)
 	}
+	return nil
 }
 
-func listen() (*net.UnixListener, error) {
-	activated, err := activation.Listeners()
-	if err != nil {
-		return nil, err
-	}
-	for _, listener := range activated {
-		if listener, ok := listener.(*net.UnixListener); ok {
-			return listener, nil
-		}
-	}
-
-	if err := os.MkdirAll(filepath.Dir(api.Socket), 0o700); err != nil {
-		return nil, err
-	}
-	if err := os.Remove(api.Socket); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil, err
-	}
-	listener, err := net.ListenUnix("unix", &net.UnixAddr{Net: "unix", Name: api.Socket})
-	if err != nil {
-		return nil, err
-	}
-	if err := os.Chmod(api.Socket, 0o600); err != nil {
-		return nil, errors.Join(err, listener.Close())
-	}
-	return listener, nil
-}
-
-func (a *agent) answer(conn *net.UnixConn) {
-	defer conn.Close()
-	req, err := readRequest(conn)
-	if errors.Is(err, io.EOF) {
-		return // a probe
-	}
-	var response api.Response
-	if err == nil {
+func handle[In, Out any](routes *http.ServeMux, path string, do func(In) (Out, error)) {
+	routes.HandleFunc("POST "+path, func(w http.ResponseWriter, r *http.Request) {
+		request, err := api.ReadRequest[In](r.Body)
 		// A client that gave up on a stopped agent has left a request that nobody wants carried out.
-		// A sync does no harm, and api.Nudge does not wait for it.
-		if _, err := io.WriteString(conn, api.Greeting); err != nil && req.Op != api.OpSync {
+		if http.NewResponseController(w).Flush() != nil {
 			return
 		}
-		if req.Op == api.OpLoad {
-			lend(req, conn)
-			return
+		var answer api.Answer[Out]
+		if err == nil {
+			answer.Result, err = do(request)
 		}
-		err = a.handle(req, &response)
-	}
-	if err != nil {
-		response.Error = err.Error()
-		logrus.WithError(err).WithField("id", req.ID).Warn("request failed")
-	}
-	respond(conn, response)
-}
-
-func respond(conn net.Conn, response api.Response) {
-	// A client that has gone leaves an attachment for the next sweep.
-	_ = json.NewEncoder(conn).Encode(response)
-}
-
-func readRequest(conn *net.UnixConn) (api.Request, error) {
-	raw, err := conn.SyscallConn()
-	if err != nil {
-		return api.Request{}, err
-	}
-	var peer *unix.Ucred
-	controlErr := raw.Control(func(fd uintptr) {
-		peer, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
+		if errors.Is(err, errExiting) {
+			return
+		} else if err != nil {
+			answer.Error, answer.Unsettled = err.Error(), errors.Is(err, engine.ErrUnsettled)
+			logrus.WithError(err).Warn("request failed")
+		}
+		_ = json.NewEncoder(w).Encode(answer) // A client that has gone leaves an attachment for the next sweep.
 	})
-	if err := errors.Join(controlErr, err, conn.SetReadDeadline(time.Now().Add(clientTimeout))); err != nil {
-		return api.Request{}, err
+}
+
+func vitals(budget *budget.Budget, stock *portable.Engine) (api.Vitals, error) {
+	self, err := procfs.Self()
+	if err != nil {
+		return api.Vitals{}, err
 	}
-	if peer.Uid != 0 {
-		return api.Request{}, errors.New("only root may use the agent")
-	}
-	return api.ReadRequest(conn)
+	stat, err := self.Stat()
+	return api.Vitals{
+		CPUSeconds: stat.CPUTime(), ResidentBytes: uint64(stat.ResidentMemory()),
+		BudgetBytes: budget.Limit(), LostEvents: stock.LostEvents(), SelfTest: stock.SelfTest(),
+	}, err
 }

@@ -4,75 +4,54 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
-	"time"
-	"unicode/utf8"
 
 	"golang.org/x/sys/unix"
 
-	"github.com/cachebpf/cachebpf/bpf"
-	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/config"
 	"github.com/cachebpf/cachebpf/internal/dirlock"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/page"
+	"github.com/cachebpf/cachebpf/internal/record"
+	"github.com/cachebpf/cachebpf/internal/request"
 )
 
-// Attach puts a wish in force on target, and returns the attachment's id. It
+// Attach puts a request in force on target, and returns the attachment's id. It
 // replaces the target's policy, if any; on failure that one stays.
-func (m *Manager) Attach(target Target, wish Wish) (id string, err error) {
+func (m *Manager) Attach(target record.Target, asked request.Request) (id string, err error) {
 	cfg, err := config.Load(m.configPath)
 	if err != nil {
 		return "", err
 	}
-	rec, err := newRecord(target)
+	rec, err := record.New(target)
 	if err != nil {
 		return "", err
 	}
-	slot, err := m.store.lock(rec.ID, true)
+	slot, err := m.store.Lock(rec.ID, true)
 	if err != nil {
 		return "", explainFull(err)
 	}
-	defer slot.unlock()
+	defer slot.Unlock()
 	if err := m.settle(slot); err != nil {
 		return "", err
 	}
-	old, err := m.store.read(rec.ID)
+	old, err := m.store.Read(rec.ID)
 	isFirst := errors.Is(err, fs.ErrNotExist)
 	if err != nil && !isFirst {
 		return "", err
 	}
-	wish = wish.over(old)
-	policy, err := wish.Check(cfg)
+	rec.Request = asked.Over(old.Request)
+	policy, err := rec.Check(cfg)
 	if err != nil {
 		return "", err
 	}
-	rec.Policy, rec.Params, rec.Controls, rec.Declared = policy.Name, wish.Params, wish.Controls, wish.Declared
-	rec.MaxPages = cfg.Limits.MaxTrackedBytes / uint64(os.Getpagesize())
+	rec.Policy, rec.MaxPages = policy.Name, cfg.Limits.MaxTrackedBytes/page.Size
 	if isFirst {
-		return rec.ID, m.attachFirst(slot, rec, policy, cfg)
+		return rec.ID, m.attachFirst(slot, rec, cfg)
 	}
-	return rec.ID, m.replace(slot, old, rec, policy, cfg.Limits)
+	return rec.ID, m.replace(slot, old, rec)
 }
 
-func newRecord(target Target) (record, error) {
-	if !utf8.ValidString(target.Cgroup) { // JSON would store another path.
-		return record{}, fmt.Errorf("the cgroup's name, %q, is not UTF-8; rename it", target.Cgroup)
-	}
-	if err := cgroup.CheckMemory(target.Cgroup); err != nil {
-		return record{}, err
-	}
-	cgroupID, err := cgroup.ID(target.Cgroup)
-	if err != nil {
-		return record{}, err
-	}
-	id := target.Container
-	if id == "" {
-		id = fmt.Sprint(bareCgroupPrefix, cgroupID)
-	}
-	return record{Version: recordVersion, ID: id, Target: target, CgroupID: cgroupID, AttachedAt: time.Now().UTC()}, nil
-}
-
-func (m *Manager) attachFirst(slot *slot, rec record, policy *bpf.Policy, cfg config.Config) error {
+func (m *Manager) attachFirst(slot *record.Slot, rec record.Record, cfg config.Config) error {
 	selected, why, err := SelectEngine(m.engines, cfg.Engine)
 	if err != nil {
 		return err
@@ -86,8 +65,8 @@ func (m *Manager) attachFirst(slot *slot, rec record, policy *bpf.Policy, cfg co
 	if err != nil {
 		return explainFull(err)
 	}
-	if err = m.load(rec, policy, cfg.Limits); err == nil {
-		err = slot.commit()
+	if err = m.load(rec); err == nil {
+		err = slot.Commit()
 	}
 	if err != nil {
 		_ = m.free(slot) // What this leaves, the next sweep collects.
@@ -96,22 +75,22 @@ func (m *Manager) attachFirst(slot *slot, rec record, policy *bpf.Policy, cfg co
 }
 
 // admit writes the intent for a new attachment, if the others leave room for it.
-func (m *Manager) admit(slot *slot, rec record, limits config.Limits) error {
+func (m *Manager) admit(slot *record.Slot, rec record.Record, limits config.Limits) error {
 	all, err := dirlock.Lock(string(m.store), true)
 	if err != nil {
 		return err
 	}
 	defer all.Close()
-	ids, err := m.store.ids()
+	ids, err := m.store.IDs()
 	if err != nil {
 		return err
 	}
 	count := 0
 	for _, id := range ids {
 		// The intent comes first, as it may turn into the record meanwhile.
-		other, err := m.store.readIntent(id)
+		other, err := m.store.ReadIntent(id)
 		if err != nil {
-			other, err = m.store.read(id)
+			other, err = m.store.Read(id)
 		}
 		if errors.Is(err, fs.ErrNotExist) {
 			continue
@@ -125,24 +104,24 @@ func (m *Manager) admit(slot *slot, rec record, limits config.Limits) error {
 		return fmt.Errorf("this host is at its limit of %d attached policies; detach one, or raise limits.max_attachments in %s",
 			limits.MaxAttachments, config.Path)
 	}
-	return slot.writeIntent(rec)
+	return slot.WriteIntent(rec)
 }
 
 // replace keeps the engine, since only within one is the change atomic.
-func (m *Manager) replace(slot *slot, old, rec record, policy *bpf.Policy, limits config.Limits) error {
+func (m *Manager) replace(slot *record.Slot, old, rec record.Record) error {
 	if old.CgroupID != rec.CgroupID {
 		return fmt.Errorf("another running container has the id %s, in %s; give this one another id", old.ID, old.Cgroup)
 	}
 	rec.Engine, rec.EngineReason = old.Engine, old.EngineReason
-	if err := slot.writeIntent(rec); err != nil {
+	if err := slot.WriteIntent(rec); err != nil {
 		return explainFull(err)
 	}
-	err := m.load(rec, policy, limits)
+	err := m.load(rec)
 	if err != nil && !errors.Is(err, engine.ErrUnsettled) {
-		return errors.Join(fmt.Errorf("%w; %s stays in force", err, old.Policy), slot.remove(intentFile))
+		return errors.Join(fmt.Errorf("%w; %s stays in force", err, old.Policy), slot.DropIntent())
 	}
 	if err == nil {
-		if err = slot.commit(); err == nil {
+		if err = slot.Commit(); err == nil {
 			return nil
 		}
 	}
@@ -152,19 +131,22 @@ func (m *Manager) replace(slot *slot, old, rec record, policy *bpf.Policy, limit
 	return fmt.Errorf("%w; %s has been attached again, without its history", err, old.Policy)
 }
 
-func (m *Manager) load(rec record, policy *bpf.Policy, limits config.Limits) error {
+func (m *Manager) load(rec record.Record) error {
 	e, err := m.engineOf(rec)
 	if err != nil {
 		return err
 	}
-	req := engine.Request{
-		ID: rec.ID, Cgroup: rec.Cgroup, Policy: policy, Params: rec.Params, MaxPages: rec.MaxPages, MaxMemory: limits.MaxMemoryBytes,
-		Controls: rec.Controls, InContainer: rec.Container != "",
-	}
-	if err := e.Attach(req); err != nil {
+	if err := e.Attach(rec); err != nil {
 		return fmt.Errorf("attach %s with the %s engine: %w", rec.Policy, rec.Engine, err)
 	}
 	return nil
+}
+
+// Outdated reports whether id has what was declared for it once, and that is not what is
+// declared now. A request without a policy stands for nothing. What was set by hand is never outdated.
+func (m *Manager) Outdated(id string, now request.Request) bool {
+	rec, err := m.current(id)
+	return err == nil && rec.Declared && !now.Same(rec.Request)
 }
 
 func explainFull(err error) error {
@@ -188,10 +170,10 @@ func (m *Manager) MarkThreads(id string, tids []int, marked bool) error {
 }
 
 // current returns the record of a running attachment, or engine.ErrNotAttached.
-func (m *Manager) current(id string) (record, error) {
-	rec, err := m.store.read(id)
-	if errors.Is(err, fs.ErrNotExist) || (err == nil && rec.stopped()) {
-		return record{}, fmt.Errorf("%w to %s", engine.ErrNotAttached, id)
+func (m *Manager) current(id string) (record.Record, error) {
+	rec, err := m.store.Read(id)
+	if errors.Is(err, fs.ErrNotExist) || (err == nil && rec.Stopped()) {
+		return record.Record{}, fmt.Errorf("%w to %s", engine.ErrNotAttached, id)
 	}
 	return rec, err
 }

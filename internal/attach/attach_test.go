@@ -14,6 +14,8 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/record"
+	"github.com/cachebpf/cachebpf/internal/request"
 )
 
 func init() {
@@ -32,8 +34,8 @@ func TestStateConverges(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		h, want, running := newHost(t, root), policyOf{}, map[string]Target{}
-		pick := func(t *rapid.T) Target {
+		h, want, running := newHost(t, root), policyOf{}, map[string]record.Target{}
+		pick := func(t *rapid.T) record.Target {
 			id := rapid.SampledFrom([]string{"a", "b"}).Draw(t, "container")
 			if _, ok := running[id]; !ok {
 				running[id] = h.start(id)
@@ -77,13 +79,13 @@ func TestStateConverges(t *testing.T) {
 func TestReleaseNeedsNoSweep(t *testing.T) {
 	h := testHost(t)
 	gone, emptied := h.start("gone"), h.start("emptied")
-	bare := Target{Cgroup: h.start("bare").Cgroup}
+	bare := record.Target{Cgroup: h.start("bare").Cgroup}
 	h.attach(gone, "mru")
 	h.attach(emptied, "mru")
-	bareID, err := h.Attach(bare, Wish{Policy: "lru"})
+	bareID, err := h.Attach(bare, request.Request{Policy: "lru"})
 	h.must(err)
 	h.stop(gone)
-	for _, target := range []Target{emptied, bare} {
+	for _, target := range []record.Target{emptied, bare} {
 		h.write(target.Cgroup+"/cgroup.events", "populated 0\n")
 	}
 	for _, id := range []string{"gone", "gone", "emptied", bareID, "never"} {
@@ -126,11 +128,11 @@ func TestRefusals(t *testing.T) {
 	first, second := h.start("first"), h.start("second")
 	h.attach(first, " M-R_U")
 	h.refuse(second, "../mru", "unknown policy")
-	h.refuse(Target{Container: "../x", Cgroup: second.Cgroup}, "mru", "not a container id")
-	h.refuse(Target{Container: strings.Repeat("x", maxIDBytes+1), Cgroup: second.Cgroup}, "mru", "not a container id")
-	h.refuse(Target{Container: "x", Cgroup: h.cgroupRoot}, "mru", "has no memory controller")
-	h.refuse(Target{Container: "x", Cgroup: first.Cgroup}, "lru", "already has policy mru")
-	h.refuse(Target{Container: "first", Cgroup: second.Cgroup}, "lru", "another running container has the id")
+	h.refuse(record.Target{Container: "../x", Cgroup: second.Cgroup}, "mru", "not a container id")
+	h.refuse(record.Target{Container: strings.Repeat("x", record.MaxIDBytes+1), Cgroup: second.Cgroup}, "mru", "not a container id")
+	h.refuse(record.Target{Container: "x", Cgroup: h.cgroupRoot}, "mru", "has no memory controller")
+	h.refuse(record.Target{Container: "x", Cgroup: first.Cgroup}, "lru", "already has policy mru")
+	h.refuse(record.Target{Container: "first", Cgroup: second.Cgroup}, "lru", "another running container has the id")
 	h.write(h.configPath, "allowed_policies = ['LRU']")
 	h.refuse(second, "mru", "not allowed on this host; use one of [LRU]")
 	h.write(h.configPath, "engin = 1")
@@ -171,7 +173,7 @@ func TestLoadsRunSideBySideWithinTheLimit(t *testing.T) {
 	for i := range containers {
 		target := h.start(fmt.Sprint("c", i))
 		done.Go(func() {
-			if _, err := h.Attach(target, Wish{Policy: "mru"}); err != nil {
+			if _, err := h.Attach(target, request.Request{Policy: "mru"}); err != nil {
 				refused.Add(1)
 				decided.Done()
 			}
@@ -188,8 +190,8 @@ func TestRacesOnOneContainer(t *testing.T) {
 	target := h.start("c")
 	var done sync.WaitGroup
 	for _, operation := range []func() error{
-		func() error { _, err := h.Attach(target, Wish{Policy: "mru"}); return err },
-		func() error { _, err := h.Attach(target, Wish{Policy: "lru"}); return err },
+		func() error { _, err := h.Attach(target, request.Request{Policy: "mru"}); return err },
+		func() error { _, err := h.Attach(target, request.Request{Policy: "lru"}); return err },
 		func() error { return h.Detach("c") },
 		func() error { return h.Release("c") },
 		h.Sweep,
@@ -205,7 +207,7 @@ func TestRacesOnOneContainer(t *testing.T) {
 	done.Wait()
 	want := policyOf{}
 	if req, ok := h.kernel.requests()["c"]; ok {
-		want["c"] = req.Policy.Name
+		want["c"] = req.Policy
 	}
 	h.must(h.Sweep())
 	h.expect(want)
@@ -223,11 +225,11 @@ func TestUnreadableRecordIsKeptUntilDetached(t *testing.T) {
 	for content, want := range map[string]string{`{"version": 2, "policy": {}}`: "has format 2", "{": "is damaged"} {
 		h := testHost(t)
 		h.attach(h.start("c"), "mru")
-		h.write(filepath.Join(string(h.store), "c", recordFile), content)
+		h.write(filepath.Join(string(h.store), "c", "record.json"), content)
 		if err := h.Sweep(); err == nil || len(h.kernel.requests()) != 1 {
 			t.Errorf("the sweep returned %v and left %d policies", err, len(h.kernel.requests()))
 		}
-		if status, err := h.Status("c"); err != nil || status.State != Unknown || !strings.Contains(status.Reason, want) {
+		if status, err := h.Status("c"); err != nil || status.State != engine.Unknown || !strings.Contains(status.Reason, want) {
 			t.Errorf("got %+v, %v", status, err)
 		}
 		match, err := h.Resolve("c")
@@ -241,7 +243,7 @@ func TestUnreadableRecordIsKeptUntilDetached(t *testing.T) {
 func TestFormat1(t *testing.T) {
 	h := testHost(t)
 	target := h.start("c")
-	rec, err := newRecord(target)
+	rec, err := record.New(target)
 	h.must(err)
 	h.write(filepath.Join(string(h.store), "c", "record.json"), fmt.Sprintf(`{"version": 1, "id": "c", "container": "c",
 		"cgroup": %q, "cgroup_id": %d, "name": "web", "policy": "mru", "params": {"skip": "1"}, "max_pages": 9,
@@ -310,7 +312,7 @@ func TestResolve(t *testing.T) {
 	}
 }
 
-func TestUnreadableCountersAreNoProofOfAnAttachment(t *testing.T) {
+func TestARecordWithoutPinsWaitsForTheAgent(t *testing.T) {
 	h := testHost(t)
 	expect := func(want bool, wantErr error) {
 		t.Helper()
@@ -321,6 +323,10 @@ func TestUnreadableCountersAreNoProofOfAnAttachment(t *testing.T) {
 	expect(false, nil)
 	h.attach(h.start("a"), "lru")
 	expect(true, nil)
-	h.kernel.statsErr = errors.New("unreadable")
-	expect(false, h.kernel.statsErr)
+	for err, want := range map[error]engine.State{engine.ErrNotAttached: engine.Suspended, errors.New("unreadable"): engine.Unknown} {
+		h.kernel.statsErr = err
+		if s, _ := h.Status("a"); s.State != want {
+			t.Errorf("after %v it is %s", err, s.State)
+		}
+	}
 }

@@ -11,21 +11,17 @@ import (
 )
 
 // enforcementOf adds what the cgroup itself shows to what the engine has said of the controls.
-func enforcementOf(rec record, stats engine.Stats) *engine.Enforcement {
+func enforcementOf(spec engine.Spec, engineName string, stats engine.Stats) *engine.Enforcement {
 	e := cmp.Or(stats.Enforcement, &engine.Enforcement{})
-	parsed, err := rec.Controls.Parse()
-	if err != nil {
-		e.Unmet = append(e.Unmet, err.Error())
-	}
-	if parsed.Readahead.IsSet() && rec.Engine == engine.Portable {
+	if spec.Controls.Readahead.IsSet() && engineName == engine.Portable {
 		e.Unmet = append(e.Unmet, "the portable engine cannot change the read-ahead, and only evicts first what goes unused; "+
 			"lower the disk's read_ahead_kb, or use the kernel engine")
 	}
-	e.MaxCacheBytes = engine.CapBytes(parsed.Cap, rec.Cgroup)
+	e.MaxCacheBytes = engine.CapBytes(spec.Controls.Cap, spec.Cgroup)
 	// The kernel engine keeps a cap whatever has become of the agent.
-	if stats.State == engine.Ejected || stats.State == engine.Suspended && rec.Engine == engine.Portable {
+	if stats.State == engine.Ejected || stats.State == engine.Suspended && engineName == engine.Portable {
 		e.Unmet = append(e.Unmet, fmt.Sprintf("no control is in force while it is %s", stats.State))
-	} else if usage, err := health.ReadUsage(rec.Cgroup); err == nil && e.MaxCacheBytes != 0 {
+	} else if usage, err := health.ReadUsage(spec.Cgroup); err == nil && e.MaxCacheBytes != 0 {
 		if excess := overCap(usage, e.MaxCacheBytes); excess != "" {
 			e.Unmet = append(e.Unmet, excess)
 		}

@@ -9,8 +9,12 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
+	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/record"
+	"github.com/cachebpf/cachebpf/internal/request"
 )
 
 // memoryEngine stands in for an engine, so that failures and kills can be placed
@@ -23,7 +27,7 @@ type memoryEngine struct {
 	before, after func() error
 
 	mu   sync.Mutex
-	held map[string]engine.Request
+	held map[string]record.Record
 }
 
 func (e *memoryEngine) Name() string { return e.name }
@@ -50,7 +54,7 @@ func (e *memoryEngine) change(do func()) error {
 	return nil
 }
 
-func (e *memoryEngine) Attach(req engine.Request) error {
+func (e *memoryEngine) Attach(req record.Record) error {
 	return e.change(func() { e.held[req.ID] = req })
 }
 
@@ -61,7 +65,7 @@ func (e *memoryEngine) Detach(id string) error {
 	return e.change(func() { delete(e.held, id) })
 }
 
-func (e *memoryEngine) requests() map[string]engine.Request {
+func (e *memoryEngine) requests() map[string]record.Record {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	return maps.Clone(e.held)
@@ -69,7 +73,7 @@ func (e *memoryEngine) requests() map[string]engine.Request {
 
 func (e *memoryEngine) List() ([]string, error) { return slices.Collect(maps.Keys(e.requests())), nil }
 
-func (e *memoryEngine) Stats(string, string) (engine.Stats, error) {
+func (e *memoryEngine) Inspect(engine.Spec, string) (engine.Stats, error) {
 	return engine.Stats{State: engine.Active, Hits: 3, Misses: 1}, e.statsErr
 }
 
@@ -91,11 +95,12 @@ type host struct {
 func newHost(t fataler, dir string) *host {
 	h := &host{
 		t:        t,
-		kernel:   &memoryEngine{name: engine.Kernel, held: map[string]engine.Request{}},
-		portable: &memoryEngine{name: engine.Portable, held: map[string]engine.Request{}},
+		kernel:   &memoryEngine{name: engine.Kernel, held: map[string]record.Record{}},
+		portable: &memoryEngine{name: engine.Portable, held: map[string]record.Record{}},
 	}
 	h.Manager = &Manager{
-		store: store(filepath.Join(dir, "run")), engines: []engine.Engine{h.kernel, h.portable},
+		store: record.Store(filepath.Join(dir, "run")), engines: []Engine{h.kernel, h.portable},
+		ask:        func([]string, time.Duration) api.Reports { return nil },
 		configPath: filepath.Join(dir, "config.toml"), cgroupRoot: filepath.Join(dir, "cgroup"),
 	}
 	return h
@@ -114,29 +119,29 @@ func (h *host) write(path, content string) {
 	h.must(os.WriteFile(path, []byte(content), 0o600))
 }
 
-func (h *host) start(id string) Target {
+func (h *host) start(id string) record.Target {
 	dir := filepath.Join(h.cgroupRoot, id)
 	h.write(filepath.Join(dir, "memory.max"), "1048576\n")
 	h.write(filepath.Join(dir, "cgroup.events"), "populated 1\n")
-	return Target{Container: id, Cgroup: dir}
+	return record.Target{Container: id, Cgroup: dir}
 }
 
 // stop moves the cgroup away, so that the next one cannot get its inode number.
-func (h *host) stop(target Target) {
+func (h *host) stop(target record.Target) {
 	grave, err := os.MkdirTemp(filepath.Dir(h.cgroupRoot), "stopped")
 	h.must(err)
 	h.must(os.Rename(target.Cgroup, filepath.Join(grave, "cgroup")))
 }
 
-func (h *host) attach(target Target, policy string) {
+func (h *host) attach(target record.Target, policy string) {
 	h.t.Helper()
-	_, err := h.Attach(target, Wish{Policy: policy})
+	_, err := h.Attach(target, request.Request{Policy: policy})
 	h.must(err)
 }
 
-func (h *host) refuse(target Target, policy, want string) {
+func (h *host) refuse(target record.Target, policy, want string) {
 	h.t.Helper()
-	if _, err := h.Attach(target, Wish{Policy: policy}); err == nil || !strings.Contains(err.Error(), want) {
+	if _, err := h.Attach(target, request.Request{Policy: policy}); err == nil || !strings.Contains(err.Error(), want) {
 		h.t.Fatalf("attach %s: got %v, want %q", policy, err, want)
 	}
 }
@@ -147,7 +152,7 @@ func (h *host) expect(want map[string]string) {
 	loaded, listed := map[string]string{}, map[string]string{}
 	for _, e := range []*memoryEngine{h.kernel, h.portable} {
 		for id, req := range e.requests() {
-			loaded[id] += req.Policy.Name
+			loaded[id] += req.Policy
 		}
 	}
 	statuses, err := h.List()

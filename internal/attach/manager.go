@@ -9,24 +9,23 @@ import (
 	"fmt"
 	"os"
 	"strings"
+	"time"
 
+	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/config"
 	"github.com/cachebpf/cachebpf/internal/engine"
-	"github.com/cachebpf/cachebpf/internal/engine/kernel"
-	"github.com/cachebpf/cachebpf/internal/engine/portable"
+	"github.com/cachebpf/cachebpf/internal/record"
 )
-
-// StateDir holds a directory for each attachment.
-const StateDir = "/run/cachebpf/attachments"
 
 // ErrNotRoot means that the process is not root, or only in a user namespace.
 var ErrNotRoot = errors.New("only the host's root can manage policies; use sudo")
 
 // Manager attaches and detaches policies. It is safe for concurrent use.
 type Manager struct {
-	store      store
-	engines    []engine.Engine // in order of preference
+	store      record.Store
+	engines    []Engine // in order of preference
+	ask        func(ids []string, patience time.Duration) api.Reports
 	configPath string
 	cgroupRoot string
 }
@@ -39,7 +38,7 @@ func Open() (*Manager, error) {
 	if err := cgroup.CheckV2(); err != nil {
 		return nil, err
 	}
-	return &Manager{store: StateDir, engines: Engines(), configPath: config.Path, cgroupRoot: cgroup.Root}, nil
+	return &Manager{store: record.Dir, engines: Engines(), ask: api.Status, configPath: config.Path, cgroupRoot: cgroup.Root}, nil
 }
 
 func inUserNamespace() bool {
@@ -48,13 +47,8 @@ func inUserNamespace() bool {
 	return err == nil && strings.Join(strings.Fields(string(uidMap)), " ") != "0 0 4294967295"
 }
 
-// Engines returns all engines, the preferred one first.
-func Engines() []engine.Engine {
-	return []engine.Engine{kernel.New(), portable.New()}
-}
-
 // SelectEngine returns the engine that new attachments get under a setting, and why.
-func SelectEngine(engines []engine.Engine, setting config.Engine) (selected engine.Engine, why string, err error) {
+func SelectEngine(engines []Engine, setting config.Engine) (selected Engine, why string, err error) {
 	var obstacles []string
 	for _, e := range engines {
 		if setting != config.Auto && string(setting) != e.Name() {
@@ -78,7 +72,7 @@ func SelectEngine(engines []engine.Engine, setting config.Engine) (selected engi
 	return nil, "", fmt.Errorf("%w: %s", engine.ErrUnavailable, strings.Join(obstacles, " and "))
 }
 
-func (m *Manager) engineOf(rec record) (engine.Engine, error) {
+func (m *Manager) engineOf(rec record.Record) (Engine, error) {
 	for _, e := range m.engines {
 		if e.Name() == rec.Engine {
 			return e, nil

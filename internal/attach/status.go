@@ -3,19 +3,18 @@ package attach
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
+	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/host/container"
+	"github.com/cachebpf/cachebpf/internal/record"
 )
-
-// Unknown is the state of an attachment whose record or counters cannot be read.
-const Unknown engine.State = "unknown"
 
 // Status describes an attachment. Its JSON form is what status --json prints.
 type Status struct {
@@ -40,7 +39,7 @@ type Status struct {
 
 // IsBareCgroup reports whether the policy is on a cgroup that is no container's.
 func (s Status) IsBareCgroup() bool {
-	return strings.HasPrefix(s.ID, bareCgroupPrefix)
+	return strings.HasPrefix(s.ID, record.BareCgroupPrefix)
 }
 
 // PodNames splits the name of a pod's container. Any other name is returned whole, as the container's.
@@ -54,7 +53,7 @@ func (s Status) PodNames() (namespace, pod, container string) {
 // Since returns the status with the events that were counted after an earlier one.
 func (s Status) Since(earlier Status) Status {
 	// A switch or a restart begins the counts anew.
-	if s.AttachedAt.Equal(earlier.AttachedAt) && earlier.State != Unknown {
+	if s.AttachedAt.Equal(earlier.AttachedAt) && earlier.State != engine.Unknown {
 		s.Hits -= min(s.Hits, earlier.Hits)
 		s.Misses -= min(s.Misses, earlier.Misses)
 		s.Evictions -= min(s.Evictions, earlier.Evictions)
@@ -80,66 +79,52 @@ func share(part, rest uint64) *float64 {
 
 // Status describes one attachment, or returns engine.ErrNotAttached.
 func (m *Manager) Status(id string) (Status, error) {
-	rec, status, err := m.measure(id)
-	if err != nil {
-		return Status{}, err
+	list := m.describe([]string{id}, api.Patient)
+	if len(list) == 0 {
+		return Status{}, fmt.Errorf("%w to %s", engine.ErrNotAttached, id)
 	}
-	status.Name = rec.name(new(container.Names))
-	return status, nil
+	return list[0], nil
 }
 
 // List describes the attachments of all running containers, by name.
 func (m *Manager) List() ([]Status, error) {
-	ids, err := m.store.ids()
-	if err != nil {
-		return nil, err
-	}
-	// Side by side, so that an engine's slow answer for one delays no other.
-	const atOnce = 32
-	var all sync.WaitGroup
-	turns := make(chan struct{}, atOnce)
-	records, statuses, errs := make([]record, len(ids)), make([]Status, len(ids)), make([]error, len(ids))
-	for i, id := range ids {
-		turns <- struct{}{}
-		all.Go(func() {
-			records[i], statuses[i], errs[i] = m.measure(id)
-			<-turns
-		})
-	}
-	all.Wait()
+	ids, err := m.store.IDs()
+	list := m.describe(ids, api.Prompt)
+	slices.SortStableFunc(list, func(a, b Status) int { return cmp.Compare(a.Name, b.Name) })
+	return list, err
+}
 
-	var list []Status
+// describe leaves out the ids that have no attachment.
+func (m *Manager) describe(ids []string, patience time.Duration) (list []Status) {
+	// The agent catches up while the records and the cgroups are read.
+	answer := make(chan api.Reports, 1)
+	go func() { answer <- m.ask(ids, patience) }()
 	var names container.Names
-	for i, status := range statuses {
-		if errs[i] == nil {
-			status.Name = records[i].name(&names)
-			list = append(list, status)
+	records := map[string]record.Record{}
+	for _, id := range ids {
+		switch rec, err := m.current(id); {
+		case err == nil:
+			records[id], list = rec, append(list, statusOf(rec, &names))
+		case !errors.Is(err, engine.ErrNotAttached):
+			list = append(list, Status{ID: id, Stats: engine.Stats{State: engine.Unknown, Reason: err.Error()}})
 		}
 	}
-	slices.SortStableFunc(list, func(a, b Status) int { return cmp.Compare(a.Name, b.Name) })
-	return list, nil
+	reports := <-answer
+	for i, status := range list {
+		if rec, readable := records[status.ID]; readable {
+			var err error
+			if status.Stats, err = m.stats(rec, reports[rec.ID]); err != nil {
+				status.Stats = engine.Stats{State: engine.Unknown, Reason: err.Error()}
+			}
+			list[i] = status.withRatios()
+		}
+	}
+	return list
 }
 
-// measure returns all of a status but the name. Its only error is engine.ErrNotAttached.
-func (m *Manager) measure(id string) (record, Status, error) {
-	rec, err := m.current(id)
-	if errors.Is(err, engine.ErrNotAttached) {
-		return rec, Status{}, err
-	}
-	status := Status{ID: id}
-	if err == nil {
-		status = describe(rec)
-		status.Stats, err = m.stats(rec)
-	}
-	if err != nil {
-		status.Stats = engine.Stats{State: Unknown, Reason: err.Error()}
-	}
-	return rec, status.withRatios(), nil
-}
-
-func describe(rec record) Status {
+func statusOf(rec record.Record, names *container.Names) Status {
 	status := Status{
-		ID: rec.ID, Cgroup: rec.Cgroup, Policy: rec.Policy, Params: rec.Params, Controls: rec.Controls,
+		ID: rec.ID, Name: nameOf(rec.Target, names), Cgroup: rec.Cgroup, Policy: rec.Policy, Params: rec.Params, Controls: rec.Controls,
 		Engine: rec.Engine, EngineReason: rec.EngineReason, AttachedAt: rec.AttachedAt,
 	}
 	status.CachedBytes, _ = cgroup.CachedBytes(rec.Cgroup) // A cgroup that has just gone caches nothing.
@@ -149,9 +134,9 @@ func describe(rec record) Status {
 	return status
 }
 
-// Attached reports whether id has a policy that its engine knows. If not, Attach may give it one.
+// Attached reports whether id has a record. If not, Attach may give it one.
 func (m *Manager) Attached(id string) (bool, error) {
-	_, err := m.Stats(id)
+	_, err := m.current(id)
 	if errors.Is(err, engine.ErrNotAttached) {
 		return false, nil
 	}
@@ -164,17 +149,26 @@ func (m *Manager) Stats(id string) (engine.Stats, error) {
 	if err != nil {
 		return engine.Stats{}, err
 	}
-	return m.stats(rec)
+	return m.stats(rec, m.ask([]string{id}, api.Patient)[id])
 }
 
-func (m *Manager) stats(rec record) (engine.Stats, error) {
+// stats goes by the pins where the agent's report has no counters.
+func (m *Manager) stats(rec record.Record, report api.Report) (stats engine.Stats, err error) {
 	e, err := m.engineOf(rec)
 	if err != nil {
-		return engine.Stats{}, err
+		return stats, err
 	}
-	stats, err := e.Stats(rec.ID, rec.Cgroup)
+	spec, err := rec.Spec()
+	if err != nil {
+		return stats, err
+	}
+	if report.Stats != nil {
+		stats = *report.Stats
+	} else if stats, err = e.Inspect(spec, report.Absence); errors.Is(err, engine.ErrNotAttached) { // An agent will attach it again.
+		stats, err = engine.Stats{State: engine.Suspended, Reason: report.Absence}, nil
+	}
 	if err == nil && len(rec.Controls) > 0 {
-		stats.Enforcement = enforcementOf(rec, stats)
+		stats.Enforcement = enforcementOf(spec, rec.Engine, stats)
 	}
 	return stats, err
 }

@@ -10,21 +10,10 @@ import (
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/host/container"
+	"github.com/cachebpf/cachebpf/internal/record"
 )
 
-// Target is what a policy is attached to.
-type Target struct {
-	// Container is the container's id, or empty for a bare cgroup.
-	Container string `json:"container,omitempty"`
-	// Cgroup is the cgroup's directory; see cgroup.OfContainer.
-	Cgroup string `json:"cgroup"`
-	// Name is optional. Without it, the runtime's files are asked for each report.
-	Name string `json:"name,omitempty"`
-	// Bundle is the OCI bundle's directory, if known.
-	Bundle string `json:"bundle,omitempty"`
-}
-
-func (t Target) name(names *container.Names) string {
+func nameOf(t record.Target, names *container.Names) string {
 	switch {
 	case t.Name != "":
 		return t.Name
@@ -36,7 +25,7 @@ func (t Target) name(names *container.Names) string {
 
 // Match is what a user's word for a target stands for.
 type Match struct {
-	Target
+	record.Target
 	// ID is the attachment's id if Attached, and else the container's id or the path.
 	ID       string
 	Attached bool
@@ -62,7 +51,7 @@ func (m *Manager) Resolve(word string) (Match, error) {
 	var names container.Names
 	for _, matches := range []func(Match) bool{
 		func(c Match) bool { return c.ID == word },
-		func(c Match) bool { return c.name(&names) == word },
+		func(c Match) bool { return nameOf(c.Target, &names) == word },
 		func(c Match) bool { return c.Container != "" && strings.HasPrefix(c.ID, word) },
 	} {
 		found := slices.DeleteFunc(slices.Clone(known), func(c Match) bool { return !matches(c) })
@@ -79,7 +68,7 @@ func (m *Manager) Resolve(word string) (Match, error) {
 
 // candidates lists the attachments, and the containers that have none.
 func (m *Manager) candidates() ([]Match, error) {
-	ids, err := m.store.ids()
+	ids, err := m.store.IDs()
 	if err != nil {
 		return nil, err
 	}
@@ -94,7 +83,7 @@ func (m *Manager) candidates() ([]Match, error) {
 	}
 	for _, c := range container.Running(m.cgroupRoot) {
 		if !attached[c.ID] {
-			known = append(known, Match{Target: Target{Container: c.ID, Cgroup: c.Cgroup}, ID: c.ID})
+			known = append(known, Match{Target: record.Target{Container: c.ID, Cgroup: c.Cgroup}, ID: c.ID})
 		}
 	}
 	return known, nil
@@ -113,5 +102,5 @@ func (m *Manager) resolvePath(dir string, known []Match) (Match, error) {
 	if err := cgroup.CheckMemory(dir); err != nil {
 		return Match{}, err
 	}
-	return Match{Target: Target{Cgroup: dir}, ID: dir}, nil
+	return Match{Target: record.Target{Cgroup: dir}, ID: dir}, nil
 }

@@ -60,8 +60,8 @@ func Contains(ancestor, dir string) bool {
 
 // Populated reports whether a process lives in dir or below it.
 func Populated(dir string) (bool, error) {
-	events, err := readCounters(filepath.Join(dir, "cgroup.events"))
-	return events["populated"] != 0, err
+	events, err := read(dir, "cgroup.events")
+	return Counters(events).Get("populated") != 0, err
 }
 
 // CachedBytes returns the page cache charged to dir and below it, without shared
@@ -74,21 +74,13 @@ func CachedBytes(dir string) (uint64, error) {
 
 // PageCache returns the bytes of a MemoryStat that are page cache, and those of them
 // that are mapped. Shared memory counts as file in both, and may not be mapped.
-func PageCache(stat map[string]uint64) (cached, mapped uint64) {
-	return stat["file"] - min(stat["shmem"], stat["file"]), stat["file_mapped"] - min(stat["shmem"], stat["file_mapped"])
+func PageCache(stat Counters) (cached, mapped uint64) {
+	return stat.Get("file") - min(stat.Get("shmem"), stat.Get("file")), stat.Get("file_mapped") - min(stat.Get("shmem"), stat.Get("file_mapped"))
 }
 
 // UsedBytes returns all the memory that is charged to dir and below it.
 func UsedBytes(dir string) (uint64, error) {
-	return readNumber(filepath.Join(dir, "memory.current"))
-}
-
-func readNumber(path string) (uint64, error) {
-	data, err := os.ReadFile(path)
-	if err != nil {
-		return 0, err
-	}
-	return strconv.ParseUint(strings.TrimSpace(string(data)), 10, 64)
+	return readNumber(dir, "memory.current")
 }
 
 // Limit returns the tightest memory.max or memory.high from dir up to the root.
@@ -105,8 +97,7 @@ func OwnLimit(dir string) uint64 {
 	limit := uint64(Unlimited)
 	for _, name := range []string{"memory.max", "memory.high"} {
 		// Neither a missing file nor "max" is a limit.
-		data, _ := os.ReadFile(filepath.Join(dir, name))
-		if bytes, err := strconv.ParseUint(strings.TrimSpace(string(data)), 10, 64); err == nil {
+		if bytes, err := readNumber(dir, name); err == nil {
 			limit = min(limit, bytes)
 		}
 	}
@@ -117,8 +108,7 @@ func OwnLimit(dir string) uint64 {
 func Protection(dir string) uint64 {
 	var protection uint64
 	for _, name := range []string{"memory.min", "memory.low"} {
-		data, _ := os.ReadFile(filepath.Join(dir, name))
-		if text := strings.TrimSpace(string(data)); text == "max" {
+		if text, _ := read(dir, name); text == "max" {
 			return Unlimited
 		} else if bytes, err := strconv.ParseUint(text, 10, 64); err == nil {
 			protection = max(protection, bytes)
@@ -127,37 +117,22 @@ func Protection(dir string) uint64 {
 	return protection
 }
 
-// readCounters reads a file of "name number" lines.
-func readCounters(path string) (map[string]uint64, error) {
-	data, err := os.ReadFile(path)
-	if err != nil {
-		return nil, err
-	}
-	counters := map[string]uint64{}
-	for line := range strings.Lines(string(data)) {
-		name, value, _ := strings.Cut(strings.TrimSpace(line), " ")
-		if counters[name], err = strconv.ParseUint(value, 10, 64); err != nil {
-			return nil, fmt.Errorf("%s: %w", path, err)
-		}
-	}
-	return counters, nil
-}
-
 // MemoryStat returns the counters of dir's memory.stat.
-func MemoryStat(dir string) (map[string]uint64, error) {
-	return readCounters(filepath.Join(dir, "memory.stat"))
+func MemoryStat(dir string) (Counters, error) {
+	stat, err := read(dir, "memory.stat")
+	return Counters(stat), err
 }
 
 // SwappedBytes returns what dir and those below it have in swap. A kernel that does not say gives 0.
 func SwappedBytes(dir string) uint64 {
-	bytes, _ := readNumber(filepath.Join(dir, "memory.swap.current"))
+	bytes, _ := readNumber(dir, "memory.swap.current")
 	return bytes
 }
 
 // DiskBytesRead returns what dir and those below it have read from block devices. Without the io controller it is 0.
 func DiskBytesRead(dir string) (total uint64) {
-	stat, _ := os.ReadFile(filepath.Join(dir, "io.stat"))
-	for field := range strings.FieldsSeq(string(stat)) {
+	stat, _ := read(dir, "io.stat")
+	for field := range strings.FieldsSeq(stat) {
 		if value, ok := strings.CutPrefix(field, "rbytes="); ok {
 			bytes, _ := strconv.ParseUint(value, 10, 64)
 			total += bytes

@@ -8,9 +8,11 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
 
 	"github.com/docker/go-units"
 
+	"github.com/cachebpf/cachebpf/internal/budget"
 	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/text"
@@ -89,6 +91,18 @@ func Load(path string) (Config, error) {
 		return Config{}, fmt.Errorf("%s: %w", path, err)
 	}
 	return config, nil
+}
+
+// Budget returns one that follows limits.max_memory. While the file is broken, which each attach reports, the limit stays as it is.
+func Budget() *budget.Budget {
+	var limit atomic.Uint64
+	limit.Store(Default().Limits.MaxMemoryBytes)
+	return &budget.Budget{Limit: func() uint64 {
+		if cfg, err := Load(Path); err == nil {
+			limit.Store(cfg.Limits.MaxMemoryBytes)
+		}
+		return limit.Load()
+	}}
 }
 
 func parse(data []byte) (Config, error) {

@@ -2,6 +2,7 @@ package config
 
 import (
 	"bytes"
+	"encoding"
 	"errors"
 	"fmt"
 	"reflect"
@@ -61,7 +62,7 @@ func keysOf(table reflect.Type) []string {
 	var keys []string
 	for field := range table.Fields() {
 		name, _, _ := strings.Cut(field.Tag.Get("toml"), ",")
-		if field.Type.Kind() != reflect.Struct {
+		if field.Type.Kind() != reflect.Struct || reflect.PointerTo(field.Type).Implements(reflect.TypeFor[encoding.TextUnmarshaler]()) {
 			keys = append(keys, name)
 			continue
 		}

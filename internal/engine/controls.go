@@ -1,9 +1,12 @@
 package engine
 
 import (
+	"github.com/cilium/ebpf"
+
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
+	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 // Enforcement says how an attachment's cache controls are doing.
@@ -31,15 +34,19 @@ func CapBytes(c controls.Cap, dir string) uint64 {
 	return c.Under(min(cgroup.Limit(dir), HostBytes()))
 }
 
-// RoomForSwitch returns the bytes to evict just before a cgroup that keeps so many gets another policy. Until that
+// RoomForSwitch returns the bytes to evict just before a cgroup gets the next policy. Until that
 // one has taken the cache over, the kernel would evict in its place, and kept pages are often the oldest.
-func RoomForSwitch(dir string, kept uint64) uint64 {
+func RoomForSwitch(dir string, next *ebpf.Collection) uint64 {
+	var keeping driver.Keeping
+	if m := next.Maps[driver.KeepingMap]; m == nil || m.Lookup(uint32(0), &keeping) != nil || keeping.Pages == 0 {
+		return 0
+	}
 	cached, cachedErr := cgroup.CachedBytes(dir)
 	used, err := cgroup.UsedBytes(dir)
-	if kept == 0 || err != nil || cachedErr != nil {
+	if err != nil || cachedErr != nil {
 		return 0
 	}
 	limit := cgroup.Limit(dir)
-	wanted, free := min(cached/4, (cached-min(kept, cached))/2), limit-min(used, limit)
+	wanted, free := min(cached/4, (cached-min(keeping.Pages*page.Size, cached))/2), limit-min(used, limit)
 	return wanted - min(free, wanted)
 }

@@ -5,9 +5,14 @@ package engine
 import (
 	"errors"
 	"fmt"
+	"time"
+
+	"github.com/cilium/ebpf"
 
 	"github.com/cachebpf/cachebpf/bpf"
+	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/controls"
+	"github.com/cachebpf/cachebpf/internal/cpu"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
 
@@ -34,101 +39,121 @@ func CheckBTF() error {
 	return nil
 }
 
-// Engine runs policies. Attachments outlive the calling process.
+// CheckupInterval is how often an attachment is examined while nothing wakes it.
+// A policy that gets no events never asks for the agent.
+const CheckupInterval = time.Minute
+
+// Spec is an attachment's record, parsed: all that an engine needs to know.
+type Spec struct {
+	// ID names the attachment. It must be usable as a file name.
+	ID string
+	// Since tells it from earlier ones of that name.
+	Since time.Time
+	// Cgroup is the cgroup's directory, such as /sys/fs/cgroup/system.slice/a.scope.
+	Cgroup   string
+	CgroupID uint64
+	Policy   string
+	Params   map[string]string
+	Controls controls.Controls
+	// InContainer says that the paths in the controls are a container's, and not the host's.
+	InContainer bool
+	// MaxPages caps the cache size that the policy's tables are made for. Zero means no cap.
+	MaxPages uint64
+	// Again says that the record has been in force before, so that the threads which are marked stay so.
+	Again bool
+}
+
+// CgroupExists reports whether the cgroup is still the one that was attached to.
+func (s Spec) CgroupExists() bool {
+	id, err := cgroup.ID(s.Cgroup)
+	return err == nil && id == s.CgroupID
+}
+
+// Owner is what an Attachment needs of the one who holds it.
+type Owner struct {
+	// Wake asks for a Round. It must not block.
+	Wake  func()
+	Quota *cpu.Quota
+}
+
+// Engine runs policies. Their objects are pinned, and so outlive the calling process.
 type Engine interface {
 	// Name is Kernel or Portable.
 	Name() string
-	// Probe returns an error that wraps ErrUnavailable, and names the cause
-	// and the fix, when Attach cannot work on this host.
+	// Probe returns an error that wraps ErrUnavailable, and names the cause and the fix, if this kernel cannot run the engine.
 	Probe() error
-	// Attach returns once the policy is in force. It replaces the policy held
-	// under the same id. On failure that one stays and nothing else is left,
-	// unless the error wraps ErrUnsettled.
-	Attach(req Request) error
-	// Detach frees all that is held under id. An unknown id is no error.
+	// Attach returns once the policy is in force. It replaces what is pinned under the same id.
+	// On failure that stays and nothing else is left, unless the error wraps ErrUnsettled.
+	Attach(Spec, Owner) (Attachment, error)
+	// Resume takes over what an earlier process has pinned. It returns ErrNotAttached
+	// unless this release has pinned that for this very Spec, and the Fault of an ejected policy.
+	Resume(Spec, Owner) (Attachment, error)
+	// Inspect reads the counters without an Attachment. absence says why the agent does not work for it.
+	Inspect(spec Spec, absence string) (Stats, error)
+	// Detach frees all that is pinned under id. An unknown id is no error.
 	Detach(id string) error
-	// List returns the ids that hold anything, half-made attachments included.
+	// Has reports whether id has any pins, and List returns those that do. Half-made attachments count.
+	Has(id string) bool
 	List() ([]string, error)
-	// Stats reads the counters of the attachment that id has on cgroup.
-	Stats(id, cgroup string) (Stats, error)
 	// MarkThreads adds thread ids, as the host numbers them, to those that the
 	// policy matches, or removes them.
 	MarkThreads(id string, tids []int, marked bool) error
 }
 
-// Request asks for a policy on a cgroup.
-type Request struct {
-	// ID names the attachment. It must be usable as a file name.
-	ID string
-	// Cgroup is the cgroup's directory, such as /sys/fs/cgroup/system.slice/a.scope.
-	Cgroup string
-	Policy *bpf.Policy
-	// Params are the user's values, which Policy.CheckParams accepts.
-	Params map[string]string
-	// Controls are settings that parse. InContainer says that their paths are a container's, and not the host's.
-	Controls    controls.Settings
-	InContainer bool
-	// MaxPages caps the cache size that the policy's tables are made for.
-	// Zero means no cap.
-	MaxPages uint64
-	// MaxMemory is the host's budget for all attachments, in bytes. Zero leaves it as it is.
-	MaxMemory uint64
+// Attachment is a policy in force. Round and Loaded.Install take turns, and may hang at a disk.
+// So do Load and Loaded.Install. The other methods can be called at any time before Close.
+type Attachment interface {
+	// Round does the work that is due. An error is worth another try, unless it is the Fault for which the policy has been ejected.
+	Round(Chores) (Due, error)
+	// Load readies a policy for auto, or for nil the present one with tables that fit. It returns nil if there is no need.
+	Load(*bpf.Policy) (Loaded, error)
+
+	// Stats has the counters as they are now, the state as last examined, and no estimate. absence is as for Inspect, or empty.
+	Stats(absence string) Stats
+	// AtDisk is for how long the present Round has been waiting for a file system.
+	AtDisk() time.Duration
+	// Interrupt has a Round that stays return soon.
+	Interrupt()
+
+	// Sample opens the sample of its pages, or returns nil for a policy that can save nothing. ready must not block.
+	Sample(ready func()) (*pagecache.Sample, error)
+	// Estimate returns the last that KeepEstimate has pinned.
+	Estimate() Estimate
+	KeepEstimate(Estimate) error
+	// OpenRuleMaps opens driver.RuleMaps, which last for as long as the attachment.
+	OpenRuleMaps() (map[string]*ebpf.Map, error)
+
+	// Disconnect keeps the work in progress from touching the cgroup again.
+	Disconnect() error
+	// Close frees what this process holds, once all work has ended. The pins stay.
+	Close() error
 }
 
-// State says whether an attached policy is deciding.
-type State string
-
-const (
-	// Active policies choose what is evicted.
-	Active State = "active"
-	// Ineffective policies are attached, but the kernel decides nearly everything.
-	Ineffective State = "ineffective"
-	// Waiting policies have no memory limit to act on yet.
-	Waiting State = "waiting"
-	// Ejected policies were stopped by the watchdog.
-	Ejected State = "ejected"
-	// Suspended policies have no agent that answers; the kernel's policy stands in.
-	Suspended State = "suspended"
-	// Gone policies lost their cgroup.
-	Gone State = "gone"
-)
-
-// InForce reports whether the policy is loaded and gets to propose, whatever comes of that.
-func (s State) InForce() bool { return s == Active || s == Ineffective }
-
-// Stats are an attachment's counters. Events are counted in pages.
-type Stats struct {
-	State State `json:"state"`
-	// Reason explains any state but Active. There it says what holds the policy back, if anything.
-	Reason string `json:"reason,omitempty"`
-	// Hits are uses of cached pages that had been used before.
-	Hits uint64 `json:"hits"`
-	// Misses are pages that entered the cache.
-	Misses uint64 `json:"misses"`
-	// Evictions are pages that the policy chose and that left the cache.
-	Evictions uint64 `json:"evictions"`
-	// FallbackEvictions are pages that the kernel's own policy evicted.
-	FallbackEvictions uint64 `json:"fallback_evictions"`
-	// LostEvents came faster than the portable engine could take them.
-	LostEvents uint64 `json:"lost_events"`
-	// TrackedPages are the cached pages that the engine knows now.
-	TrackedPages uint64 `json:"tracked_pages"`
-	// MemoryBytes is the kernel memory of the attachment's tables and maps.
-	MemoryBytes uint64 `json:"memory_bytes"`
-	Estimate
-	// Enforcement is nil without controls.
-	Enforcement *Enforcement `json:"enforcement,omitempty"`
+// Loaded is a policy on its way into force. It has to be closed, installed or not.
+type Loaded interface {
+	// Install puts it in the place of the present one, which stays on failure. The counters carry on.
+	Install() error
+	Close()
 }
 
-// Why the watchdog ejects a policy, on either engine.
-const (
-	ReasonBarren  = "it kept proposing nothing to evict"
-	ReasonInvalid = "it kept using folios or lists that are not its own"
-	ReasonSlow    = "its callbacks kept running for too long"
-)
+// Chores are what a Round is asked to do beside evicting.
+type Chores struct {
+	// Examine has it judge whether the policy decides.
+	Examine bool
+	// Review starts one, which shows the driver every folio. With Ages, they age.
+	Review, Ages bool
+	// Stay lets it go on for a few seconds, since no other work is waiting.
+	Stay bool
+}
 
-// ReasonGone explains the state Gone.
-const ReasonGone = "its cgroup was removed"
-
-// ReasonBudget is given for a policy whose tables could not grow with its cache.
-const ReasonBudget = "the host's memory budget is used up, so the policy tracks only part of the cache; raise limits.max_memory"
+// Due is what a Round has left to do.
+type Due struct {
+	// After is how soon the next is due, even if nothing wakes the owner.
+	After time.Duration
+	// Behind says that it is part of the way through the cache, so that the next is due at once.
+	Behind bool
+	// Reload asks for Load(nil).
+	Reload bool
+	// Reviewed is the CPU time of a review that has just ended, and else 0.
+	Reviewed time.Duration
+}

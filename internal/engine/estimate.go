@@ -1,6 +1,9 @@
 package engine
 
 import (
+	"cmp"
+
+	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/policies"
 )
 
@@ -16,12 +19,20 @@ const (
 	Observe Mode = policies.Observe
 )
 
-// ModeOf returns the mode that goes with a policy of the catalogue.
-func ModeOf(policy string) Mode {
-	if mode := Mode(policy); (mode == Auto || mode == Observe) && policies.IsBuiltin(policy) {
+// Mode goes with the policy that was asked for.
+func (s Spec) Mode() Mode {
+	if mode := Mode(s.Policy); mode == Auto || mode == Observe {
 		return mode
 	}
 	return Fixed
+}
+
+// Following names the policy that auto follows once this one is loaded. It is empty for the one that stands aside, and in other modes.
+func (s Spec) Following(policy *bpf.Policy) string {
+	if s.Mode() == Auto && policy.Evicts() {
+		return policy.Name
+	}
+	return ""
 }
 
 // KernelsOwn is what is chosen while the kernel's own policy does best.
@@ -62,6 +73,14 @@ func NewEstimate(mode Mode) Estimate {
 		return Estimate{SavedBytes: new(int64)}
 	}
 	return Estimate{SavedBytes: new(int64), Chosen: KernelsOwn}
+}
+
+// Under returns the estimate with the policy that auto has in force, which is empty for the kernel's own.
+func (e Estimate) Under(mode Mode, following string) Estimate {
+	if mode == Auto {
+		e.Chosen = cmp.Or(following, KernelsOwn)
+	}
+	return e
 }
 
 // Since returns the estimate with the bytes that came after an earlier one.

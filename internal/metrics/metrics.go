@@ -36,7 +36,7 @@ var (
 	unmatched = describe("unmatched_rules", "Patterns of keep and drop that have matched no cached file.")
 	unmet     = describe("unmet_controls", "Ways in which the cache controls fall short now; status names them.")
 
-	states = []engine.State{engine.Active, engine.Ineffective, engine.Waiting, engine.Ejected, engine.Suspended, engine.Gone, attach.Unknown}
+	states = []engine.State{engine.Active, engine.Ineffective, engine.Waiting, engine.Ejected, engine.Suspended, engine.Gone, engine.Unknown}
 
 	values = []struct {
 		desc *prometheus.Desc
@@ -110,7 +110,7 @@ func (s sender) sendAll() {
 	for _, candidate := range states {
 		s.send(state, prometheus.GaugeValue, oneIf(s.State == candidate), string(candidate))
 	}
-	if s.State == attach.Unknown {
+	if s.State == engine.Unknown {
 		return // Zeros would look like a reset of the counters.
 	}
 	if s.LimitBytes != 0 {

@@ -13,6 +13,7 @@ import (
 	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/attach"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/engine/portable"
 )
 
 func scrape(collector prometheus.Collector) (string, error) {
@@ -64,7 +65,7 @@ func TestScrape(t *testing.T) {
 					},
 				},
 			},
-			{ID: "b", Name: "\"}\n\xff", Stats: engine.Stats{State: attach.Unknown}},
+			{ID: "b", Name: "\"}\n\xff", Stats: engine.Stats{State: engine.Unknown}},
 		}, nil
 	}),
 		"attachments 2", "memory_used_bytes 7", "hits_total{L} 1", "misses_total{L} 2", "evictions_total{L} 3", "fallback_evictions_total{L} 4",
@@ -88,11 +89,11 @@ func TestFailedListFailsTheScrape(t *testing.T) {
 }
 
 func TestAgent(t *testing.T) {
-	vitals := &api.Vitals{CPUSeconds: 1.5, ResidentBytes: 2, BudgetBytes: 3, LostEvents: 4, SelfTest: api.SelfTestFailed}
-	wantLines(t, Agent(func() (*api.Vitals, bool) { return vitals, true }),
+	vitals := &api.Vitals{CPUSeconds: 1.5, ResidentBytes: 2, BudgetBytes: 3, LostEvents: 4, SelfTest: portable.SelfTestFailed}
+	wantLines(t, Agent(func() *api.Vitals { return vitals }),
 		"agent_up 1", "agent_cpu_seconds_total 1.5", "agent_resident_memory_bytes 2", "memory_budget_bytes 3", "agent_lost_events_total 4",
 		`agent_self_test{result="failed"} 1`, `agent_self_test{result="passed"} 0`)
-	if got := wantLines(t, Agent(func() (*api.Vitals, bool) { return nil, false }), "agent_up 0"); strings.Contains(got, "cpu") {
+	if got := wantLines(t, Agent(func() *api.Vitals { return nil }), "agent_up 0"); strings.Contains(got, "cpu") {
 		t.Errorf("an agent that is down has vitals:\n%s", got)
 	}
 }

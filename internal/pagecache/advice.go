@@ -3,7 +3,6 @@ package pagecache
 import (
 	"fmt"
 	"slices"
-	"sync"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -31,10 +30,8 @@ var processMadvise = func(pidfd int, ranges []addresses, advice int) (uint64, un
 // A range is worked out from views that were read after the process was opened, so a reused pid gets
 // nothing meant for its earlier owner. Linux has no lock that would keep the range from being mapped anew in the moment between.
 type adviser struct {
-	// mu guards processes, which has a pidfd for each pid.
-	mu        sync.Mutex
+	// processes has a pidfd for each pid.
 	processes map[uint32]int
-	closed    bool
 	planned   map[uint32][]addresses
 	// refusal is the last error that was no race with the process.
 	refusal error
@@ -42,10 +39,8 @@ type adviser struct {
 
 // opens reports whether any of the views' processes was not open before.
 func (a *adviser) opens(views []view) (opened bool) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
 	for _, v := range views {
-		if _, known := a.processes[v.Pid]; !known && v.open() && !a.closed {
+		if _, known := a.processes[v.Pid]; !known && v.open() {
 			if fd, err := unix.PidfdOpen(int(v.Pid), 0); err == nil {
 				a.processes[v.Pid], opened = fd, true
 			}
@@ -78,8 +73,6 @@ func (a *adviser) plan(views []view, s span) (planned bool) {
 
 // advise carries the plan out. A process can make it wait.
 func (a *adviser) advise(advice int) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
 	for pid, ranges := range a.planned {
 		for fd, goOn := a.processes[pid]; goOn && len(ranges) > 0; {
 			switch done, errno := processMadvise(fd, ranges[:min(len(ranges), maxRanges)], advice); {
@@ -96,7 +89,7 @@ func (a *adviser) advise(advice int) {
 		}
 	}
 	if clear(a.planned); len(a.processes) > maxProcesses {
-		a.closeAll()
+		a.close()
 	}
 }
 
@@ -112,17 +105,9 @@ func skipBytes(ranges []addresses, bytes uint64) []addresses {
 	return ranges
 }
 
-// closeAll needs mu.
-func (a *adviser) closeAll() {
+func (a *adviser) close() {
 	for _, fd := range a.processes {
 		_ = unix.Close(fd) // It is only a handle.
 	}
 	clear(a.processes)
-}
-
-func (a *adviser) close() {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	a.closed = true
-	a.closeAll()
 }

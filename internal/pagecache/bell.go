@@ -4,12 +4,17 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"os"
 	"time"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/ringbuf"
 )
+
+const maxRuntimeStall = 100 * time.Millisecond
+
+// runtimeAlarm does nothing but be due. In Go 1.26, a collection that stops the world can miss a goroutine
+// that is just entering a system call. The whole process then stands still until that call returns, or any timer is due.
+var runtimeAlarm = time.AfterFunc(maxRuntimeStall, func() {})
 
 // Bell is a route's own way to wake one thread. That is quicker than the
 // wake-up that all routes share, and says on which CPU the cgroup is reading.
@@ -18,14 +23,8 @@ type Bell struct {
 	record ringbuf.Record
 }
 
-// Bell returns the route's bell, which it makes on first use and closes with the
-// route. Unlike the route's other methods, this one may be called at any time.
+// Bell returns the route's bell, which it makes on first use and closes with the route.
 func (r *Route) Bell() (*Bell, error) {
-	r.bellMu.Lock()
-	defer r.bellMu.Unlock()
-	if r.closed {
-		return nil, os.ErrClosed
-	}
 	if r.bell != nil {
 		return r.bell, nil
 	}
@@ -46,19 +45,23 @@ func (r *Route) Bell() (*Bell, error) {
 }
 
 func (r *Route) closeBell() error {
-	r.bellMu.Lock()
-	defer r.bellMu.Unlock()
-	if r.closed = true; r.bell == nil {
+	if r.bell == nil {
 		return nil
 	}
 	return errors.Join(r.probes.Bells.Delete(r.slot), r.bell.rings.Close())
 }
 
-// Wait returns the CPU that rang, or an error at the deadline and once the route is closed.
+// Wait returns the CPU that rang, or an error at the deadline and after Interrupt.
 func (b *Bell) Wait(deadline time.Time) (cpu int, err error) {
 	b.rings.SetDeadline(deadline)
-	if err := ReadRing(b.rings, &b.record); err != nil {
+	if b.record.Remaining == 0 {
+		runtimeAlarm.Reset(maxRuntimeStall)
+	}
+	if err := b.rings.ReadInto(&b.record); err != nil {
 		return 0, err
 	}
 	return int(binary.NativeEndian.Uint32(b.record.RawSample)), nil
 }
+
+// Interrupt ends the present Wait, or else the next. Any goroutine may call it.
+func (b *Bell) Interrupt() { _ = b.rings.Flush() } // It fails only once the route is closed.

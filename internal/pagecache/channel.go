@@ -1,7 +1,6 @@
 package pagecache
 
 import (
-	"errors"
 	"fmt"
 	"math/bits"
 	"sync/atomic"
@@ -12,17 +11,21 @@ import (
 )
 
 // MaxVictims is the most folios that one run of a policy can name.
-const MaxVictims = uint64(len(probesCachebpfChannel{}.Victims))
+const MaxVictims = uint64(len(probesCachebpfQueue{}.Victims))
 
 // epochsPerTurnover is the least that a cache has; an epoch's pages are a power of two.
 const epochsPerTurnover = 32
 
+// QueueBytes is the kernel memory of a queue.
+const QueueBytes = uint64(unsafe.Sizeof(probesCachebpfQueue{}))
+
 // Channel is the memory that the probes, a policy's driver and the agent share.
-// bpf/channel.h describes it.
+// bpf/channel.h describes it. Only Counters may be called beside another method.
 type Channel struct {
 	m      *ebpf.Map
 	shared *probesCachebpfChannel
-	mapped uintptr
+	// queue is nil while the probes only count.
+	queue *probesCachebpfQueue
 }
 
 // Counters are a channel's. All but those of lost events are in pages.
@@ -34,29 +37,43 @@ type Counters struct {
 	LostChanges, LostUses uint64
 }
 
-// OpenChannel maps a channel, which then owns m.
-func OpenChannel(m *ebpf.Map) (*Channel, error) {
-	// The events are BPF's alone, and would count as this process's memory.
-	return openChannel(m, unsafe.Offsetof(probesCachebpfChannel{}.Events))
+// NewChannelMap makes the map of a channel.
+func NewChannelMap() (*ebpf.Map, error) { return newShared[probesCachebpfChannel]("channel") }
+
+// NewQueueMap makes the map of a queue.
+func NewQueueMap() (*ebpf.Map, error) { return newShared[probesCachebpfQueue]("queue") }
+
+// newShared gives the map no types: Linux 6.1 would take it for another kind than the probes expect.
+func newShared[T any](name string) (*ebpf.Map, error) {
+	return ebpf.NewMap(&ebpf.MapSpec{
+		Name: "cachebpf_" + name, Type: ebpf.Array, KeySize: 4, ValueSize: uint32(unsafe.Sizeof(*new(T))), MaxEntries: 1, Flags: unix.BPF_F_MMAPABLE,
+	})
 }
 
-func openChannel(m *ebpf.Map, bytes uintptr) (*Channel, error) {
-	memory, err := unix.MmapPtr(m.FD(), 0, nil, bytes, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+func mapShared[T any](m *ebpf.Map) (*T, error) {
+	memory, err := unix.MmapPtr(m.FD(), 0, nil, unsafe.Sizeof(*new(T)), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	if err != nil {
-		return nil, errors.Join(fmt.Errorf("map the policy's channel: %w", err), m.Close())
+		return nil, fmt.Errorf("map the policy's channel: %w", err)
 	}
-	return &Channel{m, (*probesCachebpfChannel)(memory), bytes}, nil
+	return (*T)(memory), nil
 }
 
-// PrepareChannel makes a policy's channel one that the probes accept.
-func PrepareChannel(spec *ebpf.MapSpec) {
-	// Linux 6.1 takes two maps for different kinds if only one of them has types.
-	spec.Key, spec.Value = nil, nil
+func unmapShared[T any](shared *T) {
+	if shared != nil {
+		_ = unix.MunmapPtr(unsafe.Pointer(shared), unsafe.Sizeof(*shared)) // It fails only for a range that was never mapped.
+	}
+}
+
+// OpenChannel maps a channel. m has to stay open for as long.
+func OpenChannel(m *ebpf.Map) (*Channel, error) {
+	shared, err := mapShared[probesCachebpfChannel](m)
+	return &Channel{m: m, shared: shared}, err
 }
 
 // Close unmaps the channel.
-func (c *Channel) Close() error {
-	return errors.Join(unix.MunmapPtr(unsafe.Pointer(c.shared), c.mapped), c.m.Close())
+func (c *Channel) Close() {
+	unmapShared(c.queue)
+	unmapShared(c.shared)
 }
 
 // Counters returns the counters as they are now.
@@ -70,15 +87,10 @@ func (c *Channel) Counters() Counters {
 	}
 }
 
-// Inherit adds the events that an earlier channel has counted.
-func (c *Channel) Inherit(earlier Counters) {
-	s, add := c.shared, atomic.AddUint64
-	add(&s.Hits, earlier.Hits)
-	add(&s.Misses, earlier.Misses)
-	add(&s.Evictions, earlier.Evictions)
-	add(&s.FallbackEvictions, earlier.FallbackEvictions)
-	add(&s.LostEvents, earlier.LostChanges)
-	add(&s.LostUses, earlier.LostUses)
+// AddLost counts events that never came to the channel.
+func (c *Channel) AddLost(changes, uses uint64) {
+	atomic.AddUint64(&c.shared.LostEvents, changes)
+	atomic.AddUint64(&c.shared.LostUses, uses)
 }
 
 // Progress returns how many events have ever been queued, and how many of them consumed.
@@ -91,11 +103,12 @@ func (c *Channel) Faults() (invalidCalls uint32, outOfSteps bool) {
 	return c.shared.InvalidCalls, c.shared.OutOfSteps != 0
 }
 
-// CountOnly spares a policy that evicts nothing all events. Hits are then told by the kernel's own marks, which miss some.
-func (c *Channel) CountOnly() { c.shared.CountOnly = 1 }
-
-// Thin spares the policy most uses of its hot pages, as bpf/heat.h describes. They still count as hits.
-func (c *Channel) Thin() { c.shared.EpochShift = 1 }
+// Thin says whether the policy is spared most uses of its hot pages, as bpf/heat.h describes. They still count as hits.
+func (c *Channel) Thin(thin bool) {
+	if c.shared.EpochShift = 0; thin {
+		c.shared.EpochShift = 1
+	}
+}
 
 // SetCapacity tells the policy how many pages its cache can hold.
 func (c *Channel) SetCapacity(pages uint64) {
@@ -129,9 +142,12 @@ func (c *Channel) Sleep(credit int64, byBell bool) {
 	atomic.StoreUint32(&c.shared.Asleep, uint32(how))
 }
 
-// Victims counts the folios that the policy has proposed.
-func (c *Channel) Victims() int { return len(c.victims()) }
-
-func (c *Channel) victims() []victim {
-	return c.shared.Victims[:min(uint64(c.shared.NrVictims), MaxVictims)]
+// StopBell has a channel that sleeps by the Bell wake the route's function again. It reports false if it is awake.
+func (c *Channel) StopBell() bool {
+	return atomic.CompareAndSwapUint32(&c.shared.Asleep, uint32(probesCachebpfSleepCACHEBPF_ASLEEP_BY_BELL), uint32(probesCachebpfSleepCACHEBPF_ASLEEP))
 }
+
+// Victims counts the folios that the policy has proposed.
+func (c *Channel) Victims() int { return int(min(uint64(c.shared.NrVictims), MaxVictims)) }
+
+func (c *Channel) victims() []victim { return c.queue.Victims[:c.Victims()] }

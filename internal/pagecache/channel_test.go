@@ -4,7 +4,6 @@ package pagecache
 
 import (
 	"testing"
-	"unsafe"
 
 	"github.com/cilium/ebpf"
 
@@ -32,13 +31,11 @@ func newRig(t *testing.T, policy *bpf.Policy) rig {
 	objects, err := ebpf.NewCollection(spec)
 	must(t, err)
 	t.Cleanup(objects.Close)
-	const size = unsafe.Sizeof(probesCachebpfChannel{})
-	if got := objects.Maps[driver.ChannelMap].ValueSize(); uintptr(got) != size {
-		t.Fatalf("its channel has %d bytes, and the probes' %d", got, size)
-	}
-	channel, err := openChannel(objects.DetachMap(driver.ChannelMap), size)
+	channel, err := OpenChannel(objects.Maps[driver.ChannelMap])
 	must(t, err)
-	t.Cleanup(func() { channel.Close() })
+	t.Cleanup(channel.Close)
+	channel.queue, err = mapShared[probesCachebpfQueue](objects.Maps[driver.QueueMap])
+	must(t, err)
 	r := rig{channel, t, objects.Programs[driver.RunProgram]}
 	r.run(driver.Init, 0)
 	return r
@@ -53,7 +50,7 @@ func (r rig) run(operation driver.Operation, pages uint32) {
 func (r rig) queue(events ...probesCachebpfEvent) {
 	for _, e := range events {
 		e.Mapping, e.Sequence = 1, uint32(r.shared.Head+1)
-		r.shared.Events[r.shared.Head] = e
+		r.Channel.queue.Events[r.shared.Head] = e
 		r.shared.Head++
 	}
 }

@@ -5,7 +5,6 @@ import (
 	"math"
 	"os"
 	"slices"
-	"sync"
 
 	"golang.org/x/sys/unix"
 )
@@ -29,10 +28,7 @@ type extent struct {
 
 // dropper drops victims from the page cache, in three steps: plan, drop and settle. It keeps no file open.
 type dropper struct {
-	// mu guards mounts.
-	mu      sync.Mutex
 	mounts  mounts
-	closed  bool
 	extents []extent
 	// failed has the files of extents that could not be opened.
 	failed map[file]bool
@@ -45,11 +41,6 @@ type dropper struct {
 func (d *dropper) plan(victims []victim) { d.extents = merge(d.extents[:0], victims) }
 
 func (d *dropper) drop() {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.closed {
-		return
-	}
 	clear(d.failed)
 	for onDevice := range runs(d.extents, func(e extent) uint32 { return e.file.device }) {
 		found := d.mounts.with(onDevice[0].file.device, func(mount int) {
@@ -76,13 +67,6 @@ func (d *dropper) settle(victims []victim) {
 			d.unopened, d.lastUnopened = d.unopened+1<<v.Order, fileSystem(v.FileSystem)
 		}
 	}
-}
-
-func (d *dropper) close() {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.closed = true
-	d.mounts.close()
 }
 
 // merge appends the victims to drop, in order of device, file and offset. It

@@ -12,9 +12,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A feed passes the records of a ring to a function. It waits in Go's own poller, where the library
+// A Feed passes the records of a ring to a function. It waits in Go's own poller, where the library
 // would block a thread. So the thread that is woken goes straight on to the work that the record asks for.
-type feed struct {
+type Feed struct {
 	file *os.File
 	// conn keeps file, and so ring, from being closed during a drain.
 	conn syscall.RawConn
@@ -26,15 +26,15 @@ type feed struct {
 	take   func(record []byte)
 }
 
-// startFeed needs a ring whose writers discard no record. take must not keep its argument.
-func startFeed(ring *ebpf.Map, take func(record []byte)) (*feed, error) {
+// StartFeed needs a ring whose writers discard no record. take must not keep its argument.
+func StartFeed(ring *ebpf.Map, take func(record []byte)) (*Feed, error) {
 	fd, err := unix.FcntlInt(uintptr(ring.FD()), unix.F_DUPFD_CLOEXEC, 0)
 	if err != nil {
 		return nil, err
 	}
 	// Only such a file goes into the poller.
 	err = unix.SetNonblock(fd, true)
-	f := &feed{file: os.NewFile(uintptr(fd), "ring"), take: take}
+	f := &Feed{file: os.NewFile(uintptr(fd), "ring"), take: take}
 	if err == nil {
 		// This fails for a file that the poller has refused.
 		err = f.file.SetReadDeadline(time.Time{})
@@ -54,7 +54,7 @@ func startFeed(ring *ebpf.Map, take func(record []byte)) (*feed, error) {
 	return f, nil
 }
 
-func (f *feed) drain() {
+func (f *Feed) drain() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for f.ring.AvailableBytes() > 0 && f.ring.ReadInto(&f.record) == nil {
@@ -62,8 +62,8 @@ func (f *feed) drain() {
 	}
 }
 
-// flush passes on the records that have woken no one. After Close it does nothing.
-func (f *feed) flush() { _ = f.conn.Control(func(uintptr) { f.drain() }) }
+// Flush passes on the records that have woken no one. After Close it does nothing.
+func (f *Feed) Flush() { _ = f.conn.Control(func(uintptr) { f.drain() }) }
 
 // Close waits for take to return.
-func (f *feed) Close() error { return errors.Join(f.file.Close(), f.ring.Close()) }
+func (f *Feed) Close() error { return errors.Join(f.file.Close(), f.ring.Close()) }

@@ -37,7 +37,7 @@ func TestAFeedLosesNoWakeUp(t *testing.T) {
 	ring, write := newRing(t)
 	const burst = 3
 	taken := make(chan uint64, burst)
-	f, err := startFeed(ring, func(record []byte) { taken <- binary.NativeEndian.Uint64(record) })
+	f, err := StartFeed(ring, func(record []byte) { taken <- binary.NativeEndian.Uint64(record) })
 	must(t, err)
 	defer f.Close()
 	for first := uint64(0); first < 5000; first += burst {
@@ -60,17 +60,17 @@ func TestAFeedLosesNoWakeUp(t *testing.T) {
 func TestAFlushTakesQuietRecordsUntilTheClose(t *testing.T) {
 	ring, write := newRing(t)
 	var taken atomic.Int64
-	f, err := startFeed(ring, func([]byte) { taken.Add(1) })
+	f, err := StartFeed(ring, func([]byte) { taken.Add(1) })
 	must(t, err)
 	for i := range int64(100) {
 		write(0, unix.BPF_RB_NO_WAKEUP)
-		if f.flush(); taken.Load() != i+1 {
+		if f.Flush(); taken.Load() != i+1 {
 			t.Fatalf("%d of %d were taken", taken.Load(), i+1)
 		}
 	}
 	must(t, f.Close())
 	write(0, 0)
-	if f.flush(); taken.Load() != 100 {
+	if f.Flush(); taken.Load() != 100 {
 		t.Error("a record was taken after the close")
 	}
 }

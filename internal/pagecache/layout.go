@@ -105,8 +105,8 @@ func (p *paging) prove(own probesTablePiece, address, mark uint64) bool {
 		return false
 	}
 	p.notAddress = math.MaxUint64 << bits.Len64(p.memoryEnd-1)
-	walk := &tableWalk{paging: p, request: own}
-	entries, _, _ := walk.look(view{PageTables: own.Top}, address)
+	walk := &tableWalk{paging: p}
+	entries, _, _ := walk.look(view{Mm: own.Mm, PageTables: own.Top}, address)
 	if len(entries) == 0 || entries[0]&entryPresent == 0 || p.physical(entries[0]) >= p.memoryEnd {
 		return false
 	}

@@ -48,7 +48,7 @@ func (m *mounts) with(device uint32, use func(dir int)) bool {
 			if err == nil {
 				// First, since a change of the mounts ends the hold.
 				h.with(use)
-				h.start()
+				go h.closeWhenIdle()
 				m.held[device] = h
 			}
 			return err == nil
@@ -93,20 +93,18 @@ func newHold(process string, device uint32) (_ *hold, err error) {
 	return h, nil
 }
 
-func (h *hold) start() {
-	go func() {
-		defer close(h.ended)
-		signals := []unix.PollFd{{Fd: int32(h.table), Events: unix.POLLPRI}, {Fd: int32(h.cancel), Events: unix.POLLIN}}
-		for h.used.Swap(false) {
-			signalled, err := unix.Poll(signals, int(holdTime.Milliseconds()))
-			if errors.Is(err, unix.EINTR) {
-				h.used.Store(true)
-			} else if signalled != 0 {
-				break
-			}
+func (h *hold) closeWhenIdle() {
+	defer close(h.ended)
+	signals := []unix.PollFd{{Fd: int32(h.table), Events: unix.POLLPRI}, {Fd: int32(h.cancel), Events: unix.POLLIN}}
+	for h.used.Swap(false) {
+		signalled, err := unix.Poll(signals, int(holdTime.Milliseconds()))
+		if errors.Is(err, unix.EINTR) {
+			h.used.Store(true)
+		} else if signalled != 0 {
+			break
 		}
-		_, _ = h.dir.Close(), unix.Close(h.table)
-	}()
+	}
+	_, _ = h.dir.Close(), unix.Close(h.table)
 }
 
 // with reports whether the directory was still open. It then stays so until use returns.

@@ -3,7 +3,6 @@ package pagecache
 import (
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -11,6 +10,7 @@ import (
 
 	"github.com/cilium/ebpf"
 
+	"github.com/cachebpf/cachebpf/internal/budget"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 )
 
@@ -55,12 +55,16 @@ func openNamer(counts bool) (*Namer, error) {
 		delete(spec.Programs, filesProgCachebpfDescend)
 		delete(spec.Maps, filesMapCensus)
 	}
+	budget.Slim(spec)
 	objects, err := ebpf.NewCollection(spec)
 	if err != nil {
 		return nil, explainStart(err)
 	}
 	return &Namer{objects: objects}, nil
 }
+
+// Bytes is its kernel memory.
+func (n *Namer) Bytes() uint64 { return budget.Measure(n.objects.Maps, n.objects.Programs) }
 
 // Close unloads the program.
 func (n *Namer) Close() error {
@@ -99,11 +103,8 @@ func Census(dir string) (files []File, err error) {
 	}
 	defer n.Close()
 	programs := n.objects.Programs
-	walk := lruWalk{
-		descend: programs[filesProgCachebpfDescend], visit: programs[filesProgCachebpfCount],
-		afterBatch: func() error { return nil }, maxFolios: used / uint64(os.Getpagesize()),
-	}
-	if err := walk.run(dir); err != nil {
+	walk := newWalk(programs[filesProgCachebpfDescend], programs[filesProgCachebpfCount], dir, probesSlotNO_SLOT, used/pageSize)
+	if _, err := walk.Step(Everything, func() error { return nil }); err != nil {
 		return nil, fmt.Errorf("go through the cache of %s: %w", dir, err)
 	}
 	var address, pages uint64

@@ -7,7 +7,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"sync"
 
 	securejoin "github.com/cyphar/filepath-securejoin"
 	"github.com/moby/sys/mountinfo"
@@ -19,11 +18,8 @@ type hostFiles struct {
 	mounts []*mountinfo.Info
 }
 
-// hostOfProcess reads the host's mounts when they are first needed.
-func hostOfProcess() func() hostFiles {
-	return sync.OnceValue(func() hostFiles {
-		return hostFiles{path.Join("/proc", hostProcess, "root"), mountsOf(hostProcess, nil)}
-	})
+func readHostFiles() hostFiles {
+	return hostFiles{path.Join("/proc", hostProcess, "root"), mountsOf(hostProcess, nil)}
 }
 
 // layersOf goes by the mount's options. Those are paths on the host only if a runtime has made the

@@ -57,7 +57,6 @@ type tableWalk struct {
 
 // forget is for when time has passed.
 func (w *tableWalk) forget() {
-	w.request.Mm = 0
 	for i := range w.pieces {
 		w.pieces[i].address = 0
 	}
@@ -74,7 +73,7 @@ func (w *tableWalk) look(v view, address uint64) (entries []uint64, entry, pages
 	if r.Top != v.PageTables {
 		w.forget()
 	}
-	r.Top, r.Mapping, r.Ignored, r.Parents = v.PageTables, v.Mapping, w.accessed, [maxLevels]uint64{}
+	r.Top, r.Mm, r.Ignored, r.Parents = v.PageTables, v.Mm, w.accessed, [maxLevels]uint64{}
 	for depth, table := 0, r.Top; ; depth++ {
 		level := w.levels - 1 - depth
 		span, held := levelPages(level), &w.pieces[level]

@@ -14,7 +14,8 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
 	"github.com/cilium/ebpf/link"
-	"github.com/cilium/ebpf/ringbuf"
+
+	"github.com/cachebpf/cachebpf/internal/budget"
 )
 
 // The sections of the probes' variables that Go reads or writes
@@ -32,6 +33,9 @@ var errNoFunctionEntry = errors.New("BPF cannot attach to a kernel function's en
 // atFunctionEntry are the programs that can fail so.
 var atFunctionEntry = []string{probesProgCachebpfRead, probesProgCachebpfRewrite, probesProgCachebpfFault}
 
+// attached are all that the kernel calls.
+var attached = slices.Concat(atFunctionEntry, []string{probesProgCachebpfKprobe, probesProgCachebpfWrite, probesProgCachebpfDelete, probesProgCachebpfInsert})
+
 // lacksHelper matches the verifier's words, old and new, for a helper that lockdown takes away.
 var lacksHelper = regexp.MustCompile(`(unknown func|cannot use helper) bpf_probe_read`)
 
@@ -43,6 +47,7 @@ type Probes struct {
 	probesMaps
 	objects *ebpf.Collection
 	closers []io.Closer
+	bytes   uint64
 	// paging fails unless mapped pages can be watched and evicted. It takes a moment at its first call.
 	paging func() (*paging, error)
 
@@ -51,7 +56,7 @@ type Probes struct {
 	btrfsErr error
 	wakers   map[probesSlot]func()
 	// announced has the mapped files that were in announcements, until their routes take them.
-	announcements *ringbuf.Reader
+	announcements *Feed
 	announced     map[probesSlot][]uint64
 }
 
@@ -107,6 +112,7 @@ func load(types *btf.Cache, tapBytes int, kprobe bool) (*Probes, error) {
 	spec.Maps[probesMapTap].MaxEntries = uint32(tapBytes)
 	spec.Maps[probesMapBells].InnerMap.MaxEntries = uint32(pageSize)
 	fitSampleRings(spec)
+	budget.Slim(spec)
 	if kprobe {
 		delete(spec.Programs, probesProgCachebpfRead)
 	} else {
@@ -131,6 +137,7 @@ func load(types *btf.Cache, tapBytes int, kprobe bool) (*Probes, error) {
 		}
 		return nil, err
 	}
+	p.bytes = budget.Measure(p.objects.Maps, p.objects.Programs)
 	if err := p.objects.Assign(&p.probesMaps); err != nil {
 		p.objects.Close()
 		return nil, err
@@ -143,9 +150,7 @@ func load(types *btf.Cache, tapBytes int, kprobe bool) (*Probes, error) {
 }
 
 func (p *Probes) attach(spec *ebpf.CollectionSpec) error {
-	for _, name := range slices.Concat(atFunctionEntry, []string{
-		probesProgCachebpfKprobe, probesProgCachebpfWrite, probesProgCachebpfDelete, probesProgCachebpfInsert,
-	}) {
+	for _, name := range attached {
 		var probe link.Link
 		var err error
 		switch program := p.objects.Programs[name]; {
@@ -164,11 +169,11 @@ func (p *Probes) attach(spec *ebpf.CollectionSpec) error {
 		p.closers = append(p.closers, probe)
 	}
 	var err error
-	if p.announcements, err = ringbuf.NewReader(p.Announcements); err != nil {
+	if p.announcements, err = StartFeed(p.Announcements, p.announce); err != nil {
 		return err
 	}
 	p.closers = append(p.closers, p.announcements)
-	wakeups, err := startFeed(p.Wakeups, p.dispatch)
+	wakeups, err := StartFeed(p.Wakeups, p.dispatch)
 	if err != nil {
 		return err
 	}
@@ -186,6 +191,28 @@ func (p *Probes) dispatch(wakeup []byte) {
 	if wake := p.wakers[slot]; wake != nil {
 		wake()
 	}
+}
+
+// Bytes is the kernel memory of the probes, without their routes' channels.
+func (p *Probes) Bytes() uint64 { return p.bytes }
+
+// Skipped counts the host's events that no probe saw: insertions and removals, and the rest. The kernel
+// skips a probe on a CPU where a task has been preempted inside it, and does not say whose event that was.
+func (p *Probes) Skipped() (changes, uses uint64) {
+	for _, name := range attached {
+		program := p.objects.Programs[name]
+		if program == nil {
+			continue
+		}
+		switch stats, err := program.Stats(); {
+		case err != nil: // Only a program that is closed has none.
+		case name == probesProgCachebpfInsert || name == probesProgCachebpfDelete:
+			changes += stats.RecursionMisses
+		default:
+			uses += stats.RecursionMisses
+		}
+	}
+	return changes, uses
 }
 
 // publishControls needs mu.

@@ -43,34 +43,38 @@ type probesCachebpfChannel struct {
 	EpochShift        uint8
 	NrVictims         uint32
 	HeldPages         uint64
-	Victims           [1024]probesCachebpfVictim
-	Events            [8192]probesCachebpfEvent
+	NrPatterns        uint64
+	Patterns          [8]struct {
+		_     structs.HostLayout
+		Bytes [2]uint64
+		Mask  [2]uint64
+	}
 }
 
 type probesCachebpfEvent struct {
-	_          structs.HostLayout
-	Mapping    uint64
-	File       uint64
-	ThreadName [2]uint64
-	Index      uint32
-	ThreadId   uint32
-	Sequence   uint32
-	Kind       uint8
-	Order      uint8
-	Flags      uint8
-	Reserved   uint8
+	_        structs.HostLayout
+	Mapping  uint64
+	File     uint64
+	Index    uint32
+	ThreadId uint32
+	Sequence uint32
+	Kind     uint8
+	Order    uint8
+	Flags    uint8
+	Reserved uint8
 }
 
 type probesCachebpfEventFlag uint32
 
 const (
-	probesCachebpfEventFlagCACHEBPF_FOLIO_MAPPED  probesCachebpfEventFlag = 1
-	probesCachebpfEventFlagCACHEBPF_FOLIO_DIRTY   probesCachebpfEventFlag = 2
-	probesCachebpfEventFlagCACHEBPF_FOLIO_CODE    probesCachebpfEventFlag = 4
-	probesCachebpfEventFlagCACHEBPF_FOLIO_UNUSED  probesCachebpfEventFlag = 8
-	probesCachebpfEventFlagCACHEBPF_FOLIO_FOREIGN probesCachebpfEventFlag = 16
-	probesCachebpfEventFlagCACHEBPF_USE_REPEATED  probesCachebpfEventFlag = 32
-	probesCachebpfEventFlagCACHEBPF_USE_WRITE     probesCachebpfEventFlag = 64
+	probesCachebpfEventFlagCACHEBPF_FOLIO_MAPPED   probesCachebpfEventFlag = 1
+	probesCachebpfEventFlagCACHEBPF_FOLIO_DIRTY    probesCachebpfEventFlag = 2
+	probesCachebpfEventFlagCACHEBPF_FOLIO_CODE     probesCachebpfEventFlag = 4
+	probesCachebpfEventFlagCACHEBPF_FOLIO_UNUSED   probesCachebpfEventFlag = 8
+	probesCachebpfEventFlagCACHEBPF_FOLIO_FOREIGN  probesCachebpfEventFlag = 16
+	probesCachebpfEventFlagCACHEBPF_USE_REPEATED   probesCachebpfEventFlag = 32
+	probesCachebpfEventFlagCACHEBPF_USE_WRITE      probesCachebpfEventFlag = 64
+	probesCachebpfEventFlagCACHEBPF_THREAD_MATCHES probesCachebpfEventFlag = 128
 )
 
 type probesCachebpfEventKind uint32
@@ -93,6 +97,12 @@ const (
 	probesCachebpfFileSystemCACHEBPF_FS_F2FS  probesCachebpfFileSystem = 4
 	probesCachebpfFileSystemCACHEBPF_FS_EROFS probesCachebpfFileSystem = 5
 )
+
+type probesCachebpfQueue struct {
+	_       structs.HostLayout
+	Victims [1024]probesCachebpfVictim
+	Events  [8192]probesCachebpfEvent
+}
 
 type probesCachebpfSleep uint32
 
@@ -227,14 +237,19 @@ type probesStretch struct {
 type probesTablePiece struct {
 	_         structs.HostLayout
 	Address   uint64
-	Top       uint64
 	Mm        uint64
-	Mapping   uint64
+	Top       uint64
 	Parents   [5]uint64
 	Expected  [5]uint64
 	Ignored   uint64
 	DirectMap uint64
 	Entries   [512]uint64
+}
+
+type probesTapEvent struct {
+	_          structs.HostLayout
+	Event      probesCachebpfEvent
+	ThreadName [2]uint64
 }
 
 type probesView struct {
@@ -244,6 +259,7 @@ type probesView struct {
 	Start      uint64
 	End        uint64
 	Index      uint64
+	Mm         uint64
 	PageTables uint64
 	Slot       uint32
 	Pid        uint32
@@ -267,6 +283,7 @@ const (
 	probesMapBells              = "bells"
 	probesMapChannels           = "channels"
 	probesMapForeigners         = "foreigners"
+	probesMapQueues             = "queues"
 	probesMapSampleRings        = "sample_rings"
 	probesMapSamplings          = "samplings"
 	probesMapSlots              = "slots"
@@ -294,8 +311,10 @@ const (
 	probesVarControl            = "control"
 	probesVarEnumTypes          = "enum_types"
 	probesVarHeats              = "heats"
+	probesVarQueueType          = "queue_type"
 	probesVarRoutes             = "routes"
 	probesVarSampleEventType    = "sample_event_type"
+	probesVarTapEventType       = "tap_event_type"
 	probesVarTapLost            = "tap_lost"
 	probesVarThreads            = "threads"
 )
@@ -367,6 +386,7 @@ type probesMapSpecs struct {
 	Bells         *ebpf.MapSpec `ebpf:"bells"`
 	Channels      *ebpf.MapSpec `ebpf:"channels"`
 	Foreigners    *ebpf.MapSpec `ebpf:"foreigners"`
+	Queues        *ebpf.MapSpec `ebpf:"queues"`
 	SampleRings   *ebpf.MapSpec `ebpf:"sample_rings"`
 	Samplings     *ebpf.MapSpec `ebpf:"samplings"`
 	Slots         *ebpf.MapSpec `ebpf:"slots"`
@@ -385,8 +405,10 @@ type probesVariableSpecs struct {
 	Control          *ebpf.VariableSpec `ebpf:"control"`
 	EnumTypes        *ebpf.VariableSpec `ebpf:"enum_types"`
 	Heats            *ebpf.VariableSpec `ebpf:"heats"`
+	QueueType        *ebpf.VariableSpec `ebpf:"queue_type"`
 	Routes           *ebpf.VariableSpec `ebpf:"routes"`
 	SampleEventType  *ebpf.VariableSpec `ebpf:"sample_event_type"`
+	TapEventType     *ebpf.VariableSpec `ebpf:"tap_event_type"`
 	TapLost          *ebpf.VariableSpec `ebpf:"tap_lost"`
 	Threads          *ebpf.VariableSpec `ebpf:"threads"`
 }
@@ -415,6 +437,7 @@ type probesMaps struct {
 	Bells         *ebpf.Map `ebpf:"bells"`
 	Channels      *ebpf.Map `ebpf:"channels"`
 	Foreigners    *ebpf.Map `ebpf:"foreigners"`
+	Queues        *ebpf.Map `ebpf:"queues"`
 	SampleRings   *ebpf.Map `ebpf:"sample_rings"`
 	Samplings     *ebpf.Map `ebpf:"samplings"`
 	Slots         *ebpf.Map `ebpf:"slots"`
@@ -428,6 +451,7 @@ func (m *probesMaps) Close() error {
 		m.Bells,
 		m.Channels,
 		m.Foreigners,
+		m.Queues,
 		m.SampleRings,
 		m.Samplings,
 		m.Slots,
@@ -447,8 +471,10 @@ type probesVariables struct {
 	Control          *ebpf.Variable `ebpf:"control"`
 	EnumTypes        *ebpf.Variable `ebpf:"enum_types"`
 	Heats            *ebpf.Variable `ebpf:"heats"`
+	QueueType        *ebpf.Variable `ebpf:"queue_type"`
 	Routes           *ebpf.Variable `ebpf:"routes"`
 	SampleEventType  *ebpf.Variable `ebpf:"sample_event_type"`
+	TapEventType     *ebpf.Variable `ebpf:"tap_event_type"`
 	TapLost          *ebpf.Variable `ebpf:"tap_lost"`
 	Threads          *ebpf.Variable `ebpf:"threads"`
 }

@@ -5,14 +5,14 @@ import (
 	"fmt"
 	"math/bits"
 	"os"
-	"sync"
+	"sync/atomic"
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 )
 
-// Route takes the events of a cgroup, and of those below it that have no route
-// of their own, to a Channel. Only one goroutine may use it at a time.
+// Route takes the events of a cgroup, and of those below it that have no route of their own,
+// to a Channel. Only Disconnect may be called beside another method.
 type Route struct {
 	probes   *Probes
 	slot     probesSlot
@@ -21,47 +21,46 @@ type Route struct {
 	channel  *Channel
 	dropper  dropper
 	mappings mappings
-
-	bellMu sync.Mutex
-	bell   *Bell
-	closed bool
+	bell     *Bell
 }
 
-// Route makes a route from the cgroup with the given directory and id. wake,
-// which must not block, is called when the route's channel needs attention.
-func (p *Probes) Route(cgroup string, cgroupID uint64, wake func()) (*Route, error) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	slot := probesSlotFIRST_CHANNEL_SLOT
-	for p.wakers[slot] != nil {
-		slot++
-	}
-	if slot >= probesSlotSLOTS {
-		return nil, fmt.Errorf("the portable engine has %d attachments, its limit; detach one", len(p.wakers))
-	}
-	if err := p.Foreigners.Put(slot, probesForeign{}); err != nil {
+// Route makes a route from the cgroup with the given directory and id. It gets no events until Connect.
+// wake, which must not block, is called when the channel needs attention.
+func (p *Probes) Route(cgroup string, cgroupID uint64, channel *Channel, wake func()) (*Route, error) {
+	slot, err := p.reserve(wake)
+	if err != nil {
 		return nil, err
 	}
-	if err := p.watch(cgroupID, slot); err != nil {
-		return nil, err
-	}
-	p.wakers[slot] = wake
-	return &Route{
-		probes: p, slot: slot, cgroup: cgroup, cgroupID: cgroupID,
+	r := &Route{
+		probes: p, slot: slot, cgroup: cgroup, cgroupID: cgroupID, channel: channel,
 		dropper: dropper{mounts: mounts{cgroup: cgroup}, failed: map[file]bool{}},
 		mappings: mappings{
 			adviser: adviser{processes: map[uint32]int{}, planned: map[uint32][]addresses{}},
 			sweep:   sweep{files: map[uint64]*sweptFile{}},
 		},
-	}, nil
+	}
+	channel.shared.CountOnly = 1
+	if err := errors.Join(p.Foreigners.Put(slot, probesForeign{}), p.Channels.Put(slot, channel.m)); err != nil {
+		return nil, errors.Join(fmt.Errorf("give the probes a channel: %w", err), r.Close())
+	}
+	return r, nil
+}
+
+func (p *Probes) reserve(wake func()) (probesSlot, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for slot := probesSlotFIRST_CHANNEL_SLOT; slot < probesSlotSLOTS; slot++ {
+		if p.wakers[slot] == nil {
+			p.wakers[slot] = wake
+			return slot, nil
+		}
+	}
+	return 0, fmt.Errorf("the portable engine has %d attachments, its limit; detach one", len(p.wakers))
 }
 
 // watch needs mu.
 func (p *Probes) watch(cgroupID uint64, slot probesSlot) error {
-	err := p.Slots.Update(cgroupID, slot, ebpf.UpdateNoExist)
-	if errors.Is(err, ebpf.ErrKeyExist) {
-		return errors.New("the cgroup has a policy under another name; detach that first")
-	} else if err != nil {
+	if err := p.Slots.Put(cgroupID, slot); err != nil {
 		return err
 	}
 	return p.outdateRoutes()
@@ -72,29 +71,69 @@ func (p *Probes) outdateRoutes() error {
 	return p.publishControls()
 }
 
-// CgroupID is the id of the route's cgroup.
-func (r *Route) CgroupID() uint64 { return r.cgroupID }
+// Connect has the cgroup's events take this route, in place of any other.
+func (r *Route) Connect() error {
+	r.probes.mu.Lock()
+	defer r.probes.mu.Unlock()
+	return r.probes.watch(r.cgroupID, r.slot)
+}
 
-// Connect gives the route its channel, in place of any other. When it returns,
-// no probe is still writing to the earlier one.
-func (r *Route) Connect(channel *Channel) error {
-	if err := r.probes.Channels.Put(r.slot, channel.m); err != nil {
-		return fmt.Errorf("connect the policy to the probes: %w", err)
+// Disconnect ends the events, unless another route has taken them. No page counts as this one's after that.
+func (r *Route) Disconnect() error {
+	p := r.probes
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	var present probesSlot
+	if p.Slots.Lookup(r.cgroupID, &present) != nil || present != r.slot {
+		return nil
 	}
-	r.channel = channel
+	return errors.Join(p.Slots.Delete(r.cgroupID), p.outdateRoutes())
+}
+
+// StartQueue has the probes queue the events, unless they do already.
+func (r *Route) StartQueue(m *ebpf.Map) error {
+	if r.channel.queue != nil {
+		return nil
+	}
+	queue, err := mapShared[probesCachebpfQueue](m)
+	if err == nil {
+		err = r.probes.Queues.Put(r.slot, m)
+	}
+	if err != nil {
+		unmapShared(queue)
+		return fmt.Errorf("give the probes a queue: %w", err)
+	}
+	r.channel.queue, r.channel.shared.CountOnly = queue, 0
 	return nil
 }
 
-// Close ends the route. Its channel stays open.
+// StopQueue has them only count. Hits are then told by the kernel's own marks, which miss some.
+func (r *Route) StopQueue() error {
+	c := r.channel
+	c.shared.CountOnly = 1
+	// The kernel returns once no probe is still writing to the queue.
+	if c.queue != nil {
+		if err := emptySlot(r.probes.Queues, r.slot); err != nil {
+			return err
+		}
+	}
+	unmapShared(c.queue)
+	c.queue, c.shared.Head, c.shared.Tail, c.shared.NrVictims, c.shared.TrimRequested = nil, 0, 0, 0, 0
+	atomic.StoreUint64(&c.shared.TrackedPages, 0)
+	return nil
+}
+
+// Close ends the route, and may wait for a disk. Its channel stays open.
 func (r *Route) Close() error {
 	p := r.probes
-	err := errors.Join(emptySlot(p.Channels, r.slot), r.closeBell())
-	go func() { r.dropper.close(); r.mappings.close() }() // They may have to wait for a disk.
+	err := errors.Join(r.Disconnect(), emptySlot(p.Channels, r.slot), emptySlot(p.Queues, r.slot), r.closeBell())
+	r.dropper.mounts.close()
+	r.mappings.close()
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(p.wakers, r.slot)
 	delete(p.announced, r.slot)
-	return errors.Join(err, p.Slots.Delete(r.cgroupID), p.outdateRoutes())
+	return err
 }
 
 // emptySlot takes a slot's map, if it has one, out of a map of maps.
@@ -105,13 +144,10 @@ func emptySlot(maps *ebpf.Map, slot probesSlot) error {
 	return nil
 }
 
-// Adopt queues the folios that the cgroup has cached, coldest first, in batches. consume must empty the queue.
-func (r *Route) Adopt(maxFolios uint64, consume func() error) error {
+// Adopt starts a walk that queues the folios which the cgroup has cached. The queue must be emptied between its steps.
+func (r *Route) Adopt(maxFolios uint64) *Walk {
 	programs := r.probes.objects.Programs
-	if err := (lruWalk{programs[probesProgCachebpfDescend], programs[probesProgCachebpfAdopt], consume, r.slot, maxFolios}).run(r.cgroup); err != nil {
-		return fmt.Errorf("adopt the cache of %s: %w", r.cgroup, err)
-	}
-	return nil
+	return newWalk(programs[probesProgCachebpfDescend], programs[probesProgCachebpfAdopt], r.cgroup, r.slot, maxFolios)
 }
 
 // EndRepeats has the next use of any folio reported, even by a thread that has used no other since.
@@ -136,7 +172,7 @@ func (r *Route) Check() error {
 }
 
 // Drop checks the channel's victims, and drops those that it may. A disk that hangs can block that
-// for good, so atDisk gets to run that step. Meanwhile the route and its channel may be closed, which atDisk reports.
+// for good, so atDisk gets to run that step. It reports whether the route was disconnected meanwhile.
 func (r *Route) Drop(atDisk func(step func()) (closed bool)) error {
 	if err := r.Check(); err != nil {
 		return err

@@ -41,11 +41,8 @@ const maxSampled = 1 << 15
 
 // Sample has all that happens to a few of a cgroup's pages. It is safe for concurrent use.
 type Sample struct {
-	// Ready gets a value when a batch of events has come.
-	Ready <-chan struct{}
-
 	slot   probesSlot
-	events *feed
+	events *Feed
 	// pick has the source report the pages that are cached, and release ends its part.
 	pick    func(oneIn uint64) error
 	release func() error
@@ -62,27 +59,26 @@ type Sample struct {
 }
 
 func fitSampleRings(spec *ebpf.CollectionSpec) {
-	spec.Maps[probesMapSampleRings].InnerMap.MaxEntries = uint32(SampleBytes())
+	spec.Maps[probesMapSampleRings].InnerMap.MaxEntries = sampleRingBytes()
 }
 
-// SampleBytes is the kernel memory of a Sample.
-func SampleBytes() uint64 { return max(32<<10, pageSize) }
+func sampleRingBytes() uint32 { return uint32(max(32<<10, pageSize)) }
 
-func (s *Sample) open() error {
-	ring, err := ebpf.NewMap(&ebpf.MapSpec{Name: "cachebpf_sample", Type: ebpf.RingBuf, MaxEntries: uint32(SampleBytes())})
+// SampleBytes is the kernel memory of a Sample: its ring, and the pages in front of that.
+func SampleBytes() uint64 { return uint64(sampleRingBytes()) + 4*pageSize }
+
+// open has ready called when a batch of events has come.
+func (s *Sample) open(ready func()) error {
+	ring, err := ebpf.NewMap(&ebpf.MapSpec{Name: "cachebpf_sample", Type: ebpf.RingBuf, MaxEntries: sampleRingBytes()})
 	if err != nil {
 		return fmt.Errorf("make the sample's ring: %w", err)
 	}
 	defer ring.Close()
-	ready := make(chan struct{}, 1)
-	s.Ready, s.tallies, s.unused = ready, tallies{}, unusedPages{}
+	s.tallies, s.unused = tallies{}, unusedPages{}
 	// This keeps the ring empty, whatever the taker is doing.
-	s.events, err = startFeed(ring, func(event []byte) {
+	s.events, err = StartFeed(ring, func(event []byte) {
 		if s.keep((*probesSampleEvent)(unsafe.Pointer(&event[0]))) {
-			select {
-			case ready <- struct{}{}:
-			default:
-			}
+			ready()
 		}
 	})
 	if err != nil {
@@ -148,8 +144,17 @@ func (s *Sample) Start(how Sampling) error {
 	return s.pick(how.OneIn)
 }
 
+// Stop spares the cgroup and the taker the events until the next Start.
+func (s *Sample) Stop() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.waiting = nil; s.samplings != nil {
+		_ = s.samplings.Put(s.slot, probesSampling{}) // An array has each of its slots.
+	}
+}
+
 // Flush makes Take give all that has happened so far, and not only whole batches.
-func (s *Sample) Flush() { s.events.flush() }
+func (s *Sample) Flush() { s.events.Flush() }
 
 // Take returns the events since the last call. lost counts the insertions and removals that there was no room for, since Start.
 func (s *Sample) Take() (events []Sampled, lost uint64) {
@@ -177,10 +182,10 @@ func (s *Sample) Close() error {
 
 // Sample opens the route's sample, which has to be closed before the route. adopt, which must not
 // block, is called when the route's owner should call Adopt, for that finds the pages that are cached.
-func (r *Route) Sample(adopt func()) (*Sample, error) {
+func (r *Route) Sample(ready, adopt func()) (*Sample, error) {
 	s := &Sample{
 		slot: r.slot, samplings: r.probes.Samplings, rings: r.probes.SampleRings,
 		pick: func(uint64) error { adopt(); return nil }, release: func() error { return nil },
 	}
-	return s, s.open()
+	return s, s.open(ready)
 }

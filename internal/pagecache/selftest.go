@@ -6,10 +6,6 @@ import (
 	"fmt"
 	"slices"
 	"sync/atomic"
-	"unsafe"
-
-	"github.com/cilium/ebpf"
-	"golang.org/x/sys/unix"
 )
 
 // ErrUntested means that a self-test could not be set up, which says nothing about the kernel.
@@ -63,22 +59,27 @@ func RunSelfTest(fileSystem, fix string, test func(*Scratch, *Specimen) error) e
 }
 
 func (p *Probes) test(scratch *Scratch, specimen *Specimen) (err error) {
-	const size = unsafe.Sizeof(probesCachebpfChannel{})
-	m, err := ebpf.NewMap(&ebpf.MapSpec{Type: ebpf.Array, KeySize: 4, ValueSize: uint32(size), MaxEntries: 1, Flags: unix.BPF_F_MMAPABLE})
+	channelMap, err := NewChannelMap()
 	if err != nil {
 		return fmt.Errorf("%w: %w", ErrUntested, err)
 	}
-	channel, err := openChannel(m, size)
+	defer channelMap.Close()
+	queue, err := NewQueueMap()
+	if err != nil {
+		return fmt.Errorf("%w: %w", ErrUntested, err)
+	}
+	defer queue.Close()
+	channel, err := OpenChannel(channelMap)
 	if err != nil {
 		return fmt.Errorf("%w: %w", ErrUntested, err)
 	}
 	defer channel.Close()
-	route, err := p.Route(scratch.Dir, scratch.ID, func() {})
+	route, err := p.Route(scratch.Dir, scratch.ID, channel, func() {})
 	if err != nil {
 		return fmt.Errorf("%w: %w", ErrUntested, err)
 	}
 	defer func() { err = errors.Join(err, route.Close()) }()
-	if err := route.Connect(channel); err != nil {
+	if err := errors.Join(route.StartQueue(queue), route.Connect()); err != nil {
 		return err
 	}
 	if err := scratch.Read(specimen); err != nil {
@@ -96,7 +97,7 @@ func testDrop(route *Route, specimen *Specimen) error {
 	inserted := channel.events(eventInsert)
 	for _, e := range channel.events(eventAccess) {
 		if slices.Contains(inserted, e) && channel.shared.NrVictims < uint32(MaxVictims) {
-			channel.shared.Victims[channel.shared.NrVictims] = victim{Mapping: e.mapping, Index: e.index, Verdict: verdictDrop}
+			channel.queue.Victims[channel.shared.NrVictims] = victim{Mapping: e.mapping, Index: e.index, Verdict: verdictDrop}
 			channel.shared.NrVictims++
 		}
 	}
@@ -142,10 +143,10 @@ type folioName struct {
 	index   uint32
 }
 
-// events returns the folios that have events of a kind, in a queue that is mapped and never consumed.
+// events returns the folios that have events of a kind, in a queue that is never consumed.
 func (c *Channel) events(kind probesCachebpfEventKind) (folios []folioName) {
-	queued := min(atomic.LoadUint64(&c.shared.Head), uint64(len(c.shared.Events)))
-	for _, e := range c.shared.Events[:queued] {
+	queued := min(atomic.LoadUint64(&c.shared.Head), uint64(len(c.queue.Events)))
+	for _, e := range c.queue.Events[:queued] {
 		if probesCachebpfEventKind(e.Kind) == kind {
 			folios = append(folios, folioName{e.Mapping, e.Index})
 		}

@@ -88,14 +88,15 @@ func (t *Tap) Drain(take func(Event) bool) error {
 			return err
 		}
 		waiting -= unix.BPF_RINGBUF_HDR_SZ + len(record.RawSample)
-		if !t.eachPage((*probesCachebpfEvent)(unsafe.Pointer(&record.RawSample[0])), take) {
+		if !t.eachPage((*probesTapEvent)(unsafe.Pointer(&record.RawSample[0])), take) {
 			break
 		}
 	}
 	return nil
 }
 
-func (t *Tap) eachPage(folio *probesCachebpfEvent, take func(Event) bool) bool {
+func (t *Tap) eachPage(tapped *probesTapEvent, take func(Event) bool) bool {
+	folio := &tapped.Event
 	has := func(flag probesCachebpfEventFlag) bool { return probesCachebpfEventFlag(folio.Flags)&flag != 0 }
 	e := Event{File: folio.File, Foreign: has(probesCachebpfEventFlagCACHEBPF_FOLIO_FOREIGN)}
 	switch kind := probesCachebpfEventKind(folio.Kind); {
@@ -112,7 +113,7 @@ func (t *Tap) eachPage(folio *probesCachebpfEvent, take func(Event) bool) bool {
 	default:
 		e.Action = Read
 	}
-	name := unsafe.Slice((*byte)(unsafe.Pointer(&folio.ThreadName)), unsafe.Sizeof(folio.ThreadName))
+	name := unsafe.Slice((*byte)(unsafe.Pointer(&tapped.ThreadName)), unsafe.Sizeof(tapped.ThreadName))
 	e.Thread, _, _ = bytes.Cut(name, []byte{0})
 	file := hash(folio.File)
 	for page := range uint32(1) << folio.Order {

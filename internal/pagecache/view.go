@@ -6,6 +6,7 @@ import (
 	"path"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/moby/sys/mountinfo"
 )
@@ -29,9 +30,9 @@ func (l location) below(top location) (rest string, ok bool) {
 // table of mounts, and never looks a path up in the container. Only one goroutine may use it.
 type View struct {
 	// cgroup is empty for the host's view.
-	cgroup, process string
-	table           []byte
-	mounts          []*mountinfo.Info
+	cgroup string
+	table  []byte
+	mounts []*mountinfo.Info
 	// layers has those of each overlayfs, by its device.
 	layers map[uint32][]location
 }
@@ -41,12 +42,12 @@ func NewView(cgroup string, isContainer bool) *View {
 	if isContainer {
 		return &View{cgroup: cgroup}
 	}
-	return &View{process: hostProcess}
+	return &View{}
 }
 
 // Refresh reports whether the mounts have changed. A container that has no process keeps its last ones.
 func (v *View) Refresh() (changed bool) {
-	processes := []string{v.process}
+	processes := []string{hostProcess}
 	if v.cgroup != "" {
 		processes = members(v.cgroup)
 	}
@@ -56,7 +57,7 @@ func (v *View) Refresh() (changed bool) {
 			continue
 		}
 		if changed = !bytes.Equal(table, v.table); changed {
-			v.learn(table, hostOfProcess())
+			v.learn(table, sync.OnceValue(readHostFiles))
 		}
 		break
 	}

@@ -2,16 +2,13 @@ package pagecache
 
 import (
 	"errors"
-	"os"
-	"time"
 	"unsafe"
 
-	"github.com/cilium/ebpf/ringbuf"
 	"golang.org/x/sys/unix"
 )
 
 const (
-	// maxViews bounds the work for one file. One with more is left to the kernel. bpf/harvest.h has the same bound.
+	// maxViews bounds the work for one file. One with more is left to the kernel.
 	maxViews = 64
 	// maxMappedFiles bounds the files whose page tables a route watches.
 	maxMappedFiles = 1 << 14
@@ -63,24 +60,20 @@ func (p *Probes) findMappings() (*paging, error) {
 	return findPaging(p.objects.Programs)
 }
 
-// takeAnnouncements returns the files that have been mapped in a slot since the last call.
-func (p *Probes) takeAnnouncements(slot probesSlot) []uint64 {
+func (p *Probes) announce(record []byte) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	var record ringbuf.Record
-	for p.announcements.AvailableBytes() > 0 {
-		p.announcements.SetDeadline(time.Now())
-		if err := p.announcements.ReadInto(&record); errors.Is(err, os.ErrDeadlineExceeded) {
-			continue // It ends the pass before.
-		} else if err != nil {
-			break
-		}
-		news := (*probesAnnouncement)(unsafe.Pointer(&record.RawSample[0]))
-		if to := probesSlot(news.Slot); p.wakers[to] != nil && len(p.announced[to]) < maxMappedFiles {
-			p.announced[to] = append(p.announced[to], news.Mapping)
-		}
+	news := (*probesAnnouncement)(unsafe.Pointer(&record[0]))
+	if to := probesSlot(news.Slot); p.wakers[to] != nil && len(p.announced[to]) < maxMappedFiles {
+		p.announced[to] = append(p.announced[to], news.Mapping)
 	}
-	mappings := p.announced[slot]
-	delete(p.announced, slot)
-	return mappings
+}
+
+// takeAnnouncements returns the files that have been mapped in a slot since the last call.
+func (p *Probes) takeAnnouncements(slot probesSlot) []uint64 {
+	p.announcements.Flush()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	defer delete(p.announced, slot)
+	return p.announced[slot]
 }

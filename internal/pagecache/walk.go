@@ -5,6 +5,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync"
 
 	"github.com/cilium/ebpf"
 )
@@ -12,55 +13,68 @@ import (
 // maxCgroups ends a walk that a cgroup's removal has sent astray.
 const maxCgroups = 1 << 16
 
-// lruWalk goes through the folios that a cgroup and those below it have cached, coldest first,
-// as bpf/lru.h describes. A list that changes under the walk may end it early.
-type lruWalk struct {
-	// visit takes a batch of folios, and afterBatch is called after each.
+// Walk goes through the folios that a cgroup and those below it have cached, coldest first,
+// as bpf/lru.h describes. A list that changes under the walk may end early.
+type Walk struct {
+	// visit takes a batch of folios.
 	descend, visit *ebpf.Program
-	afterBatch     func() error
-	slot           probesSlot
-	// maxFolios bounds the walk along one list.
-	maxFolios uint64
+	cgroup         string
+	// maxFolios bounds the walk along one list, on which it has seen so many.
+	maxFolios, seen uint64
+	at              probesLruWalk
+	// nodes are those that it has yet to do of the cgroup that it is at, and cgroups counts those that it has come to.
+	nodes   []uint32
+	cgroups int
 }
 
-func (w lruWalk) run(cgroup string) error {
-	dir, err := os.Open(cgroup)
-	if err != nil {
-		return err
-	}
-	defer dir.Close()
-	nodes := numaNodes()
-	at := probesLruWalk{Slot: uint32(w.slot), CgroupFd: uint32(dir.Fd())}
-	for range maxCgroups {
-		if _, err = RunWith(w.descend, &at); err != nil || at.Memcg == 0 {
-			break
-		}
-		for _, at.Node = range nodes {
-			if err := w.runOnNode(at); err != nil {
-				return err
+func newWalk(descend, visit *ebpf.Program, cgroup string, slot probesSlot, maxFolios uint64) *Walk {
+	return &Walk{descend: descend, visit: visit, cgroup: cgroup, maxFolios: maxFolios, at: probesLruWalk{Slot: uint32(slot)}}
+}
+
+// Step goes on until it has seen about so many folios, and calls afterBatch for each few.
+func (w *Walk) Step(folios uint64, afterBatch func() error) (done bool, err error) {
+	for seen := uint64(0); seen < folios; {
+		if len(w.nodes) == 0 {
+			if done, err := w.nextCgroup(); done || err != nil {
+				return done, err
 			}
 		}
+		w.at.Node = w.nodes[0]
+		noList, err := RunWith(w.visit, &w.at)
+		if err != nil {
+			return false, err
+		} else if noList != 0 {
+			w.nodes, w.at.List, w.at.Cursor, w.seen = w.nodes[1:], 0, 0, 0
+			continue
+		}
+		if w.seen += uint64(probesWalkLimitWALK_BATCH); w.at.Cursor == 0 || w.seen > w.maxFolios {
+			w.at.List, w.at.Cursor, w.seen = w.at.List+1, 0, 0
+			seen++ // Most lists are empty.
+		} else {
+			seen += uint64(probesWalkLimitWALK_BATCH)
+		}
+		if err := afterBatch(); err != nil {
+			return false, err
+		}
 	}
-	return err
+	return false, nil
 }
 
-func (w lruWalk) runOnNode(at probesLruWalk) error {
-	for seen := uint64(0); ; {
-		noList, err := RunWith(w.visit, &at)
-		if err != nil || noList != 0 {
-			return err
-		}
-		if err := w.afterBatch(); err != nil {
-			return err
-		}
-		if seen += uint64(probesWalkLimitWALK_BATCH); at.Cursor == 0 || seen > w.maxFolios {
-			at.Cursor, seen = 0, 0
-			at.List++
-		}
+func (w *Walk) nextCgroup() (done bool, err error) {
+	dir, err := os.Open(w.cgroup)
+	if err != nil {
+		return false, err
 	}
+	defer dir.Close()
+	w.at.CgroupFd = uint32(dir.Fd())
+	if _, err := RunWith(w.descend, &w.at); err != nil {
+		return false, err
+	}
+	w.nodes, w.cgroups = numaNodes(), w.cgroups+1
+	return w.at.Memcg == 0 || w.cgroups > maxCgroups, nil
 }
 
-func numaNodes() []uint32 {
+var numaNodes = sync.OnceValue(func() []uint32 {
 	const prefix = "/sys/devices/system/node/node"
 	dirs, _ := filepath.Glob(prefix + "[0-9]*") // the pattern is valid
 	var nodes []uint32
@@ -73,4 +87,4 @@ func numaNodes() []uint32 {
 		return []uint32{0} // a kernel without NUMA
 	}
 	return nodes
-}
+})

@@ -8,9 +8,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/cachebpf/cachebpf/internal/advice/trace/tracetest"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/test/guest"
+	"github.com/cachebpf/cachebpf/test/tracetest"
 )
 
 // mixed has skewed reads, and a loop through them.

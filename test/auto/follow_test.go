@@ -6,9 +6,9 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/cachebpf/cachebpf/internal/advice/trace/tracetest"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/test/guest"
+	"github.com/cachebpf/cachebpf/test/tracetest"
 )
 
 func TestFollowsTheWorkload(t *testing.T) {

@@ -10,9 +10,9 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/cachebpf/cachebpf/internal/advice/trace/tracetest"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/test/guest"
+	"github.com/cachebpf/cachebpf/test/tracetest"
 )
 
 func TestMain(m *testing.M) { guest.MainWithEngine(m) }

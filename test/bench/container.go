@@ -140,7 +140,7 @@ func (c *container) settleLimit() error {
 	}
 	// The program grows a little once it works.
 	const growth = workloads.MiB / 2
-	c.Limit += int64(stat["anon"]+stat["kernel"]+stat["shmem"]) + growth
+	c.Limit += int64(stat.Get("anon")+stat.Get("kernel")+stat.Get("shmem")) + growth
 	return os.WriteFile(c.cgroup+"/memory.max", []byte(strconv.FormatInt(c.Limit, 10)), 0)
 }
 

@@ -15,10 +15,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/config"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/kernel"
-	"github.com/cachebpf/cachebpf/internal/engine/portable"
 )
 
 const mglruSwitch = "/sys/kernel/mm/lru_gen/enabled"
@@ -56,7 +56,7 @@ func (h *Host) inspect() (err error) {
 		return errors.New("the benchmark compares with MGLRU, which needs a kernel with CONFIG_LRU_GEN")
 	}
 	h.engines = []string{engine.Portable}
-	if kernel.New().Probe() == nil {
+	if kernel.Probe() == nil {
 		h.engines = []string{engine.Kernel, engine.Portable}
 	}
 	return os.WriteFile("/sys/fs/cgroup/cgroup.subtree_control", []byte("+memory +io"), 0)
@@ -91,10 +91,10 @@ func (h *Host) apply(ctx context.Context, s Setting, back *undo) error {
 	if err := errors.Join(os.MkdirAll(filepath.Dir(config.Path), 0o755), os.WriteFile(config.Path, []byte("engine = '"+s.Engine+"'\n"), 0o644)); err != nil {
 		return err
 	}
-	if portable.New().Probe() == nil {
+	if api.Probe() == nil {
 		return nil
 	}
-	return h.background(ctx, back, func() bool { return portable.New().Probe() == nil }, "agent")
+	return h.background(ctx, back, func() bool { return api.Probe() == nil }, "agent")
 }
 
 // background runs a command of cachebpf until back is run, and returns once it is ready.

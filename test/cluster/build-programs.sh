@@ -8,7 +8,7 @@ trap 'rm -rf "$source"' EXIT
 export CGO_ENABLED=0
 go build -ldflags='-s -w' -o "$out/new/out/" ./cmd/cachebpf ./cmd/cachebpf-nri ./internal/cmd/cachebpf-cleanup
 "$out/new/out/cachebpf" build examples/policy/clock.bpf.c -o "$out/"
-test/upgrade/unpack-release.sh "$source"
+test/upgrade/unpack-release.sh c526062 "$source"
 cd "$source"
 go build -ldflags='-s -w' -o "$out/old/out/" ./cmd/cachebpf ./cmd/cachebpf-nri
 cp -R deploy "$out/old/"

@@ -11,6 +11,7 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/attach"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
+	"github.com/cachebpf/cachebpf/internal/record"
 	"github.com/cachebpf/cachebpf/test/guest"
 	"github.com/cachebpf/cachebpf/test/lab/job"
 )
@@ -55,7 +56,7 @@ func wantPolicyDecides(t *testing.T) {
 
 func wantNothingLeft(t *testing.T) {
 	t.Helper()
-	for _, dir := range []string{pins.Root, attach.StateDir} {
+	for _, dir := range []string{pins.Root, record.Dir} {
 		if left, _ := os.ReadDir(dir); len(left) > 0 {
 			t.Errorf("%s still has %v", dir, left)
 		}

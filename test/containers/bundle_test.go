@@ -15,7 +15,7 @@ import (
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 
-	"github.com/cachebpf/cachebpf/internal/attach"
+	"github.com/cachebpf/cachebpf/internal/record"
 	"github.com/cachebpf/cachebpf/test/guest"
 )
 
@@ -166,7 +166,7 @@ func withoutBTF(t *testing.T, b *bundle) *exec.Cmd {
 }
 
 func withFullRun(t *testing.T, b *bundle) *exec.Cmd {
-	return after(fmt.Sprintf("mkdir -p %[1]s; mount -t tmpfs -o size=4k tmpfs %[1]s; echo >%[1]s/filler", attach.StateDir), b.command(t, "crun", "run"))
+	return after(fmt.Sprintf("mkdir -p %[1]s; mount -t tmpfs -o size=4k tmpfs %[1]s; echo >%[1]s/filler", record.Dir), b.command(t, "crun", "run"))
 }
 
 func TestPoststopLateTwiceOrNever(t *testing.T) {

@@ -14,7 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/cachebpf/cachebpf/internal/attach"
+	"github.com/cachebpf/cachebpf/internal/record"
 	"github.com/cachebpf/cachebpf/test/guest"
 )
 
@@ -55,13 +55,13 @@ func (c cli) start(t *testing.T, name, policy string, flags ...string) *containe
 	t.Helper()
 	ctr := &container{cli: c, name: name, dir: guest.Dir(t)}
 	must(t, os.Rename(guest.NewFile(t, ctr.dir, firstReadSize), filepath.Join(ctr.dir, "first")))
-	must(t, os.MkdirAll(attach.StateDir, 0o700))
+	must(t, os.MkdirAll(record.Dir, 0o700))
 	if policy != "" {
 		flags = append(flags, "--annotation", "cachebpf.policy="+policy)
 	}
 	ctr.id = c.run(t, slices.Concat([]string{
 		"run", "--detach", "--name", name, "--network", "none", "--memory", fmt.Sprint(limit),
-		"--volume", attach.StateDir + ":/state:ro", "--volume", ctr.dir + ":/work",
+		"--volume", record.Dir + ":/state:ro", "--volume", ctr.dir + ":/work",
 	}, flags, []string{guest.Image, "sh", "-c", workload})...)
 	t.Cleanup(func() {
 		if t.Failed() {

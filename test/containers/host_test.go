@@ -14,8 +14,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/cachebpf/cachebpf/internal/attach"
 	"github.com/cachebpf/cachebpf/internal/config"
+	"github.com/cachebpf/cachebpf/internal/record"
 	"github.com/cachebpf/cachebpf/test/guest"
 )
 
@@ -131,7 +131,7 @@ func expectNothingLeft(t *testing.T) {
 func expectEveryKindHeld(t *testing.T) {
 	t.Helper()
 	held := strings.Join(leftovers(), "\n")
-	for _, kind := range []string{"program ", "map ", "/sys/fs/bpf/cachebpf/", attach.StateDir} {
+	for _, kind := range []string{"program ", "map ", "/sys/fs/bpf/cachebpf/", record.Dir} {
 		if !strings.Contains(held, kind) {
 			t.Errorf("no %q among:\n%s", kind, held)
 		}

@@ -12,6 +12,8 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/attach"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/record"
+	"github.com/cachebpf/cachebpf/internal/request"
 	"github.com/cachebpf/cachebpf/test/guest"
 )
 
@@ -33,7 +35,7 @@ var anchor = sync.OnceValue(func() error {
 		err = os.Mkdir(dir, 0o755)
 	}
 	if err == nil {
-		_, err = manager.Attach(attach.Target{Cgroup: dir}, attach.Wish{Policy: "noop", Controls: map[string]string{"drop": "/nothing"}})
+		_, err = manager.Attach(record.Target{Cgroup: dir}, request.Request{Policy: "noop", Controls: map[string]string{"drop": "/nothing"}})
 	}
 	return err
 })

@@ -3,17 +3,23 @@
 package engine
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"strings"
 	"syscall"
 	"testing"
 
+	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
 	"github.com/cachebpf/cachebpf/internal/agent/api"
+	"github.com/cachebpf/cachebpf/internal/config"
+	"github.com/cachebpf/cachebpf/internal/cpu"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/engine/driver"
 	"github.com/cachebpf/cachebpf/internal/engine/portable"
+	"github.com/cachebpf/cachebpf/internal/record"
 	"github.com/cachebpf/cachebpf/test/guest"
 )
 
@@ -50,22 +56,22 @@ func TestAttachmentsOutliveTheAgent(t *testing.T) {
 func TestLargeFoliosNeedNoLargerTables(t *testing.T) {
 	guest.OnlyOn(t, engine.Portable)
 	file, b := guest.NewFile(t, guest.XFS(t), tooBig), newBox(t, "mru")
-	// Without the miniature cache of the estimate, which comes with the first eviction
-	pinnedBytes := func() uint64 {
+	tableBytes := func() uint64 {
 		b.Active(t)
 		dir, err := portable.Store.Dir(b.ID)
 		must(t, err)
-		bytes, err := dir.MemoryBytes()
+		nodes, err := ebpf.LoadPinnedMap(dir.MapPath(driver.NodesMap), nil)
 		must(t, err)
-		return bytes
+		defer nodes.Close()
+		return uint64(nodes.MaxEntries() * nodes.ValueSize())
 	}
-	idle := pinnedBytes()
+	idle := tableBytes()
 	b.Scan(t, file, readSize)
 	guest.StopAgent(t, syscall.SIGTERM)
 	guest.StartAgent(t)
 	b.Active(t)
 	b.expectMRUDecides(t, file)
-	if now := pinnedBytes(); now != idle {
+	if now := tableBytes(); now != idle {
 		t.Errorf("it began with %d bytes, and has %d", idle, now)
 	}
 }
@@ -124,5 +130,49 @@ func TestAnAttachBorrowsTheAgentsKernelTypes(t *testing.T) {
 	defer guest.StartAgent(t)
 	if !attachReadsTypes() {
 		t.Error("with no agent, nothing read the types")
+	}
+}
+
+func TestTheKernelEngineIsJudgedWithoutTheAgent(t *testing.T) {
+	guest.OnlyOn(t, engine.Kernel)
+	guest.StopAgent(t, syscall.SIGTERM)
+	defer guest.StartAgent(t)
+	file, b := guest.NewFile(t, guest.Dir(t), tooBig), newBox(t, "mru")
+	guest.Cache(t, "/usr/bin/dd")
+	b.Run(t, "dd", "if="+file, "of=/dev/null", "bs=1M", "iflag=direct")
+	b.expectIneffective(t, "direct I/O")
+	b.expectMRUDecides(t, file)
+}
+
+// The test is the engine's owner here, so it sees each round.
+func TestEvictionGoesOnThroughAResync(t *testing.T) {
+	guest.OnlyOn(t, engine.Portable)
+	const size, step = 320 * guest.MiB, guest.MiB / guest.PageSize
+	c, file := guest.NewCgroup(t, size), guest.NewFile(t, guest.Dir(t), size+limit)
+	worker := c.Worker(t)
+	worker.Read(t, file, guest.Pages(0, size/guest.PageSize))
+	rec, err := record.New(record.Target{Cgroup: string(c)})
+	must(t, err)
+	rec.Policy = "lru"
+	spec, err := rec.Spec()
+	must(t, err)
+	e := portable.New(config.Budget())
+	a, err := e.Attach(spec, engine.Owner{Wake: func() {}, Quota: &cpu.Quota{Cgroup: spec.Cgroup}})
+	must(t, err)
+	defer func() { must(t, errors.Join(a.Close(), e.Detach(spec.ID))) }()
+
+	rounds := 0
+	for next, behind := size/guest.PageSize, true; behind; next, rounds = next+step, rounds+1 {
+		worker.Read(t, file, guest.Pages(next, next+step))
+		before := a.Stats("").Evictions
+		due, err := a.Round(engine.Chores{})
+		if must(t, err); a.Stats("").Evictions == before {
+			t.Errorf("round %d has evicted nothing: %+v", rounds, a.Stats(""))
+		}
+		behind = due.Behind
+	}
+	cached, s := uint64(c.Stat(t, "memory.stat", "file")/guest.PageSize), a.Stats("")
+	if t.Logf("after %d rounds, %d pages are cached; %+v", rounds, cached, s); rounds < 3 || s.TrackedPages < cached*99/100 {
+		t.Error("want all of them tracked, over several rounds")
 	}
 }

@@ -5,7 +5,6 @@ package engine
 import (
 	"encoding/json"
 	"fmt"
-	"net"
 	"os"
 	"path/filepath"
 	"slices"
@@ -30,27 +29,10 @@ func (b box) expectIneffective(t *testing.T, cause string) {
 	}
 }
 
-// logged returns a function that gives what the engine has since sent to the journal.
-// The agent writes to its standard error, which systemd passes on.
+// logged returns a function that gives what the agent has logged since.
 func logged(t *testing.T) func() string {
-	if guest.Engine() == engine.Portable {
-		before := len(guest.Read(t, guest.AgentLog))
-		return func() string { return guest.Read(t, guest.AgentLog)[before:] }
-	}
-	const socket = "/run/systemd/journal/socket"
-	must(t, os.MkdirAll(filepath.Dir(socket), 0o755))
-	journal, err := net.ListenPacket("unixgram", socket)
-	must(t, err)
-	t.Cleanup(func() { _, _ = journal.Close(), os.Remove(socket) })
-	return func() (all string) {
-		must(t, journal.SetReadDeadline(time.Now().Add(time.Second)))
-		for buffer := make([]byte, 4096); ; {
-			n, _, err := journal.ReadFrom(buffer)
-			if all += string(buffer[:n]); err != nil {
-				return all
-			}
-		}
-	}
+	before := len(guest.Read(t, guest.AgentLog))
+	return func() string { return guest.Read(t, guest.AgentLog)[before:] }
 }
 
 // The portable engine cannot evict what two processes map. The kernel engine can, so there the policy proposes only locked pages.

@@ -12,10 +12,12 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/cachebpf/cachebpf/internal/advice/trace/tracetest"
 	"github.com/cachebpf/cachebpf/internal/attach"
+	"github.com/cachebpf/cachebpf/internal/record"
+	"github.com/cachebpf/cachebpf/internal/request"
 	"github.com/cachebpf/cachebpf/test/guest"
 	"github.com/cachebpf/cachebpf/test/lab/job"
+	"github.com/cachebpf/cachebpf/test/tracetest"
 )
 
 const (
@@ -117,7 +119,7 @@ func newPod(t *testing.T, name, policy string, pages []uint32) (work func()) {
 	c, file := guest.NewCgroup(t, cachePages*guest.PageSize), guest.NewFile(t, guest.Dir(t), 4*cachePages*guest.PageSize)
 	manager, err := attach.Open()
 	guest.Must(t, err)
-	id, err := manager.Attach(attach.Target{Cgroup: string(c), Name: name}, attach.Wish{Policy: policy})
+	id, err := manager.Attach(record.Target{Cgroup: string(c), Name: name}, request.Request{Policy: policy})
 	guest.Must(t, err)
 	t.Cleanup(func() { guest.Must(t, manager.Detach(id)) })
 	worker := c.Worker(t)

@@ -10,6 +10,7 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/attach"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/record"
 	"github.com/cachebpf/cachebpf/test/guest"
 	"github.com/cachebpf/cachebpf/test/lab/job"
 )
@@ -56,7 +57,7 @@ func TestServiceDropIn(t *testing.T) {
 		}
 	}
 	guest.Shell(t, "systemctl stop db")
-	if left, _ := os.ReadDir(attach.StateDir); len(left) > 0 {
+	if left, _ := os.ReadDir(record.Dir); len(left) > 0 {
 		t.Errorf("the stop has left %v", left)
 	}
 }

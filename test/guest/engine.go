@@ -13,10 +13,12 @@ import (
 	"testing"
 	"time"
 
+	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/attach"
 	"github.com/cachebpf/cachebpf/internal/config"
 	"github.com/cachebpf/cachebpf/internal/engine"
-	"github.com/cachebpf/cachebpf/internal/engine/portable"
+	"github.com/cachebpf/cachebpf/internal/record"
+	"github.com/cachebpf/cachebpf/internal/request"
 	"github.com/cachebpf/cachebpf/policies"
 	"github.com/cachebpf/cachebpf/test/lab/job"
 )
@@ -26,6 +28,9 @@ var agent *exec.Cmd
 
 // AgentLog has all that the agents of this guest have logged.
 const AgentLog = "/run/agent.log"
+
+// ProgramBytes is the most kernel memory that the program of a built-in policy takes, without its maps.
+const ProgramBytes = 400 << 10
 
 // configured is the engine that WithEachEngine has put in the config.
 var configured string
@@ -71,7 +76,7 @@ func MainWithEngine(m *testing.M) {
 		err = exec.Command("install", append([]string{"-D", "-m644", "-t", policies.Dir}, compiled...)...).Run()
 	}
 	if err == nil {
-		err = startAgent()
+		err = startAgent(exec.Command("cachebpf", "agent"))
 	}
 	if err != nil {
 		log.Fatal(err)
@@ -79,8 +84,8 @@ func MainWithEngine(m *testing.M) {
 	os.Exit(m.Run())
 }
 
-func startAgent() error {
-	agent = exec.Command("cachebpf", "agent")
+func startAgent(cmd *exec.Cmd) error {
+	agent = cmd
 	kept, err := os.OpenFile(AgentLog, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o644)
 	if err != nil {
 		return err
@@ -90,7 +95,7 @@ func startAgent() error {
 		return err
 	}
 	for deadline := time.Now().Add(time.Minute); ; time.Sleep(50 * time.Millisecond) {
-		if err := portable.New().Probe(); err == nil || time.Now().After(deadline) {
+		if err := api.Probe(); err == nil || time.Now().After(deadline) {
 			return err
 		}
 	}
@@ -99,7 +104,13 @@ func startAgent() error {
 // StartAgent starts the agent again after StopAgent.
 func StartAgent(tb testing.TB) {
 	tb.Helper()
-	Must(tb, startAgent())
+	Must(tb, startAgent(exec.Command("cachebpf", "agent")))
+}
+
+// StartAgentIn is StartAgent in a cgroup of its own, as it is installed.
+func StartAgentIn(tb testing.TB, c Cgroup) {
+	tb.Helper()
+	Must(tb, startAgent(c.Command(tb, "cachebpf", "agent")))
 }
 
 // StopAgent ends the agent with a signal.
@@ -140,13 +151,13 @@ func (c Cgroup) Attach(tb testing.TB, policy string, params ...string) Attachmen
 // TryAttach is Attach for a policy that may be refused.
 func (c Cgroup) TryAttach(tb testing.TB, policy string, params ...string) (Attachment, error) {
 	tb.Helper()
-	return c.tryWish(tb, attach.Wish{Policy: policy, Params: pairs(params)})
+	return c.tryRequest(tb, request.Request{Policy: policy, Params: pairs(params)})
 }
 
 // Control is Attach with cache controls in place of parameters. An empty policy keeps the present one, or gives auto.
 func (c Cgroup) Control(tb testing.TB, policy string, controls ...string) Attachment {
 	tb.Helper()
-	a, err := c.tryWish(tb, attach.Wish{Policy: policy, Controls: pairs(controls)})
+	a, err := c.tryRequest(tb, request.Request{Policy: policy, Controls: pairs(controls)})
 	Must(tb, err)
 	return a
 }
@@ -159,12 +170,12 @@ func pairs(namesAndValues []string) map[string]string {
 	return values
 }
 
-func (c Cgroup) tryWish(tb testing.TB, wish attach.Wish) (Attachment, error) {
+func (c Cgroup) tryRequest(tb testing.TB, asked request.Request) (Attachment, error) {
 	tb.Helper()
 	manager, err := attach.Open()
 	Must(tb, err)
 	a := Attachment{Cgroup: c, manager: manager}
-	if a.ID, err = manager.Attach(attach.Target{Cgroup: string(c)}, wish); err == nil {
+	if a.ID, err = manager.Attach(record.Target{Cgroup: string(c)}, asked); err == nil {
 		tb.Cleanup(func() { a.Detach(tb) })
 	}
 	return a, err

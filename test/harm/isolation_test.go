@@ -67,6 +67,7 @@ func TestADropThatHangsHoldsUpNobodyElse(t *testing.T) {
 	})
 	neighbour.expectEvictions(t, other)
 	newBox(t, guest.NewCgroup(t, limit), "lru").Active(t)
+	b.Attachment = b.Attach(t, "lru")
 	b.Detach(t)
 	b.Attachment = b.Attach(t, "mru")
 	release()

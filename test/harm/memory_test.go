@@ -49,8 +49,10 @@ func (b box) awaitTracked(t *testing.T, size uint64) (s engine.Stats) {
 }
 
 func TestTheBudgetBoundsAllTogether(t *testing.T) {
-	const budget, size = 3 * mib, 160 * mib
-	guest.Configure(t, "limits.max_memory = '3MiB'")
+	// The probes take 2 MiB of it, and a quarter is for attachments that are yet to come.
+	const size = 160 * mib
+	budget := map[string]uint64{engine.Kernel: 4 * mib, engine.Portable: 10 * mib}[guest.Engine()]
+	guest.Configure(t, fmt.Sprintf("limits.max_memory = '%d'", budget))
 	var boxes []box
 	var files []string
 	for range 2 {
@@ -69,14 +71,13 @@ func TestTheBudgetBoundsAllTogether(t *testing.T) {
 		return nil
 	})
 	t.Logf("%+v, %+v", first, second)
-	// Each attachment has its first tables whatever the budget.
-	if first.MemoryBytes+second.MemoryBytes > budget+mib/2 {
+	if first.MemoryBytes+second.MemoryBytes > budget*3/4 {
 		t.Error("together they take more than the budget")
 	}
 
 	boxes[0].Detach(t)
 	guest.Configure(t, "limits.max_memory = '16MiB'")
-	boxes[0].Attach(t, "noop") // The kernel engine learns of the budget at an attach.
+	boxes[1].InForce(t) // The kernel engine learns of the budget as a policy is examined.
 	guest.Uncache(t, files[1])
 	read(1)
 	boxes[1].awaitTracked(t, size)

@@ -7,7 +7,8 @@ import (
 	"os/exec"
 	"testing"
 
-	"github.com/cachebpf/cachebpf/internal/attach"
+	"github.com/cachebpf/cachebpf/internal/record"
+	"github.com/cachebpf/cachebpf/internal/request"
 	"github.com/cachebpf/cachebpf/test/guest"
 )
 
@@ -20,7 +21,7 @@ func TestCrashOfThePlugin(t *testing.T) {
 		defer n.start(t)()
 		guest.AtEachStep(t, []string{"cachebpf-nri"}, func(crash *guest.Crash) {
 			stopped := guest.NewCgroup(t, 0)
-			_, err := manager(t).Attach(attach.Target{Cgroup: string(stopped)}, attach.Wish{Policy: "noop"})
+			_, err := manager(t).Attach(record.Target{Cgroup: string(stopped)}, request.Request{Policy: "noop"})
 			must(t, err)
 			stopped.Remove(t)
 

@@ -17,6 +17,7 @@ import (
 	"github.com/google/go-cmp/cmp/cmpopts"
 
 	"github.com/cachebpf/cachebpf/internal/attach"
+	"github.com/cachebpf/cachebpf/internal/record"
 	"github.com/cachebpf/cachebpf/test/guest"
 	"github.com/cachebpf/cachebpf/test/lab/job"
 )
@@ -143,7 +144,7 @@ func (p pod) witness(name string) object {
 		"image":    object{"image": guest.Image},
 		"command":  []string{"sh", "-c", "cat /state/attachments/*/record.json >/out/.$0; mv /out/.$0 /out/$0; exec sleep 1d", name},
 		"mounts": []object{
-			{"host_path": filepath.Dir(attach.StateDir), "container_path": "/state", "readonly": true},
+			{"host_path": filepath.Dir(record.Dir), "container_path": "/state", "readonly": true},
 			{"host_path": p.out, "container_path": "/out"},
 		},
 		"linux": object{
@@ -231,8 +232,8 @@ func heldByEngines(t *testing.T) (count int) {
 // stallAttaching makes every new attachment wait, by taking the lock that admits it.
 func stallAttaching(t *testing.T) (release func()) {
 	t.Helper()
-	must(t, os.MkdirAll(attach.StateDir, 0o700))
-	dir, err := os.Open(attach.StateDir)
+	must(t, os.MkdirAll(record.Dir, 0o700))
+	dir, err := os.Open(record.Dir)
 	must(t, err)
 	must(t, syscall.Flock(int(dir.Fd()), syscall.LOCK_EX))
 	release = func() { dir.Close() }

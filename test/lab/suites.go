@@ -65,7 +65,7 @@ var Suites = []Suite{
 	},
 	{
 		Name: "pagecache", Kind: job.Bare, Kernels: []job.Kernel{job.StockLatest}, EveryKernel: true, Timeout: 20 * time.Minute,
-		Prepare: buildPolicies("test/pagecache/testdata/*.bpf.c"), Long: []job.Kernel{job.StockLatest},
+		Prepare: buildPolicies("test/pagecache/testdata/*.bpf.c"),
 	},
 	{
 		Name: "auto", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: 20 * time.Minute,
@@ -90,7 +90,7 @@ var Suites = []Suite{
 	},
 	{
 		Name: "upgrade", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, Timeout: 15 * time.Minute,
-		Prepare: `test/upgrade/build-release.sh "$OUT"`,
+		Prepare: `test/upgrade/build-releases.sh "$OUT"`,
 	},
 	{
 		Name: "bench", Kind: job.Bare, Kernels: []job.Kernel{job.Stock}, Timeout: 15 * time.Minute,

@@ -6,13 +6,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/cilium/ebpf"
-
-	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
-	"github.com/cachebpf/cachebpf/internal/engine/driver"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
-	"github.com/cachebpf/cachebpf/policies"
 	"github.com/cachebpf/cachebpf/test/guest"
 )
 
@@ -21,22 +16,16 @@ func routeAside(t *testing.T, c guest.Cgroup) (*pagecache.Route, *pagecache.Chan
 	probes, err := pagecache.Start()
 	must(t, err)
 	t.Cleanup(func() { must(t, probes.Close()) })
-	auto, err := policies.Builtin(policies.Auto)
-	must(t, err)
-	spec, err := auto.Spec(bpf.Portable, nil, 0)
-	must(t, err)
-	pagecache.PrepareChannel(spec.Maps[driver.ChannelMap])
-	shared, err := ebpf.NewMap(spec.Maps[driver.ChannelMap])
+	shared, err := pagecache.NewChannelMap()
 	must(t, err)
 	channel, err := pagecache.OpenChannel(shared)
 	must(t, err)
-	channel.CountOnly()
 	id, err := cgroup.ID(string(c))
 	must(t, err)
-	route, err := probes.Route(string(c), id, func() {})
+	route, err := probes.Route(string(c), id, channel, func() {})
 	must(t, err)
-	must(t, route.Connect(channel))
-	t.Cleanup(func() { must(t, route.Close()); must(t, channel.Close()) })
+	must(t, route.Connect())
+	t.Cleanup(func() { must(t, route.Close()); channel.Close(); must(t, shared.Close()) })
 	return route, channel
 }
 
@@ -47,7 +36,7 @@ func TestUsesPastTheSamplesAllowanceStillCount(t *testing.T) {
 	worker := c.Worker(t)
 	worker.ReadAgain(t, file, guest.Pages(0, pages), 2)
 	route, channel := routeAside(t, c)
-	sample, err := route.Sample(func() {})
+	sample, err := route.Sample(func() {}, func() {})
 	must(t, err)
 	defer sample.Close()
 	must(t, sample.Start(pagecache.Sampling{OneIn: 1}))

@@ -8,9 +8,9 @@ import (
 	"testing"
 
 	"github.com/cachebpf/cachebpf/internal/advice/simulator"
-	"github.com/cachebpf/cachebpf/internal/advice/trace/tracetest"
 	"github.com/cachebpf/cachebpf/policies"
 	"github.com/cachebpf/cachebpf/test/guest"
+	"github.com/cachebpf/cachebpf/test/tracetest"
 )
 
 func TestRealReadsMatchTheSimulator(t *testing.T) {
@@ -66,8 +66,8 @@ func TestTablesAreSizedFromTheLimit(t *testing.T) {
 			cgroup.Worker(t).Scan(t, file, readSize)
 			used := a.Active(t).MemoryBytes
 			t.Logf("%d KiB for a limit of %d MiB", used>>10, limit>>20)
-			if used == 0 || used > limit/50+guest.MiB {
-				t.Error("want at most 2% of the limit and 1 MiB")
+			if used == 0 || used > limit/50+guest.MiB+2*guest.ProgramBytes {
+				t.Error("want at most 2% of the limit and 1 MiB, beside its program and that of its miniature cache")
 			}
 		})
 	}

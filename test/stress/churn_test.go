@@ -13,6 +13,8 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/attach"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/record"
+	"github.com/cachebpf/cachebpf/internal/request"
 	"github.com/cachebpf/cachebpf/test/guest"
 )
 
@@ -67,7 +69,7 @@ func together(t *testing.T, count int, file string) {
 		cgroups[i] = guest.NewCgroup(t, tightLimit)
 	}
 	all(func(i int) (err error) {
-		ids[i], err = manager.Attach(attach.Target{Cgroup: string(cgroups[i])}, attach.Wish{Policy: []string{"fifo", "noop"}[i%2]})
+		ids[i], err = manager.Attach(record.Target{Cgroup: string(cgroups[i])}, request.Request{Policy: []string{"fifo", "noop"}[i%2]})
 		return err
 	})
 	for i := 0; i < count && !t.Failed(); i += 10 {

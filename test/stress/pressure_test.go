@@ -8,7 +8,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/policies"
 	"github.com/cachebpf/cachebpf/test/guest"
 	"github.com/cachebpf/cachebpf/test/lab/job"
 )
@@ -67,12 +67,12 @@ func TestPressure(t *testing.T) {
 					p.Cgroup = guest.NewCgroup(t, tightLimit)
 					a := p.Attach(t, policy)
 					p.run(t)
-					fixed := uint64(guest.MiB)
-					if engine.ModeOf(policy) != engine.Fixed { // Its miniature caches take another.
-						fixed += guest.MiB
+					maps, programs := uint64(guest.MiB), uint64(2)
+					if policy == policies.Auto || policy == policies.Observe { // Its miniature caches take another, and eight programs.
+						maps, programs = 2*guest.MiB, 9
 					}
-					if s := a.InForce(t); s.MemoryBytes > tightLimit/50+fixed {
-						t.Errorf("the policy takes over 2%% of the limit and %d MiB: %+v", fixed>>20, s)
+					if s := a.InForce(t); s.MemoryBytes > tightLimit/50+maps+programs*guest.ProgramBytes {
+						t.Errorf("the policy takes over 2%% of the limit, %d MiB and %d programs: %+v", maps>>20, programs, s)
 					}
 				})
 			}

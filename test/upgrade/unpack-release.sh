@@ -1,7 +1,7 @@
 #!/bin/sh
-# usage: unpack-release.sh DIR
-# Writes the source of the release whose formats are version 1 into DIR.
+# usage: unpack-release.sh COMMIT DIR
+# Writes the source of an earlier release into DIR.
 set -eu
-release=c526062
-git cat-file -e "$release^{commit}" || { echo "this clone lacks commit $release: run git fetch --unshallow" >&2; exit 1; }
-git archive "$release" | tar -x -C "$1"
+git cat-file -e "$1^{commit}" || { echo "this clone lacks commit $1: run git fetch --unshallow" >&2; exit 1; }
+mkdir -p "$2"
+git archive "$1" | tar -x -C "$2"

@@ -1,6 +1,6 @@
 //go:build vm
 
-// Package upgrade has an earlier release make attachments, policies and recordings, and this one use them.
+// Package upgrade has each earlier release make attachments, policies and recordings, and this one use them.
 package upgrade
 
 import (
@@ -19,6 +19,7 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/config"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/policies"
 	"github.com/cachebpf/cachebpf/test/guest"
 	"github.com/cachebpf/cachebpf/test/lab/job"
 )
@@ -26,8 +27,10 @@ import (
 func TestMain(m *testing.M) { guest.MainWithEngine(m) }
 
 const (
-	old, current = job.Files + "/old/cachebpf", "cachebpf"
-	limit, size  = 48 * guest.MiB, 64 * guest.MiB
+	// The releases, by their commits
+	first, second = "c526062", "0971359"
+	current       = job.Product + "/cachebpf"
+	limit, size   = 48 * guest.MiB, 64 * guest.MiB
 )
 
 var must = guest.Must
@@ -38,8 +41,29 @@ func runJSON(t *testing.T, program string, args ...string) (objects []map[string
 	return objects
 }
 
-// asOld puts the earlier release's programs on the PATH, its agent included, for a while.
-func asOld(t *testing.T, use func()) {
+// eachRelease gives a test the program of each. The policy clock is the one that it has compiled.
+func eachRelease(t *testing.T, test func(t *testing.T, release, old string)) {
+	for _, release := range []string{first, second} {
+		t.Run(release, func(t *testing.T) {
+			installClock(t, release)
+			test(t, release, filepath.Join(job.Files, release, "cachebpf"))
+		})
+	}
+}
+
+func installClock(t *testing.T, release string) {
+	guest.Run(t, "install", "-D", "-m644", "-t", policies.Dir, filepath.Join(job.Files, release, "clock.policy"))
+}
+
+func wantRefusal(t *testing.T, step, program string, args ...string) {
+	t.Helper()
+	if out, err := guest.Try(program, args...); err == nil || !strings.Contains(out, step) {
+		t.Errorf("want %q refused with %q, got %v: %s", args, step, err, out)
+	}
+}
+
+// asOld puts an earlier release's programs on the PATH, its agent included, for a while.
+func asOld(t *testing.T, old string, use func()) {
 	restart := func(path string) {
 		guest.StopAgent(t, syscall.SIGTERM)
 		defer guest.StartAgent(t)
@@ -98,41 +122,71 @@ func wantSameSeries(t *testing.T, earlier, now string) {
 func TestAttachmentsOutliveAnUpgrade(t *testing.T) {
 	must(t, os.MkdirAll(filepath.Dir(config.Path), 0o755))
 	guest.Write(t, config.Path, "engine = 'auto'\n[limits]\nmax_attachments = 8\nmax_cache_size = '1GiB'\n")
+	eachRelease(t, outliveAnUpgrade)
+}
+
+func outliveAnUpgrade(t *testing.T, release, old string) {
 	containers, before := map[string]container{}, map[string]map[string]any{}
+	asked := map[string][]string{"mru": nil, "clock": {"--param", "turns=2"}, "noop": nil, "bypass": nil}
+	if release != first {
+		asked["auto"] = []string{"--max-cache", "32m"}
+	}
 	var metrics string
-	asOld(t, func() {
-		for _, policy := range []string{"mru", "clock", "noop", "bypass"} {
+	asOld(t, old, func() {
+		for policy, flags := range asked {
 			c := container{Cgroup: guest.NewCgroup(t, limit), file: guest.NewFile(t, guest.Dir(t), size)}
-			guest.Run(t, old, "attach", string(c.Cgroup), policy)
+			guest.Run(t, old, append([]string{"attach", string(c.Cgroup), policy}, flags...)...)
 			c.worker = c.Worker(t)
-			c.loop(t)
+			c.worker.Scan(t, c.file, guest.ReadSize)
 			containers[policy], before[policy] = c, status(t, old, c.Cgroup)
 		}
 		// A package's programs are replaced before its agent is restarted.
-		if now := status(t, job.Product+"/cachebpf", containers["mru"].Cgroup); now["state"] != "active" {
-			t.Errorf("the new status of the old agent's policy: %v", now)
-		}
-		if out, err := guest.Try(job.Product+"/cachebpf", "attach", string(containers["mru"].Cgroup), "auto"); err == nil {
-			t.Errorf("the old agent has taken auto, which it cannot steer: %s", out)
-		}
+		wantRefusal(t, "systemctl restart cachebpf-agent", current, "attach", string(containers["mru"].Cgroup), "auto")
 		metrics = guest.Run(t, old, "metrics")
 	})
+	if release == first {
+		guest.Eventually(t, func() error {
+			if out := guest.Run(t, current, "status", string(containers["clock"].Cgroup)); !strings.Contains(out, "cachebpf build") {
+				return fmt.Errorf("a policy of ABI 1 has %s", out)
+			}
+			return nil
+		})
+		installClock(t, second)
+	}
 
+	for policy, c := range containers {
+		guest.Eventually(t, func() error {
+			if now := status(t, current, c.Cgroup); now["warning"] != nil {
+				return fmt.Errorf("%s has %v", policy, now)
+			}
+			return nil
+		})
+	}
 	wantSameSeries(t, metrics, guest.Run(t, current, "metrics"))
 	containers["bypass"].Set(t, "memory.max", "max")
 	for policy, c := range containers {
 		t.Run(policy, func(t *testing.T) {
+			start := status(t, current, c.Cgroup)
 			share, after := c.loop(t), status(t, current, c.Cgroup)
 			t.Logf("a pass read %.2f of the file; %v", share, after)
-			gain := func(counter string) float64 { return after[counter].(float64) - before[policy][counter].(float64) }
-			if after["state"] != "active" || after["attached_at"] != before[policy]["attached_at"] || gain("misses") <= 0 {
-				t.Errorf("before the upgrade it had %v", before[policy])
+			gain := func(counter string) float64 { return after[counter].(float64) - start[counter].(float64) }
+			for _, field := range []string{"policy", "params", "controls", "attached_at"} {
+				if !cmp.Equal(after[field], before[policy][field]) || after["state"] != "active" || gain("misses") <= 0 {
+					t.Fatalf("before the upgrade it had %v", before[policy])
+				}
 			}
-			if policy != "noop" && gain("evictions") <= gain("fallback_evictions") || policy == "mru" && share > 0.6 {
+			if policy == "auto" {
+				guest.Eventually(t, func() error {
+					if cached := c.Stat(t, "memory.stat", "file"); cached > 32*guest.MiB {
+						return fmt.Errorf("%d bytes are cached", cached)
+					}
+					return nil
+				})
+			} else if policy != "noop" && gain("evictions") <= gain("fallback_evictions") || policy == "mru" && share > 0.6 {
 				t.Error("the policy does not decide")
 			}
 			for _, field := range slices.Sorted(maps.Keys(before[policy])) {
-				if _, kept := after[field]; !kept {
+				if _, kept := after[field]; !kept && !slices.Contains([]string{"changes", "evidence", "warning"}, field) {
 					t.Errorf("status has lost the field %s", field)
 				}
 			}
@@ -140,8 +194,14 @@ func TestAttachmentsOutliveAnUpgrade(t *testing.T) {
 	}
 
 	t.Run("switch and detach", func(t *testing.T) {
-		// The earlier release's hook may still be at work, with the new agent.
-		guest.Run(t, old, "attach", string(containers["noop"].Cgroup), "mru")
+		// A plugin of the earlier release may still be at work. On the kernel engine it asks no agent.
+		noop := string(containers["noop"].Cgroup)
+		if guest.Engine() == engine.Portable {
+			wantRefusal(t, "older than the agent; restart it", old, "attach", noop, "mru")
+			guest.Run(t, current, "attach", noop, "mru")
+		} else {
+			guest.Run(t, old, "attach", noop, "mru")
+		}
 		guest.Run(t, current, "attach", string(containers["clock"].Cgroup), "mru")
 		for _, policy := range []string{"noop", "clock"} {
 			if share := containers[policy].loop(t); share > 0.6 {
@@ -157,29 +217,40 @@ func TestAttachmentsOutliveAnUpgrade(t *testing.T) {
 	})
 }
 
-func TestAnOldPolicyFileAttaches(t *testing.T) {
-	a := guest.NewCgroup(t, limit).Attach(t, "clock", "turns", "2")
-	a.Loop(t, a.Worker(t), guest.NewFile(t, guest.Dir(t), size), size, 1)
-	if s := a.Active(t); s.Evictions <= s.FallbackEvictions {
-		t.Errorf("got %+v", s)
-	}
+func TestAnOldPolicyFileAttachesOrNamesTheStep(t *testing.T) {
+	eachRelease(t, func(t *testing.T, release, _ string) {
+		cgroup := guest.NewCgroup(t, limit)
+		if release == first {
+			wantRefusal(t, "cachebpf build", current, "attach", string(cgroup), "clock")
+			return
+		}
+		a := cgroup.Attach(t, "clock", "turns", "2")
+		a.Loop(t, a.Worker(t), guest.NewFile(t, guest.Dir(t), size), size, 1)
+		if s := a.Active(t); s.Evictions <= s.FallbackEvictions {
+			t.Errorf("got %+v", s)
+		}
+	})
 }
 
 func TestAnOldRecordingGivesTheSameResults(t *testing.T) {
-	var recording string
-	asOld(t, func() {
-		cgroup := guest.NewCgroup(t, limit)
-		worker, r := cgroup.Worker(t), cgroup.Record(t, 4)
-		cgroup.Loop(t, worker, guest.NewFile(t, guest.Dir(t), size), size, 3)
-		if recording = r.Path; len(r.Stop(t).Requests) < size/guest.PageSize/2 {
-			t.Fatal("it is nearly empty")
+	eachRelease(t, func(t *testing.T, _, old string) {
+		var recording string
+		asOld(t, old, func() {
+			cgroup := guest.NewCgroup(t, limit)
+			worker, r := cgroup.Worker(t), cgroup.Record(t, 4)
+			cgroup.Loop(t, worker, guest.NewFile(t, guest.Dir(t), size), size, 3)
+			if recording = r.Path; len(r.Stop(t).Requests) < size/guest.PageSize/2 {
+				t.Fatal("it is nearly empty")
+			}
+		})
+		simulate := []string{"simulate", "--policy=mru,s3fifo,lirs,clock,optimal", "--pages=12000", recording}
+		then := runJSON(t, old, simulate...)
+		installClock(t, second)
+		if diff := cmp.Diff(then, runJSON(t, current, simulate...)); diff != "" {
+			t.Errorf("simulate (-old +new):\n%s", diff)
+		}
+		if best := runJSON(t, current, "advise", recording)[0]; best["read_ratio"].(float64) > 0.6 {
+			t.Errorf("advise gives %v", best)
 		}
 	})
-	simulate := []string{"simulate", "--policy=mru,s3fifo,lirs,clock,optimal", "--pages=12000", recording}
-	if diff := cmp.Diff(runJSON(t, old, simulate...), runJSON(t, current, simulate...)); diff != "" {
-		t.Errorf("simulate (-old +new):\n%s", diff)
-	}
-	if best := runJSON(t, current, "advise", recording)[0]; best["read_ratio"].(float64) > 0.6 {
-		t.Errorf("advise gives %v", best)
-	}
 }

@@ -11,10 +11,9 @@ import (
 
 	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/hook/inject"
-	"github.com/cachebpf/cachebpf/internal/advice/pilot"
 	"github.com/cachebpf/cachebpf/internal/advice/simulator"
 	"github.com/cachebpf/cachebpf/internal/advice/trace"
-	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/auto"
 	"github.com/cachebpf/cachebpf/policies"
 )
 
@@ -61,7 +60,7 @@ func (r Row) isChoice() bool {
 }
 
 // IsAuto reports whether the row is that of auto, which has no curve: each point would take a race of its own.
-func (r Row) IsAuto() bool { return engine.ModeOf(r.Policy) == engine.Auto && !r.Measured }
+func (r Row) IsAuto() bool { return r.Policy == policies.Auto && !r.Measured }
 
 // Advice is a ranking, with the recommendation first.
 type Advice struct {
@@ -76,7 +75,7 @@ type Advice struct {
 type Options struct {
 	Policies []*bpf.Policy
 	// Auto is what auto chooses among, if it is one of Policies.
-	Auto pilot.Options
+	Auto auto.Options
 	// Pages replaces the size of the cache that a recording has.
 	Pages uint64
 	// Headroom gives the bytes under a limit that the engine keeps from a policy. Only recordings have a limit.
@@ -200,7 +199,7 @@ func (a *advisor) simulate(policy *bpf.Policy, t *trace.Trace, warmup int, pages
 	if a.Headroom != nil && a.trace.Recorded != nil {
 		config.Pages -= min(a.Headroom(a.limitFor(pages))/a.pageBytes, pages-1)
 	}
-	return pilot.Run(policy, a.Auto, t, config)
+	return auto.Run(policy, a.Auto, t, config)
 }
 
 func (a *advisor) advance() {

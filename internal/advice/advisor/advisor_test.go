@@ -14,8 +14,8 @@ import (
 	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/internal/advice/recording"
 	"github.com/cachebpf/cachebpf/internal/advice/trace"
-	"github.com/cachebpf/cachebpf/internal/advice/trace/tracetest"
 	"github.com/cachebpf/cachebpf/policies"
+	"github.com/cachebpf/cachebpf/test/tracetest"
 )
 
 const (

@@ -2,6 +2,7 @@
 package simulator
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"unsafe"
@@ -11,6 +12,8 @@ import (
 
 	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/internal/advice/trace"
+	"github.com/cachebpf/cachebpf/internal/budget"
+	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
 )
 
@@ -43,14 +46,17 @@ func OpenMiniature(policy *bpf.Policy, params map[string]string, pages uint64) (
 }
 
 func load(policy *bpf.Policy, target bpf.Target, params map[string]string, pages uint64) (*Cache, error) {
-	spec, err := policy.Spec(target, params, pages)
-	if err != nil {
+	objects, err := engine.Load(policy.Name, func(*ebpf.CollectionOptions) (*ebpf.CollectionSpec, error) {
+		spec, err := policy.Spec(target, params, pages)
+		if err == nil {
+			delete(spec.Programs, driver.RunProgram)
+		}
+		return spec, err
+	})
+	if errors.Is(bpf.ExplainLoad(err), bpf.ErrPrivilege) {
+		return nil, fmt.Errorf("load policy %s: %w", policy.Name, bpf.ErrPrivilege)
+	} else if err != nil {
 		return nil, err
-	}
-	delete(spec.Programs, driver.RunProgram)
-	objects, err := ebpf.NewCollection(spec)
-	if err != nil {
-		return nil, fmt.Errorf("load policy %s: %w", policy.Name, bpf.ExplainLoad(err))
 	}
 	defer objects.Close()
 	replay := objects.Maps[driver.ReplayMap]
@@ -58,12 +64,7 @@ func load(policy *bpf.Policy, target bpf.Target, params map[string]string, pages
 	if c.memory, err = unix.Mmap(replay.FD(), 0, int(replay.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED); err != nil {
 		return nil, fmt.Errorf("map the requests: %w", err)
 	}
-	for _, m := range objects.Maps {
-		if info, err := m.Info(); err == nil {
-			bytes, _ := info.Memlock()
-			c.bytes += bytes
-		}
-	}
+	c.bytes = budget.Measure(objects.Maps, objects.Programs)
 	c.program, c.nodes = objects.DetachProgram(driver.SimulateProgram), objects.DetachMap(driver.NodesMap)
 	c.replay = (*driver.Replay)(unsafe.Pointer(&c.memory[0]))
 	if c.requests = c.replay.Requests[:]; target == bpf.Miniature {
@@ -93,10 +94,10 @@ func (c *Cache) run() error {
 		return fmt.Errorf("run policy %s: %w", c.name, err)
 	}
 	if result == outOfSteps {
-		return fmt.Errorf("policy %s: a callback used up its loop steps, for which an engine would eject it; shorten its loops", c.name)
+		return engine.Faultf("policy %s: a callback used up its loop steps, for which an engine would eject it; shorten its loops", c.name)
 	}
 	if result != 0 {
-		return fmt.Errorf("policy %s: policy_init refused with %d", c.name, int32(result))
+		return engine.Faultf("policy %s: policy_init refused with %d", c.name, int32(result))
 	}
 	return nil
 }
@@ -141,7 +142,7 @@ func requestsFor(pages []uint32, action trace.Action) []Request {
 	return requests
 }
 
-// Bytes is the kernel memory of the cache's maps.
+// Bytes is the kernel memory of the cache's program and maps.
 func (c *Cache) Bytes() uint64 { return c.bytes }
 
 // Close frees the cache.

@@ -9,7 +9,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/cachebpf/cachebpf/internal/advice/trace/tracetest"
+	"github.com/cachebpf/cachebpf/test/tracetest"
 )
 
 func init() {

@@ -7,8 +7,8 @@ import (
 
 	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/internal/advice/trace"
-	"github.com/cachebpf/cachebpf/internal/advice/trace/tracetest"
 	"github.com/cachebpf/cachebpf/policies"
+	"github.com/cachebpf/cachebpf/test/tracetest"
 )
 
 // test/policies runs the same files on the engines.

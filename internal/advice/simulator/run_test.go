@@ -12,8 +12,8 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/cachebpf/cachebpf/internal/advice/trace"
-	"github.com/cachebpf/cachebpf/internal/advice/trace/tracetest"
 	"github.com/cachebpf/cachebpf/policies"
+	"github.com/cachebpf/cachebpf/test/tracetest"
 )
 
 // simulate also checks that the policy kept to the SDK's rules and made every decision.

@@ -1,22 +1,22 @@
-// Package api is how other processes reach the agent.
 package api
 
 import (
 	"bufio"
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net"
+	"net/http"
 	"os"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
+	"github.com/cachebpf/cachebpf/internal/record"
 )
 
 const (
@@ -24,162 +24,191 @@ const (
 	requestTimeout = 100 * time.Second
 	// startTimeout is the wait for an agent to take a request. systemd may have to start it first.
 	startTimeout = 20 * time.Second
-	syncTimeout  = 6 * time.Second
-	// greetingTimeout is how long a running agent may be silent before it counts as stopped.
-	greetingTimeout = time.Second
-	// A request is repeated for about as long as systemd takes to restart the agent.
+	// silence is how long a running agent may keep a question waiting, beyond its patience, before it counts as stopped.
+	silence = time.Second
+	// A change is repeated for about as long as systemd takes to restart the agent.
 	attempts   = 10
 	retryDelay = 200 * time.Millisecond
+
+	restart = "run `systemctl restart cachebpf-agent`"
 )
 
 var (
-	// ErrNoAnswer marks a request that can be repeated, since the agent ended before it answered.
-	ErrNoAnswer = errors.New("the agent did not answer")
-	// ErrSlow marks an agent that is still working on a request.
-	ErrSlow = errors.New("the agent took too long")
+	// errEnded marks a request that can be repeated, and errSlow one that the agent is still working on.
+	errEnded = errors.New("the agent did not answer")
+	errSlow  = errors.New("the agent does not answer")
 	// errSilent marks an agent that holds its socket and takes no request.
-	errSilent = errors.New("the agent does not answer")
+	errSilent       = errors.New("the agent does not answer, as if stopped or frozen; " + restart)
+	errOtherRelease = errors.New("the running agent is from another release; " + restart)
 )
+
+// Client talks to the agent on a socket.
+type Client string
 
 // Probe returns an error unless the agent's socket is there. That may start the agent.
 func Probe() error {
-	conn, err := dial()
+	conn, err := Client(Socket).dial()
 	if err != nil {
 		return err
 	}
 	return conn.Close()
 }
 
-// Ping returns an error unless the agent has finished starting, and answers.
+// Ping returns an error unless the agent answers. That may start it.
 func Ping() error {
-	_, err := Call(Request{Op: OpSync, ID: "ping"})
+	_, err := call[Vitals](Socket, PathVitals, nil, startTimeout, requestTimeout)
 	return err
 }
 
-// Call waits for the answer to a request.
-func Call(req Request) (Response, error) { return call(req, startTimeout, requestTimeout) }
+// Attach has the agent put a record in force. If no agent runs, it calls alone instead, unless that is nil.
+func Attach(rec record.Record, alone func() error) error { return change(PathAttach, rec, alone) }
 
-// Retry repeats try while it fails with ErrNoAnswer, for a while.
-func Retry(try func() error) error {
-	err := try()
-	for attempt := 1; attempt < attempts && errors.Is(err, ErrNoAnswer); attempt++ {
+// Detach is the same for the end of an attachment.
+func Detach(id string, alone func() error) error { return change(PathDetach, id, alone) }
+
+func change(path string, request any, alone func() error) (err error) {
+	unsettled := false
+	for attempt := 1; ; attempt++ {
+		agentRuns := true
+		if alone != nil {
+			agentRuns, err = unlessAgentRuns(alone)
+		}
+		if agentRuns {
+			_, err = call[struct{}](Socket, path, request, startTimeout, requestTimeout)
+		}
+		// An agent that took the request and gave no answer may have carried it out.
+		unsettled = unsettled || errors.Is(err, errEnded) || errors.Is(err, errSlow)
+		// One that has its lock but no socket is just starting or ending.
+		between := agentRuns && errors.Is(err, engine.ErrUnavailable) && (alone != nil || runs())
+		if attempt == attempts || !between && !errors.Is(err, errEnded) {
+			break
+		}
 		time.Sleep(retryDelay)
-		err = try()
+	}
+	if err != nil && unsettled {
+		return fmt.Errorf("%w: %w", engine.ErrUnsettled, err)
 	}
 	return err
 }
 
-// Require returns an error unless there is an agent that is new enough for a feature, by its answer about id.
-func Require(id, feature string, has func(Response) bool) error {
-	return Retry(func() error {
-		answer, err := Call(Request{Op: OpSync, ID: id})
-		if err == nil && !has(answer) {
-			err = errors.New("the running agent is from an earlier release; restart it with `systemctl restart cachebpf-agent`")
-		}
-		if err != nil {
-			return fmt.Errorf("%s needs the agent: %w", feature, err)
-		}
-		return nil
-	})
+// Status has a Report for each id, whatever has become of the agent. It never starts one.
+func Status(ids []string, patience time.Duration) Reports {
+	if !runs() {
+		return absent(ids, "the agent is not running; run `systemctl start cachebpf-agent`")
+	}
+	return Client(Socket).Status(ids, patience)
 }
 
-// RequireControls is Require for the cache controls, which an earlier agent would pass over without a word.
-func RequireControls(id string) error {
-	return Require(id, "a cache control", func(r Response) bool { return r.Enforces })
+// Status is the package's, for an agent that runs.
+func (c Client) Status(ids []string, patience time.Duration) Reports {
+	reports, err := call[Reports](c, PathStatus, Question{ids, patience}, silence, patience+3*silence)
+	if err != nil {
+		return absent(ids, err.Error())
+	}
+	return reports
+}
+
+func absent(ids []string, why string) Reports {
+	reports := Reports{}
+	for _, id := range ids {
+		reports[id] = Report{Absence: why}
+	}
+	return reports
 }
 
 // Tallies returns one for each file, or none if id's pages are not being sampled.
 func Tallies(id string, files []pagecache.FileID) (all []pagecache.Tally) {
-	for part := range slices.Chunk(files, 1000) {
-		answer, err := call(Request{Op: OpTally, ID: id, Files: part}, greetingTimeout, syncTimeout)
-		if err != nil || len(answer.Tallies) != len(part) {
+	for part := range slices.Chunk(files, 10_000) {
+		tallies, _ := call[[]pagecache.Tally](Socket, PathTallies, TallyQuestion{id, part}, silence, Patient+3*silence)
+		if all = append(all, tallies...); len(tallies) != len(part) {
 			return nil
 		}
-		all = append(all, answer.Tallies...)
 	}
 	return all
 }
 
-// Nudge has the agent look at id's pins, if there is an agent or systemd can start one. It does not wait.
-func Nudge(id string) {
-	if conn, err := dial(); err == nil {
-		defer conn.Close()
-		_ = json.NewEncoder(conn).Encode(Request{Version: protocolVersion, Op: OpSync, ID: id}) // The next status makes up for it.
+// AskVitals returns nil unless an agent runs and answers. It never starts one.
+func AskVitals() *Vitals {
+	if !runs() {
+		return nil
 	}
+	vitals, _ := call[*Vitals](Socket, PathVitals, nil, silence, 2*silence)
+	return vitals
 }
 
-// Syncer asks a running agent about attachments. It is safe for concurrent use.
-type Syncer struct {
-	// silentAt is when the agent was last found silent.
-	silentAt atomic.Pointer[time.Time]
-}
-
-// Sync has the agent bring id's counters up to date, or says why there is no agent to do so.
-func (s *Syncer) Sync(id string) (answer Response, absence string, err error) {
-	const silent = "the agent does not answer, as if stopped or frozen; run `systemctl restart cachebpf-agent`"
-	agentRuns, err := AgentRuns()
-	if err != nil || !agentRuns {
-		return answer, "the agent is not running; run `systemctl start cachebpf-agent`", err
-	}
-	// One wait is enough for all the attachments of a listing.
-	if at := s.silentAt.Load(); at != nil && time.Since(*at) < greetingTimeout {
-		return answer, silent, nil
-	}
-	answer, err = call(Request{Op: OpSync, ID: id}, greetingTimeout, syncTimeout)
-	if errors.Is(err, errSilent) {
-		s.silentAt.Store(new(time.Now()))
-		return answer, silent, nil
-	}
-	// After any other failure, the counters are at worst one queue behind.
-	return answer, answer.Stalled, nil
-}
-
-func dial() (net.Conn, error) {
-	conn, err := net.Dial("unix", Socket)
+func (c Client) dial() (net.Conn, error) {
+	conn, err := net.Dial("unix", string(c))
 	switch {
 	case errors.Is(err, os.ErrPermission):
 		return nil, fmt.Errorf("%w: only root may use the agent; use sudo", engine.ErrUnavailable)
 	case errors.Is(err, unix.EAGAIN): // The socket's backlog is full.
-		return nil, fmt.Errorf("%w: %w; run `systemctl restart cachebpf-agent`", engine.ErrUnavailable, errSilent)
+		return nil, fmt.Errorf("%w: %w", engine.ErrUnavailable, errSilent)
 	case err != nil:
-		return nil, fmt.Errorf("%w: no agent listens on %s; run `cachebpf install`, or start `cachebpf agent`",
-			engine.ErrUnavailable, Socket)
+		return nil, fmt.Errorf("%w: no agent listens on %s; run `cachebpf install`, or start `cachebpf agent`", engine.ErrUnavailable, c)
 	}
 	return conn, nil
 }
 
-// call waits so long for the agent's greeting, and so long in all.
-func call(req Request, greeting, timeout time.Duration) (response Response, err error) {
-	conn, err := dial()
-	if err != nil {
-		return response, err
-	}
-	defer conn.Close()
-	return exchange(conn, req, greeting, timeout)
+// patientConn reads on past its deadline, until a later one, while the agent is merely short of CPU time.
+type patientConn struct {
+	net.Conn
+	until time.Time
 }
 
-func exchange(conn net.Conn, req Request, greeting, timeout time.Duration) (response Response, err error) {
-	req.Version = protocolVersion
-	start, answer := time.Now(), bufio.NewReader(io.LimitReader(conn, maxMessageBytes))
-	if err = conn.SetDeadline(start.Add(greeting)); err == nil {
-		err = json.NewEncoder(conn).Encode(req)
+func (c patientConn) Read(p []byte) (int, error) {
+	for grace := true; ; grace = isRunnable() {
+		n, err := c.Conn.Read(p)
+		if !errors.Is(err, os.ErrDeadlineExceeded) || !grace || time.Now().After(c.until) {
+			return n, err
+		}
+		_ = c.SetReadDeadline(time.Now().Add(retryDelay)) // The read reports a connection that is closed.
 	}
-	if err == nil {
-		_, err = answer.Peek(1)
+}
+
+// call waits so long for the header of the answer, and so long in all.
+func call[T any](c Client, path string, request any, header, timeout time.Duration) (result T, err error) {
+	body, err := json.Marshal(request)
+	if err != nil {
+		return result, err
+	}
+	req, err := http.NewRequest(http.MethodPost, "http://agent"+path, bytes.NewReader(body))
+	if err != nil {
+		return result, err
+	}
+	conn, err := c.dial()
+	if err != nil {
+		return result, err
+	}
+	defer conn.Close()
+	start, in := time.Now(), bufio.NewReader(patientConn{conn, time.Now().Add(startTimeout)})
+	var response *http.Response
+	if err = errors.Join(conn.SetDeadline(start.Add(header)), req.Write(conn)); err == nil {
+		// The agents of earlier releases answer in plain JSON.
+		if first, _ := in.Peek(1); string(first) == "{" {
+			return result, errOtherRelease
+		}
+		if response, err = http.ReadResponse(in, req); err == nil {
+			defer response.Body.Close()
+		}
 	}
 	if errors.Is(err, os.ErrDeadlineExceeded) {
-		return response, fmt.Errorf("%w within %s; run `systemctl restart cachebpf-agent`", errSilent, greeting)
+		return result, errSilent
+	} else if err == nil && response.StatusCode != http.StatusOK {
+		return result, errOtherRelease
 	}
+	var answer Answer[T]
 	if err == nil {
-		err = errors.Join(conn.SetDeadline(start.Add(timeout)), json.NewDecoder(answer).Decode(&response))
+		err = errors.Join(conn.SetDeadline(start.Add(timeout)), json.NewDecoder(response.Body).Decode(&answer))
 	}
 	switch {
 	case errors.Is(err, os.ErrDeadlineExceeded):
-		return response, fmt.Errorf("%w to %s, over %s; see `journalctl -u cachebpf-agent`", ErrSlow, req.Op, timeout)
+		return result, fmt.Errorf("%w within %s; see `journalctl -u cachebpf-agent`, and %s", errSlow, timeout, restart)
 	case err != nil:
-		return response, fmt.Errorf("%w (%w); see `journalctl -u cachebpf-agent`", ErrNoAnswer, err)
-	case response.Error != "":
-		return response, errors.New(response.Error)
+		return result, fmt.Errorf("%w (%w); see `journalctl -u cachebpf-agent`", errEnded, err)
+	case answer.Unsettled:
+		return result, fmt.Errorf("%w: %s", engine.ErrUnsettled, answer.Error)
+	case answer.Error != "":
+		return result, errors.New(answer.Error)
 	}
-	return response, nil
+	return answer.Result, nil
 }

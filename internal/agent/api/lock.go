@@ -1,8 +1,13 @@
 package api
 
 import (
+	"bytes"
 	"errors"
+	"fmt"
 	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -37,9 +42,12 @@ func LockAsAgent() (*os.File, error) {
 	return nil, errors.New("another cachebpf agent is running on this host; stop that one first")
 }
 
-// UnlessAgentRuns calls alone, and keeps an agent from starting meanwhile. It
+// unlessAgentRuns calls alone, and keeps an agent from starting meanwhile. It
 // reports whether an agent is running instead.
-func UnlessAgentRuns(alone func() error) (agentRuns bool, err error) {
+func unlessAgentRuns(alone func() error) (agentRuns bool, err error) {
+	if err := os.MkdirAll(pins.Root, 0o700); err != nil {
+		return false, err
+	}
 	lock, err := tryLock(unix.LOCK_SH)
 	if errors.Is(err, unix.EWOULDBLOCK) {
 		return true, nil
@@ -50,5 +58,27 @@ func UnlessAgentRuns(alone func() error) (agentRuns bool, err error) {
 	return false, alone()
 }
 
-// AgentRuns reports whether one does now. It starts none.
-func AgentRuns() (bool, error) { return UnlessAgentRuns(func() error { return nil }) }
+// runs reports whether an agent does now. It starts none.
+func runs() bool {
+	lock, err := tryLock(unix.LOCK_SH)
+	_ = lock.Close()
+	return errors.Is(err, unix.EWOULDBLOCK)
+}
+
+// isRunnable reports whether the holder of the lock has a thread that runs, or waits for a CPU.
+func isRunnable() bool {
+	var root unix.Stat_t
+	locks, err := os.ReadFile("/proc/locks")
+	if err != nil || unix.Stat(pins.Root, &root) != nil {
+		return false
+	}
+	holder := regexp.MustCompile(fmt.Sprintf(`WRITE +(\d+) %02x:%02x:%d `, unix.Major(root.Dev), unix.Minor(root.Dev), root.Ino)).FindSubmatch(locks)
+	if holder == nil {
+		return false
+	}
+	threads, _ := filepath.Glob(fmt.Sprintf("/proc/%s/task/*/stat", holder[1]))
+	return slices.ContainsFunc(threads, func(path string) bool {
+		stat, _ := os.ReadFile(path)
+		return bytes.Contains(stat, []byte(") R "))
+	})
+}

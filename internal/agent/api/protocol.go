@@ -1,124 +1,89 @@
+// Package api is how other processes reach the agent: JSON over HTTP, on a socket. It is private to a release.
 package api
 
 import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"slices"
+	"time"
 
-	"github.com/cilium/ebpf"
-
-	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/engine"
-	"github.com/cachebpf/cachebpf/internal/engine/pins"
+	"github.com/cachebpf/cachebpf/internal/engine/portable"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
 
 // Socket is where the agent listens. Only root may connect.
 const Socket = "/run/cachebpf/agent.sock"
 
-// Greeting is what the agent sends as soon as it has read a request, however long
-// the answer will take. It tells a busy agent from a stopped one, and JSON ignores it.
-const Greeting = "\n"
-
+// The agent's operations, by their paths. The agent sends the header of its Answer
+// as soon as it has read a request, which tells a busy agent from a stopped one.
 const (
-	protocolVersion = 1
-	maxMessageBytes = 64 << 10
+	// PathAttach takes a record.Record.
+	PathAttach = "/2/attach"
+	// PathDetach takes an id.
+	PathDetach = "/2/detach"
+	// PathStatus takes a Question, and gives Reports.
+	PathStatus = "/2/status"
+	// PathTallies takes a TallyQuestion, and gives a pagecache.Tally for each file, or none.
+	PathTallies = "/2/tallies"
+	// PathVitals gives Vitals.
+	PathVitals = "/2/vitals"
 )
 
-// Op is what a Request asks for.
-type Op string
+// maxRequestBytes has room for the ids of all attachments.
+const maxRequestBytes = 1 << 20
 
-// The agent's operations.
+// Answer is the body of every response.
+type Answer[T any] struct {
+	Result T
+	Error  string
+	// Unsettled says that the error is an engine.ErrUnsettled.
+	Unsettled bool
+}
+
+// How long attachments get to bring their figures up to date.
 const (
-	OpAttach Op = "attach"
-	OpDetach Op = "detach"
-	// OpSync has the policy see all queued events, which brings its counters and its estimate up to date.
-	// For an attachment of the kernel engine, it also starts or ends the sampling, as the pins say.
-	OpSync Op = "sync"
-	// OpTally asks what the sample says of some files.
-	OpTally Op = "tally"
-	// OpLoad loads a policy for the kernel engine, and holds its maps until the client hangs up.
-	OpLoad Op = "load"
+	Patient = 5 * time.Second        // one that is asked about alone
+	Prompt  = 500 * time.Millisecond // those of a listing
 )
 
-// Spec says which policy a cgroup gets. The agent looks the name up in its own catalogue.
-type Spec struct {
-	Cgroup   string            `json:"cgroup,omitempty"`
-	Policy   string            `json:"policy,omitempty"`
-	Params   map[string]string `json:"params,omitempty"`
-	MaxPages uint64            `json:"max_pages,omitempty"`
-	// Digest is set for a custom policy. The agent loads no other file in its place.
-	Digest string `json:"digest,omitempty"`
-	// These are as in engine.Request.
-	Controls    controls.Settings `json:"controls,omitempty"`
-	InContainer bool              `json:"in_container,omitempty"`
+// Question asks about attachments.
+type Question struct {
+	IDs      []string
+	Patience time.Duration
 }
 
-// Request is the one JSON object that a client sends on a connection.
-type Request struct {
-	Version int    `json:"version"`
-	Op      Op     `json:"op"`
-	ID      string `json:"id"`
-	Spec
-	Files []pagecache.FileID `json:"files,omitempty"`
-	// Vitals makes OpSync ask about the agent itself. An earlier agent answers without them.
-	Vitals bool `json:"vitals,omitempty"`
-	// These go with OpLoad: the client's Program, and the budget as in engine.Request.
-	Program   string `json:"program,omitempty"`
-	MaxMemory uint64 `json:"max_memory,omitempty"`
+// Reports are by id.
+type Reports map[string]Report
+
+// Report is what the agent says of an attachment.
+type Report struct {
+	// Stats is nil unless the agent has it in hand. Absence then says why not, and the pins have the counters.
+	Stats   *engine.Stats
+	Absence string
 }
 
-// Response is the one JSON object that the agent answers with. Greeting comes before it.
-type Response struct {
-	Error string `json:"error,omitempty"`
-	// These answer OpSync. Ineffective says why the policy does not decide, if it does not.
-	Ineffective string `json:"ineffective,omitempty"`
-	// Hindrance is what holds back a policy that does, and Stalled why the agent cannot work for it now.
-	Hindrance string `json:"hindrance,omitempty"`
-	Stalled   string `json:"stalled,omitempty"`
-	// Admits says that the policy drops pages with no shortage of memory, and so needs no limit.
-	Admits bool `json:"admits,omitempty"`
-	// Estimate is missing where nothing is sampled. SampleBytes is the kernel memory that it takes.
-	Estimate    *engine.Estimate `json:"estimate,omitempty"`
-	SampleBytes uint64           `json:"sample_bytes,omitempty"`
-	// Samples is set by every agent that can run auto.
-	Samples bool `json:"samples,omitempty"`
-	// Enforces is set by every agent that knows the cache controls. Enforcement is missing where it has no part in them.
-	Enforces    bool                `json:"enforces,omitempty"`
-	Enforcement *engine.Enforcement `json:"enforcement,omitempty"`
-	// Tallies answer OpTally, unless nothing is sampled.
-	Tallies []pagecache.Tally `json:"tallies,omitempty"`
-	Vitals  *Vitals           `json:"vitals,omitempty"`
-	// Maps answer OpLoad.
-	Maps map[string]ebpf.MapID `json:"maps,omitempty"`
+// TallyQuestion asks what an attachment's sample says of some files.
+type TallyQuestion struct {
+	ID    string
+	Files []pagecache.FileID
 }
 
-// AddTo completes an attachment's stats. With no estimate of its own, it gives the last that was pinned in dir.
-func (r Response) AddTo(stats *engine.Stats, dir pins.Dir) {
-	stats.MemoryBytes += r.SampleBytes
-	stats.Enforcement = r.Enforcement
-	if r.Estimate != nil {
-		stats.Estimate = *r.Estimate
-	} else {
-		_ = dir.ReadJSON(pins.Estimate, &stats.Estimate) // An earlier release has pinned none.
+// Vitals describe the agent's own process. Counts begin at its start.
+type Vitals struct {
+	CPUSeconds    float64
+	ResidentBytes uint64
+	// BudgetBytes is limits.max_memory.
+	BudgetBytes uint64
+	// LostEvents includes those of attachments that have ended.
+	LostEvents uint64
+	SelfTest   portable.SelfTest
+}
+
+// ReadRequest reads the body of one.
+func ReadRequest[T any](r io.Reader) (request T, err error) {
+	if err := json.NewDecoder(io.LimitReader(r, maxRequestBytes)).Decode(&request); err != nil {
+		return request, fmt.Errorf("not a JSON request of at most %d bytes: %w", maxRequestBytes, err)
 	}
-}
-
-// ReadRequest reads a request of at most 64 KiB.
-func ReadRequest(r io.Reader) (Request, error) {
-	var req Request
-	if err := json.NewDecoder(io.LimitReader(r, maxMessageBytes)).Decode(&req); err != nil {
-		return req, fmt.Errorf("not a JSON request of at most %d bytes: %w", maxMessageBytes, err)
-	}
-	switch {
-	case req.Version != protocolVersion:
-		return req, fmt.Errorf("the agent speaks protocol %d, not %d; restart it with `systemctl restart cachebpf-agent`",
-			protocolVersion, req.Version)
-	case !slices.Contains([]Op{OpAttach, OpDetach, OpSync, OpTally, OpLoad}, req.Op):
-		return req, fmt.Errorf("the agent has no operation %.32q; restart it with `systemctl restart cachebpf-agent`", req.Op)
-	case req.ID == "":
-		return req, fmt.Errorf("the %s request has no id", req.Op)
-	}
-	return req, nil
+	return request, nil
 }

@@ -9,8 +9,8 @@ import (
 	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/hook"
 	"github.com/cachebpf/cachebpf/hook/inject"
-	"github.com/cachebpf/cachebpf/internal/attach"
 	"github.com/cachebpf/cachebpf/internal/config"
+	"github.com/cachebpf/cachebpf/internal/request"
 	"github.com/cachebpf/cachebpf/policies"
 )
 
@@ -48,7 +48,7 @@ func (a Annotations) check() error {
 	}
 	choice, err := hook.ParseChoice(wanted)
 	if err == nil {
-		_, err = attach.Wish{Policy: choice.Policy, Params: choice.Params, Controls: choice.Controls}.Check(config.Default())
+		_, err = request.Request{Policy: choice.Policy, Params: choice.Params, Controls: choice.Controls}.Check(config.Default())
 	}
 	return err
 }

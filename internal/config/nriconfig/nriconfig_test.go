@@ -12,6 +12,7 @@ func TestConfigErrors(t *testing.T) {
 		"\ndefault_polcy = 'mru'":                                "line 2: unknown key",
 		"\n[namespace_policies]\nbatch = 'mur'":                  "line 3: unknown policy",
 		"[namespace_policies]\na = 'mru'\nA = 'fifo'":            "twice",
+		"default_polcy = 'lru'":                                  `(did you mean "default_policy"?)`,
 		"\n[defaults]\nmax-cach = '1g'":                          `line 2: in defaults: unknown annotation "cachebpf.max-cach" (did you mean`,
 		"[defaults]\non-error = 'go on'":                         "unknown cachebpf.on-error value",
 		"\n\n[namespace_defaults.a]\nmax-idle = 'soon'":          "line 3: in namespace_defaults.a: max-idle",

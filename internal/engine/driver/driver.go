@@ -7,6 +7,7 @@ package driver
 import (
 	"bytes"
 	"fmt"
+	"hash/crc32"
 	"math/bits"
 	"os"
 	"slices"
@@ -24,6 +25,7 @@ const (
 	RunProgram      = portableProgCachebpfRun
 	SimulateProgram = portableProgCachebpfSimulate
 	ChannelMap      = portableMapCachebpfChannel
+	QueueMap        = portableMapCachebpfQueue
 	NodesMap        = portableMapCachebpfNodes
 	ReplayMap       = portableMapCachebpfReplay
 	ThreadsMap      = portableMapCachebpfThreads
@@ -122,6 +124,11 @@ var (
 	Portable  = Driver{sync.OnceValues(loadPortable)}
 	Miniature = Driver{sync.OnceValues(loadMiniature)}
 )
+
+// Checksum tells this release's drivers from any other's.
+var Checksum = sync.OnceValue(func() uint32 {
+	return crc32.Update(crc32.ChecksumIEEE(_KernelBytes), crc32.IEEETable, _PortableBytes)
+})
 
 // Link returns the driver's programs with the policy's code in them, and the
 // values that its constants must be given.

@@ -45,6 +45,7 @@ const (
 	miniatureMapCachebpfChannel        = "cachebpf_channel"
 	miniatureMapCachebpfNodes          = "cachebpf_nodes"
 	miniatureMapCachebpfQuestions      = "cachebpf_questions"
+	miniatureMapCachebpfQueue          = "cachebpf_queue"
 	miniatureMapCachebpfReplay         = "cachebpf_replay"
 	miniatureMapCachebpfRulings        = "cachebpf_rulings"
 	miniatureMapCachebpfThreads        = "cachebpf_threads"
@@ -167,6 +168,7 @@ type miniatureMapSpecs struct {
 	CachebpfChannel   *ebpf.MapSpec `ebpf:"cachebpf_channel"`
 	CachebpfNodes     *ebpf.MapSpec `ebpf:"cachebpf_nodes"`
 	CachebpfQuestions *ebpf.MapSpec `ebpf:"cachebpf_questions"`
+	CachebpfQueue     *ebpf.MapSpec `ebpf:"cachebpf_queue"`
 	CachebpfReplay    *ebpf.MapSpec `ebpf:"cachebpf_replay"`
 	CachebpfRulings   *ebpf.MapSpec `ebpf:"cachebpf_rulings"`
 	CachebpfThreads   *ebpf.MapSpec `ebpf:"cachebpf_threads"`
@@ -217,6 +219,7 @@ type miniatureMaps struct {
 	CachebpfChannel   *ebpf.Map `ebpf:"cachebpf_channel"`
 	CachebpfNodes     *ebpf.Map `ebpf:"cachebpf_nodes"`
 	CachebpfQuestions *ebpf.Map `ebpf:"cachebpf_questions"`
+	CachebpfQueue     *ebpf.Map `ebpf:"cachebpf_queue"`
 	CachebpfReplay    *ebpf.Map `ebpf:"cachebpf_replay"`
 	CachebpfRulings   *ebpf.Map `ebpf:"cachebpf_rulings"`
 	CachebpfThreads   *ebpf.Map `ebpf:"cachebpf_threads"`
@@ -227,6 +230,7 @@ func (m *miniatureMaps) Close() error {
 		m.CachebpfChannel,
 		m.CachebpfNodes,
 		m.CachebpfQuestions,
+		m.CachebpfQueue,
 		m.CachebpfReplay,
 		m.CachebpfRulings,
 		m.CachebpfThreads,

@@ -133,6 +133,7 @@ const (
 	portableMapCachebpfChannel        = "cachebpf_channel"
 	portableMapCachebpfNodes          = "cachebpf_nodes"
 	portableMapCachebpfQuestions      = "cachebpf_questions"
+	portableMapCachebpfQueue          = "cachebpf_queue"
 	portableMapCachebpfReplay         = "cachebpf_replay"
 	portableMapCachebpfRulings        = "cachebpf_rulings"
 	portableMapCachebpfThreads        = "cachebpf_threads"
@@ -257,6 +258,7 @@ type portableMapSpecs struct {
 	CachebpfChannel   *ebpf.MapSpec `ebpf:"cachebpf_channel"`
 	CachebpfNodes     *ebpf.MapSpec `ebpf:"cachebpf_nodes"`
 	CachebpfQuestions *ebpf.MapSpec `ebpf:"cachebpf_questions"`
+	CachebpfQueue     *ebpf.MapSpec `ebpf:"cachebpf_queue"`
 	CachebpfReplay    *ebpf.MapSpec `ebpf:"cachebpf_replay"`
 	CachebpfRulings   *ebpf.MapSpec `ebpf:"cachebpf_rulings"`
 	CachebpfThreads   *ebpf.MapSpec `ebpf:"cachebpf_threads"`
@@ -307,6 +309,7 @@ type portableMaps struct {
 	CachebpfChannel   *ebpf.Map `ebpf:"cachebpf_channel"`
 	CachebpfNodes     *ebpf.Map `ebpf:"cachebpf_nodes"`
 	CachebpfQuestions *ebpf.Map `ebpf:"cachebpf_questions"`
+	CachebpfQueue     *ebpf.Map `ebpf:"cachebpf_queue"`
 	CachebpfReplay    *ebpf.Map `ebpf:"cachebpf_replay"`
 	CachebpfRulings   *ebpf.Map `ebpf:"cachebpf_rulings"`
 	CachebpfThreads   *ebpf.Map `ebpf:"cachebpf_threads"`
@@ -317,6 +320,7 @@ func (m *portableMaps) Close() error {
 		m.CachebpfChannel,
 		m.CachebpfNodes,
 		m.CachebpfQuestions,
+		m.CachebpfQueue,
 		m.CachebpfReplay,
 		m.CachebpfRulings,
 		m.CachebpfThreads,

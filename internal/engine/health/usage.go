@@ -31,8 +31,8 @@ func ReadUsage(dir string) (Usage, error) {
 	cached, mapped := cgroup.PageCache(stat)
 	return Usage{
 		Cached: cached, Mapped: mapped,
-		Dirty: stat["file_dirty"] + stat["file_writeback"], Swapped: cgroup.SwappedBytes(dir),
-		Refaulted: stat["workingset_refault_file"] * pageSize, Reclaimed: gain(stat["pglazyfreed"], stat["pgsteal"]) * pageSize,
+		Dirty: stat.Get("file_dirty") + stat.Get("file_writeback"), Swapped: cgroup.SwappedBytes(dir),
+		Refaulted: stat.Get("workingset_refault_file") * pageSize, Reclaimed: gain(stat.Get("pglazyfreed"), stat.Get("pgsteal")) * pageSize,
 		DiskRead: cgroup.DiskBytesRead(dir), Lag: chargeBatch * uint64(runtime.NumCPU()) * pageSize,
 	}, err
 }

@@ -10,20 +10,20 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 	"time"
 
-	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
-	"golang.org/x/sys/unix"
 
-	"github.com/cachebpf/cachebpf/internal/agent/api"
+	"github.com/cachebpf/cachebpf/internal/budget"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/engine"
-	"github.com/cachebpf/cachebpf/internal/engine/driver"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
+	"github.com/cachebpf/cachebpf/internal/pagecache"
+	"github.com/cachebpf/cachebpf/policies"
 )
 
-// Store holds the attachments: each one's link, maps, health and Course.
+// Store holds the attachments: each one's link, maps and state.
 const Store = pins.Store("kernel1")
 
 const (
@@ -32,98 +32,88 @@ const (
 	adoptionPatience = 10 * time.Second
 )
 
-type kernel struct {
+// Engine is the kernel engine.
+type Engine struct {
 	pins.Store
-	agent *api.Syncer
+	budget *budget.Budget
+	tracer budget.Shared[*pagecache.Tracer]
+	// tables is what the kernel has taken for all attachments' tables, and allowance what it may take beyond that.
+	tables    atomic.Uint64
+	allowance *budget.Share
 }
 
-// New returns the kernel engine.
-func New() engine.Engine { return kernel{Store, new(api.Syncer)} }
+// New returns an engine that keeps to a budget.
+func New(b *budget.Budget) *Engine {
+	return &Engine{Store: Store, budget: b, allowance: b.Share(), tracer: budget.Shared[*pagecache.Tracer]{Open: pagecache.OpenTracer, Share: b.Share()}}
+}
 
-func (kernel) Name() string { return engine.Kernel }
+// Name is that of engine.Engine, as are the other methods.
+func (*Engine) Name() string { return engine.Kernel }
 
-func (kernel) Probe() error {
+// Probe calls the package's.
+func (*Engine) Probe() error { return Probe() }
+
+// Probe returns an error unless this kernel has the engine.
+func Probe() error {
 	if _, err := os.Stat(filepath.Join(cgroup.Root, statFile)); err != nil {
-		return fmt.Errorf("%w: this kernel lacks CONFIG_CACHEBPF; boot one from `make kernel-deb`, or use the portable engine",
-			engine.ErrUnavailable)
+		return fmt.Errorf("%w: this kernel lacks CONFIG_CACHEBPF; boot one from `make kernel-deb`, or use the portable engine", engine.ErrUnavailable)
+	}
+	if _, err := os.Stat(filepath.Join(cgroup.Root, budgetFile)); err != nil {
+		return fmt.Errorf("%w: this kernel has the patch of cachebpf's first release; boot a new one from `make kernel-deb`", engine.ErrUnavailable)
 	}
 	return cmp.Or(engine.CheckBTF(), pins.Check())
 }
 
-func (k kernel) Attach(req engine.Request) error {
-	course, err := newCourse(req)
-	if err == nil {
-		err = checkControls(req, course)
+// Attach also waits for the kernel to show the policy what is cached already.
+func (e *Engine) Attach(spec engine.Spec, _ engine.Owner) (engine.Attachment, error) {
+	policy, err := policies.Lookup(spec.Policy)
+	if err := cmp.Or(Probe(), err); err != nil {
+		return nil, err
 	}
+	a := e.newAttachment(spec)
+	next, err := a.load(policy)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	if err := setBudget(req.MaxMemory); err != nil {
-		return err
+	defer next.Close()
+	estimate := engine.NewEstimate(spec.Mode())
+	if next.state.Sampled && spec.Mode() == engine.Fixed {
+		estimate.SavedBytes = nil // Only an agent can tell, and there may be none.
 	}
-	objects, err := loadQuickly(req, course.Mode)
-	if err != nil {
-		return err
+	if err := e.allow(e.budget.Left(budget.Wanted)); err != nil {
+		return nil, err
 	}
-	defer objects.Close()
-
-	err = k.Switch(req.ID, func(dir pins.Dir) error {
-		return errors.Join(pin(dir, objects, req, course), dir.WriteJSON(pins.Estimate, course.firstEstimate()))
-	}, func(dir pins.Dir) error { return activate(dir, objects, req) })
-	if err != nil {
-		return err
+	if a.Owned, err = e.Create(spec, estimate, next.pin, next.activate); err != nil {
+		return nil, err
 	}
-	awaitAdoption(req.Cgroup)
-	if course.Mode == engine.Fixed && !course.NeedsReviews() {
-		api.Nudge(req.ID)
-	} else {
-		// Neither the sample nor the rules should miss the workload's start. If this fails, status says that the agent is down.
-		_, _ = api.Call(api.Request{Op: api.OpSync, ID: req.ID})
-	}
-	return nil
+	awaitAdoption(spec.Cgroup)
+	return a, nil
 }
 
-func pin(dir pins.Dir, objects *ebpf.Collection, req engine.Request, course Course) error {
-	return errors.Join(dir.PinMaps(objects.Maps), pinHealth(dir, req), dir.WriteJSON(coursePin, course))
-}
-
-func activate(dir pins.Dir, objects *ebpf.Collection, req engine.Request) error {
-	attached, err := attach(objects, req)
-	if err != nil {
-		return err
-	}
-	defer attached.Close()
-	if err := attached.Pin(dir.Path(linkPin)); err != nil {
-		return fmt.Errorf("%w: pin the policy: %w", engine.ErrUnsettled, err)
-	}
-	return nil
-}
-
-// awaitAdoption gives the kernel some time to show the policy what is cached already.
-func awaitAdoption(cgroup string) {
+func awaitAdoption(dir string) {
 	for start := time.Now(); time.Since(start) < adoptionPatience; time.Sleep(time.Millisecond + time.Since(start)/8) {
-		if stat, _ := os.ReadFile(filepath.Join(cgroup, statFile)); !bytes.Contains(stat, []byte("\nadopting 1")) {
+		if stat, _ := os.ReadFile(filepath.Join(dir, statFile)); !bytes.Contains(stat, []byte("\nadopting 1")) {
 			return
 		}
 	}
 }
 
-// attach has the kernel retire the cgroup's earlier policy, but only if this one starts.
-func attach(objects *ebpf.Collection, req engine.Request) (link.Link, error) {
-	attached, err := link.AttachStructOps(link.StructOpsOptions{Map: objects.Maps[driver.OpsMap]})
-	if errors.Is(err, unix.ECANCELED) {
-		return nil, fmt.Errorf("policy %s refused to start: its policy_init failed", req.Policy.Name)
-	} else if err != nil {
-		return nil, fmt.Errorf("attach policy %s to %s: %w", req.Policy.Name, req.Cgroup, err)
+// Resume takes pins with no link, which a change of policy that was cut short leaves, for none.
+func (e *Engine) Resume(spec engine.Spec, _ engine.Owner) (_ engine.Attachment, err error) {
+	a := e.newAttachment(spec)
+	if a.Owned, err = e.Open(spec, &a.state); err != nil {
+		return nil, err
 	}
-	return attached, nil
+	if _, err := os.Stat(a.Path(linkPin)); err != nil {
+		return nil, errors.Join(engine.ErrNotAttached, a.Close())
+	}
+	a.memory.Set(a.state.Bytes)
+	return a, nil
 }
 
-func (k kernel) Detach(id string) error {
-	if !k.Has(id) {
-		return nil
-	}
-	err := k.RemoveAfter(id, func(dir pins.Dir) error {
+// Detach returns once the policy is out of force.
+func (e *Engine) Detach(id string) error {
+	return e.Remove(id, func(dir pins.Dir) error {
 		// Unpinning alone would detach too, but only some time after this returns.
 		if attached, err := link.LoadPinnedLink(dir.Path(linkPin), nil); err == nil {
 			if err := errors.Join(attached.Detach(), attached.Close()); err != nil {
@@ -132,8 +122,4 @@ func (k kernel) Detach(id string) error {
 		}
 		return nil
 	})
-	if agentRuns, _ := api.AgentRuns(); agentRuns {
-		api.Nudge(id)
-	}
-	return err
 }

@@ -5,25 +5,28 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
-	"sync/atomic"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
+	"github.com/cilium/ebpf/link"
+	"golang.org/x/sys/unix"
 
 	"github.com/cachebpf/cachebpf/bpf"
-	"github.com/cachebpf/cachebpf/internal/agent/api"
+	"github.com/cachebpf/cachebpf/internal/budget"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
+	"github.com/cachebpf/cachebpf/internal/engine/health"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
-	"github.com/cachebpf/cachebpf/policies"
+	"github.com/cachebpf/cachebpf/internal/page"
+	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
 
-var (
-	// kernelTypes is most of the work of a process's first load, and hasLoaded says that this is done.
-	kernelTypes = btf.NewCache()
-	hasLoaded   atomic.Bool
-)
+// domainBytes is what the kernel gives a policy's tables however much the others have taken.
+const domainBytes = 256 << 10
+
+// kernelTypes is most of the work of a process's first load.
+var kernelTypes = btf.NewCache()
 
 // notInName matches what the kernel refuses in the name of a BPF object.
 var notInName = regexp.MustCompile(`[^A-Za-z0-9_]`)
@@ -34,75 +37,122 @@ type opsHeader struct {
 	Name     [31]byte
 }
 
-// loadQuickly spares a short-lived process the kernel's types, by having a running agent load a built-in policy.
-// A load changes nothing, so after any failure there it is simply done here, which also gives the right error.
-func loadQuickly(req engine.Request, mode engine.Mode) (*ebpf.Collection, error) {
-	if !hasLoaded.Load() && policies.IsBuiltin(req.Policy.Name) {
-		if maps, err := api.Load(req); err == nil {
-			return &ebpf.Collection{Maps: maps}, nil
-		}
-	}
-	return load(req, mode, nil)
+// loaded is an engine.Loaded.
+type loaded struct {
+	attachment *attachment
+	name       string
+	state      state
+	objects    *ebpf.Collection
+	memory     *budget.Share
 }
 
-// LoadFor is the agent's side of api.Load.
-func LoadFor(asked api.Request) (*ebpf.Collection, error) {
-	policy, err := policies.Builtin(asked.Policy)
+// Load has nothing to do for tables, which the kernel grows itself.
+func (a *attachment) Load(policy *bpf.Policy) (_ engine.Loaded, err error) {
+	if policy == nil {
+		return nil, nil
+	}
+	next, err := a.load(policy)
 	if err != nil {
 		return nil, err
 	}
-	if policy.Digest() != asked.Digest {
-		return nil, errors.New("that is not the built-in policy")
-	}
-	return load(engine.Request{
-		ID: asked.ID, Cgroup: asked.Cgroup, Policy: policy, Params: asked.Params, Controls: asked.Controls,
-		MaxPages: asked.MaxPages, MaxMemory: asked.MaxMemory,
-	}, engine.ModeOf(policy.Name), nil)
+	return next, nil
 }
 
-func load(req engine.Request, mode engine.Mode, shared pins.Maps) (*ebpf.Collection, error) {
-	spec, err := specFor(req, mode)
+func (a *attachment) load(policy *bpf.Policy) (_ *loaded, err error) {
+	l := &loaded{attachment: a, name: policy.Name, memory: a.engine.budget.Share(), state: state{
+		Following: a.spec.Following(policy), Evicts: policy.Evicts(), Sampled: a.spec.Mode() != engine.Fixed || policy.Evicts() || policy.Admits(),
+	}}
+	if err = l.memory.Resize(engine.ProgramBytes+domainBytes, budget.Needed); err == nil {
+		l.objects, err = engine.Load(policy.Name, func(options *ebpf.CollectionOptions) (*ebpf.CollectionSpec, error) { return a.link(policy, options) })
+	}
+	if err == nil {
+		l.state.Bytes = budget.Measure(l.objects.Maps, l.objects.Programs) + pins.NoteBytes + pagecache.SampleBytes()
+		err = l.memory.Resize(l.state.Bytes, budget.Needed)
+	}
 	if err != nil {
+		l.Close()
 		return nil, err
 	}
-	hasLoaded.Store(true)
-	objects, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{Cache: kernelTypes, MapReplacements: shared})
-	if err != nil {
-		return nil, fmt.Errorf("load policy %s: %w", req.Policy.Name, err)
-	}
-	return objects, nil
+	return l, nil
 }
 
-func specFor(req engine.Request, mode engine.Mode) (*ebpf.CollectionSpec, error) {
-	id, err := cgroup.ID(req.Cgroup)
+func (a *attachment) link(policy *bpf.Policy, options *ebpf.CollectionOptions) (*ebpf.CollectionSpec, error) {
+	linked, err := policy.Link(bpf.Kernel, a.spec.Params)
+	if options.Cache = kernelTypes; err == nil && a.Owned != nil && len(a.spec.Controls.Rules) > 0 {
+		options.MapReplacements, err = a.OpenRuleMaps()
+	}
 	if err != nil {
 		return nil, err
 	}
-	linked, err := req.Policy.Link(bpf.Kernel, req.Params)
-	if err != nil {
-		return nil, err
-	}
-	controls, steers, err := driverControls(req, mode)
-	if err != nil {
-		return nil, err
-	}
+	c, auto := a.spec.Controls, a.spec.Mode() == engine.Auto
+	controls := engine.DriverControls(c)
+	controls.CapPages, controls.CapShare = c.Cap.Bytes/page.Size, c.Cap.Share
+	// auto steers the read-ahead unless it is given a size.
+	controls.ReadaheadPages = uint32((c.Readahead.Bytes + page.Size - 1) / page.Size)
+	controls.Steers = c.Readahead.Auto || auto && !c.Readahead.IsSet()
 	linked.Enforce(controls)
-	spec, err := linked.Spec(sizeTables(linked, req))
+	spec, err := linked.Spec(sizeTables(linked, a.spec, a.engine.budget.Limit()))
 	if err != nil {
 		return nil, err
 	}
-	if !steers {
+	if !auto && !c.Readahead.IsSet() && !policy.SteersReadahead() {
 		driver.OmitReadahead(spec)
 	}
 
-	header := opsHeader{CgroupID: id}
-	copy(header.Name[:], notInName.ReplaceAllString(req.Policy.Name, "_"))
-	var ops []byte
-	if m := spec.Maps[driver.OpsMap]; m != nil && len(m.Contents) == 1 {
-		ops, _ = m.Contents[0].Value.([]byte)
+	header := opsHeader{CgroupID: a.spec.CgroupID}
+	copy(header.Name[:], notInName.ReplaceAllString(policy.Name, "_"))
+	_, err = binary.Encode(spec.Maps[driver.OpsMap].Contents[0].Value.([]byte), binary.NativeEndian, header)
+	return spec, err
+}
+
+func (l *loaded) Install() error {
+	a := l.attachment
+	if bytes := engine.RoomForSwitch(a.spec.Cgroup, l.objects); bytes > 0 {
+		_ = cgroup.ReclaimCache(a.spec.Cgroup, bytes) // It can fail only to help.
 	}
-	if _, err := binary.Encode(ops, binary.NativeEndian, header); err != nil {
-		return nil, fmt.Errorf("policy %s has no %s; rebuild it with `cachebpf build`", req.Policy.Name, driver.OpsMap)
+	stats, err := readStat(a.spec.Cgroup)
+	if err != nil {
+		return err
 	}
-	return spec, nil
+	l.state.Earlier = a.state.complete(a.spec, stats, "")
+	return a.Replace(false, l.pin, l.activate)
+}
+
+func (l *loaded) pin(dir pins.Dir) error {
+	usage, err := health.ReadUsage(l.attachment.spec.Cgroup)
+	l.state.Monitor = health.NewMonitor(health.Reading{Usage: usage})
+	return errors.Join(err, dir.PinMaps(l.objects.Maps), dir.WriteState(l.attachment.spec, l.state))
+}
+
+func (l *loaded) activate(dir pins.Dir) error {
+	a := l.attachment
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	attached, err := l.attach()
+	if err != nil {
+		return err
+	}
+	defer attached.Close()
+	if err := attached.Pin(dir.Path(linkPin)); err != nil {
+		return fmt.Errorf("%w: pin the policy: %w", engine.ErrUnsettled, err)
+	}
+	a.state, a.memory, l.memory = l.state, l.memory, a.memory
+	return nil
+}
+
+// attach has the kernel retire the cgroup's earlier policy, but only if this one starts.
+func (l *loaded) attach() (link.Link, error) {
+	attached, err := link.AttachStructOps(link.StructOpsOptions{Map: l.objects.Maps[driver.OpsMap]})
+	if errors.Is(err, unix.ECANCELED) {
+		return nil, engine.Faultf("policy %s refused to start: its policy_init failed", l.name)
+	} else if err != nil {
+		return nil, fmt.Errorf("attach policy %s to %s: %w", l.name, l.attachment.spec.Cgroup, err)
+	}
+	return attached, nil
+}
+
+func (l *loaded) Close() {
+	if l.memory.Set(0); l.objects != nil {
+		l.objects.Close()
+	}
 }

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/cachebpf/cachebpf/bpf"
+	"github.com/cachebpf/cachebpf/internal/budget"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 	"github.com/cachebpf/cachebpf/policies"
@@ -18,17 +20,18 @@ func SelfTest(fileSystem string) error {
 	}
 	return pagecache.RunSelfTest(fileSystem, "rebuild the kernel with this release's patch",
 		func(scratch *pagecache.Scratch, specimen *pagecache.Specimen) error {
-			return test(engine.Request{Cgroup: scratch.Dir, Policy: policy}, scratch, specimen)
+			return test(policy, scratch, specimen)
 		})
 }
 
-func test(req engine.Request, scratch *pagecache.Scratch, specimen *pagecache.Specimen) error {
-	objects, err := load(req, engine.Fixed, nil)
+func test(policy *bpf.Policy, scratch *pagecache.Scratch, specimen *pagecache.Specimen) error {
+	unbounded := &budget.Budget{Limit: engine.HostBytes}
+	loaded, err := New(unbounded).newAttachment(engine.Spec{Cgroup: scratch.Dir, CgroupID: scratch.ID}).load(policy)
 	if err != nil {
 		return err
 	}
-	defer objects.Close()
-	attached, err := attach(objects, req)
+	defer loaded.Close()
+	attached, err := loaded.attach()
 	if err != nil {
 		return err
 	}
@@ -39,7 +42,7 @@ func test(req engine.Request, scratch *pagecache.Scratch, specimen *pagecache.Sp
 	if err := scratch.Reclaim(); err != nil {
 		return fmt.Errorf("%w: %w", pagecache.ErrUntested, err)
 	}
-	stats, _, statErr := readStat(scratch.Dir)
+	stats, statErr := readStat(scratch.Dir)
 	cached, err := specimen.Cached()
 	switch err := errors.Join(statErr, err); {
 	case err != nil:

@@ -1,8 +1,10 @@
 package kernel
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -12,6 +14,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/engine/health"
+	"github.com/cachebpf/cachebpf/internal/engine/pins"
+	"github.com/cachebpf/cachebpf/internal/host/hooklog"
 )
 
 const statFile = "memory.cachebpf.stat"
@@ -30,49 +35,105 @@ var states = map[string]engine.Stats{
 	"":                gone, // a new cgroup has taken the name
 }
 
-func (k kernel) Stats(id, cgroup string) (engine.Stats, error) {
-	// Before the lock, which the agent takes to change course.
-	answer, absence, _ := k.agent.Sync(id) // The lock reports pins that cannot be opened.
-	dir, lock, err := k.Lock(id)
-	if err != nil {
-		return engine.Stats{}, err
-	}
-	defer lock.Close()
-	stats, policy, err := readStat(cgroup)
-	if err != nil {
-		return stats, err
-	}
-	if stats.State == engine.Active {
-		// The cgroup may have been removed since.
-		if reason, err := ineffective(dir, id, cgroup, policy, stats); err != nil && !isGone(err) {
-			return stats, err
-		} else if reason != "" {
-			stats.State, stats.Reason = engine.Ineffective, reason
+// Inspect also judges whether the policy decides, and logs a change of the verdict.
+func (e *Engine) Inspect(spec engine.Spec, absence string) (stats engine.Stats, err error) {
+	err = e.Peek(spec.ID, func(dir pins.Dir, locked bool) error {
+		if stats, err = readStat(spec.Cgroup); err != nil {
+			return err
 		}
-	}
-	answer.AddTo(&stats, dir)
-	if course, err := ReadCourse(dir); err == nil { // An earlier release has pinned none.
-		course.complete(&stats, absence)
-	}
-	maps, err := dir.MemoryBytes()
-	stats.MemoryBytes += maps
+		var s state
+		if err := dir.ReadState(spec, &s); errors.Is(err, engine.ErrNotAttached) {
+			// Another release's policy stays in force until an agent has attached it again.
+			stats = state{Sampled: true}.complete(spec, stats, absence)
+			return nil
+		} else if err != nil {
+			return err
+		}
+		changed, err := s.judge(spec.Cgroup, stats)
+		stats.Estimate = dir.ReadEstimate().Under(spec.Mode(), s.Following)
+		stats = s.complete(spec, stats, absence)
+		if err != nil || !locked {
+			return err
+		} else if changed {
+			logVerdict(spec, s.Monitor.Reason())
+		}
+		return dir.WriteState(spec, s)
+	})
 	return stats, err
+}
+
+func logVerdict(spec engine.Spec, reason string) {
+	if log := hooklog.New(io.Discard).WithField("container", spec.ID); reason != "" {
+		log.Warnf("%s is ineffective: %s", spec.Policy, reason)
+	} else {
+		log.Infof("%s decides again", spec.Policy)
+	}
+}
+
+// judge shows the monitor the kernel's stats, and reports whether the verdict has changed.
+func (s *state) judge(dir string, stats engine.Stats) (changed bool, err error) {
+	usage, err := health.ReadUsage(dir)
+	if stats.State != engine.Active || isGone(err) {
+		return false, nil
+	} else if err != nil {
+		return false, err
+	}
+	return s.Monitor.Observe(health.Reading{
+		Events: health.EventsOf(stats.Misses, stats.Evictions, stats.FallbackEvictions), Usage: usage,
+		Nested: hasPolicyBelow(dir), Hooked: true, Hindrance: stats.Reason, Excused: !s.Evicts,
+	}), nil
+}
+
+func hasPolicyBelow(dir string) (found bool) {
+	_ = filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.IsDir() && path != dir {
+			stat, _ := os.ReadFile(filepath.Join(path, statFile)) // A cgroup without the file has no policy.
+			found = found || len(stat) > 0
+		}
+		return nil
+	})
+	return found
+}
+
+// complete adds what the kernel does not know to its stats.
+func (s state) complete(spec engine.Spec, stats engine.Stats, absence string) engine.Stats {
+	stats.Hits += s.Earlier.Hits
+	stats.Misses += s.Earlier.Misses
+	stats.Evictions += s.Earlier.Evictions
+	stats.FallbackEvictions += s.Earlier.FallbackEvictions
+	stats.MemoryBytes += s.Bytes
+	if reason := s.Monitor.Reason(); stats.State == engine.Active && reason != "" {
+		stats.State, stats.Reason = engine.Ineffective, reason
+	}
+	if absence != "" && spec.Controls.NeedReviews() {
+		stats.Enforcement = &engine.Enforcement{Unmet: []string{"no page expires and no new file gets its rule, since " + absence}}
+	}
+	switch {
+	case absence == "" || !s.Sampled || !stats.State.InForce():
+	case spec.Mode() == engine.Fixed:
+		stats.Warning = "its saving is not being estimated, since " + absence
+	case s.Following == "":
+		stats.State, stats.Reason = engine.Suspended, absence
+	default:
+		stats.Reason = cmp.Or(stats.Reason, s.Following+" stays in force whatever the workload, since "+absence)
+	}
+	return stats
 }
 
 func isGone(err error) bool { return errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENODEV) }
 
-func readStat(cgroup string) (stats engine.Stats, policy string, err error) {
+func readStat(cgroup string) (stats engine.Stats, err error) {
 	text, err := os.ReadFile(filepath.Join(cgroup, statFile))
 	if err != nil && !isGone(err) {
-		return stats, "", err
+		return stats, err
 	}
-	if stats, policy, err = parseStat(string(text)); err != nil {
+	if stats, err = parseStat(string(text)); err != nil {
 		err = fmt.Errorf("%s: %w", statFile, err)
 	}
-	return stats, policy, err
+	return stats, err
 }
 
-func parseStat(text string) (_ engine.Stats, policy string, _ error) {
+func parseStat(text string) (engine.Stats, error) {
 	fields := map[string]string{}
 	for line := range strings.Lines(text) {
 		name, value, _ := strings.Cut(strings.TrimSpace(line), " ")
@@ -93,9 +154,9 @@ func parseStat(text string) (_ engine.Stats, policy string, _ error) {
 		if value, ok := fields[name]; ok {
 			var err error
 			if *counter, err = strconv.ParseUint(value, 10, 64); err != nil {
-				return engine.Stats{}, "", err
+				return engine.Stats{}, err
 			}
 		}
 	}
-	return stats, fields["policy"], nil
+	return stats, nil
 }

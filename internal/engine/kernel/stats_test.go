@@ -16,11 +16,11 @@ func TestParseStat(t *testing.T) {
 		"state from_a_newer_kernel\n":   {State: engine.Ejected, Reason: "the kernel reports from_a_newer_kernel"},
 		"":                              gone,
 	} {
-		if got, _, err := parseStat(text); got != want || err != nil {
+		if got, err := parseStat(text); got != want || err != nil {
 			t.Errorf("%q: got %+v, %v", text, got, err)
 		}
 	}
-	if _, _, err := parseStat("state active\nhits many\n"); err == nil {
+	if _, err := parseStat("state active\nhits many\n"); err == nil {
 		t.Error("a counter that is no number was accepted")
 	}
 }

@@ -29,7 +29,7 @@ const (
 	staged    = "+"
 )
 
-// Store is one engine's pins. Its name includes the version of their layout.
+// Store is one engine's pins. Its name is the same in every release, so that each can replace and remove those of any other.
 type Store string
 
 // Dir is a directory of pins.
@@ -60,31 +60,10 @@ func (s Store) Dir(id string) (Dir, error) {
 	return Dir(dir), err
 }
 
-// Replace has fill pin objects in a new directory, which then takes the place
-// of id's in one step. If anything fails, id's pins are as they were.
-func (s Store) Replace(id string, fill func(Dir) error) error {
-	return s.Switch(id, fill, func(Dir) error { return nil })
-}
-
-// Switch is Replace, and then has activate put the new objects to work. That comes
-// last because it is the one step that cannot be taken back.
-func (s Store) Switch(id string, fill, activate func(Dir) error) error {
-	defer hold(s.path(committed, id))()
-	return s.switchHeld(id, fill, activate)
-}
-
-// Succeed is Switch for one who may act only while id still has the pins that it knows.
-// fill gets those that id has, and nobody can replace or remove them meanwhile.
-func (s Store) Succeed(id string, fill func(present, next Dir) error, activate func(Dir) error) error {
-	present, lock, err := s.Lock(id)
-	if err != nil {
-		return err
-	}
-	defer lock.Close()
-	return s.switchHeld(id, func(next Dir) error { return fill(present, next) }, activate)
-}
-
-func (s Store) switchHeld(id string, fill, activate func(Dir) error) error {
+// exchangeFor has fill pin objects in a new directory, which then takes the place of id's in one step.
+// If anything fails, id's pins are as they were. activate comes last because it is the one step that
+// cannot be taken back. The caller holds the lock on id's pins.
+func (s Store) exchangeFor(id string, fill, activate func(Dir) error) error {
 	next, dir := s.path(staged, id), s.path(committed, id)
 	if err := errors.Join(os.RemoveAll(next), os.MkdirAll(next, 0o700)); err != nil {
 		return fmt.Errorf("make a directory for pins: %w", err)
@@ -94,12 +73,15 @@ func (s Store) switchHeld(id string, fill, activate func(Dir) error) error {
 	if err := fill(Dir(next)); err != nil {
 		return err
 	}
-	defer hold(next)()
+	unlock, err := lock(next)
+	if err != nil {
+		return err
+	}
+	defer unlock()
 	if err := exchange(next, dir); err != nil {
 		return err
 	}
-	err := activate(Dir(dir))
-	if err != nil {
+	if err = activate(Dir(dir)); err != nil {
 		if undoErr := exchange(dir, next); undoErr != nil {
 			return fmt.Errorf("%w; %w: %w", err, engine.ErrUnsettled, undoErr)
 		}
@@ -116,30 +98,40 @@ func exchange(source, target string) error {
 	return os.NewSyscallError("exchange pins", err)
 }
 
-// Lock is Dir, and keeps the pins from being replaced or removed until the file is closed.
-func (s Store) Lock(id string) (Dir, *os.File, error) {
-	dir := s.path(committed, id)
-	lock, err := lockLatest(dir)
-	if errors.Is(err, fs.ErrNotExist) {
-		err = engine.ErrNotAttached
-	}
-	return Dir(dir), lock, err
-}
-
-// lockLatest goes on to the directory that the last holder has put in the place of the one it waited for.
-func lockLatest(dir string) (*os.File, error) {
+// lock keeps others from replacing or removing a directory, if there is one, until unlock.
+func lock(dir string) (unlock func(), err error) {
 	for {
-		lock, err := dirlock.Lock(dir, true)
-		if _, statErr := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) || statErr != nil {
-			return lock, err
+		held, err := dirlock.Lock(dir, true)
+		if !errors.Is(err, fs.ErrNotExist) {
+			return func() { _ = held.Close() }, err
+		}
+		// The last holder may have put another in its place.
+		if _, err := os.Stat(dir); err != nil {
+			return func() {}, nil
 		}
 	}
 }
 
-// hold waits for whoever has locked a directory, if there is one.
-func hold(dir string) (release func()) {
-	lock, _ := lockLatest(dir)
-	return func() { _ = lock.Close() }
+// Locked calls do with id's directory, which nobody can replace or remove meanwhile. It may not exist.
+func (s Store) Locked(id string, do func(Dir) error) error {
+	dir := s.path(committed, id)
+	unlock, err := lock(dir)
+	if err != nil {
+		return fmt.Errorf("lock the pins: %w", err)
+	}
+	defer unlock()
+	return do(Dir(dir))
+}
+
+// Peek is Locked for a reader, who waits for nobody: the holder may be an agent that has been stopped.
+func (s Store) Peek(id string, read func(dir Dir, locked bool) error) error {
+	dir, err := s.Dir(id)
+	if err != nil {
+		return err
+	}
+	held, _ := dirlock.Lock(string(dir), false)
+	defer held.Close()
+	return read(dir, held != nil)
 }
 
 // Has reports whether id has any pins, those of an interrupted Replace included.
@@ -150,16 +142,14 @@ func (s Store) Has(id string) bool {
 	})
 }
 
-// Remove unpins all that id has.
-func (s Store) Remove(id string) error { return s.RemoveAfter(id, func(Dir) error { return nil }) }
-
-// RemoveAfter is Remove, once stop has been done with the pins, which nobody can replace in between.
-func (s Store) RemoveAfter(id string, stop func(Dir) error) error {
-	defer hold(s.path(committed, id))()
-	if err := stop(Dir(s.path(committed, id))); err != nil {
-		return err
-	}
-	return errors.Join(os.RemoveAll(s.path(staged, id)), os.RemoveAll(s.path(committed, id)))
+// Remove unpins all that id has, once stop has been done with the pins.
+func (s Store) Remove(id string, stop func(Dir) error) error {
+	return s.Locked(id, func(dir Dir) error {
+		if err := stop(dir); err != nil {
+			return err
+		}
+		return errors.Join(os.RemoveAll(s.path(staged, id)), os.RemoveAll(string(dir)))
+	})
 }
 
 // List returns the ids that have any pins.
@@ -200,62 +190,4 @@ func (d Dir) PinMaps(maps map[string]*ebpf.Map) error {
 		}
 	}
 	return nil
-}
-
-// mapPaths lists the pinned maps.
-func (d Dir) mapPaths() ([]string, error) {
-	entries, err := os.ReadDir(string(d))
-	var paths []string
-	for _, entry := range entries {
-		if strings.HasPrefix(entry.Name(), mapPrefix) {
-			paths = append(paths, d.Path(entry.Name()))
-		}
-	}
-	return paths, err
-}
-
-// MemoryBytes returns the kernel memory of the pinned maps.
-func (d Dir) MemoryBytes() (uint64, error) {
-	paths, err := d.mapPaths()
-	if err != nil {
-		return 0, err
-	}
-	var total uint64
-	for _, path := range paths {
-		m, err := ebpf.LoadPinnedMap(path, nil)
-		if err != nil {
-			return 0, err
-		}
-		info, err := m.Info()
-		if err := errors.Join(err, m.Close()); err != nil {
-			return 0, err
-		}
-		bytes, _ := info.Memlock()
-		total += bytes
-	}
-	return total, nil
-}
-
-// OpenMaps opens some of the pinned maps, for a load that is to share them.
-func (d Dir) OpenMaps(names []string) (Maps, error) {
-	maps := Maps{}
-	for _, name := range names {
-		m, err := ebpf.LoadPinnedMap(d.MapPath(name), nil)
-		if err != nil {
-			maps.Close()
-			return nil, fmt.Errorf("open the policy's state: %w", err)
-		}
-		maps[name] = m
-	}
-	return maps, nil
-}
-
-// Maps are open maps, by their names in the BPF object.
-type Maps map[string]*ebpf.Map
-
-// Close leaves them pinned.
-func (maps Maps) Close() {
-	for _, m := range maps {
-		_ = m.Close() // It fails only if it is closed already.
-	}
 }

@@ -3,6 +3,7 @@ package pins
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
@@ -16,7 +17,7 @@ func (s Store) MarkThreads(id string, tids []int, marked bool) error {
 	if err != nil {
 		return err
 	}
-	return dir.MarkThreads(tids, marked)
+	return dir.markThreads(tids, marked)
 }
 
 func (d Dir) openThreads() (*ebpf.Map, error) {
@@ -27,11 +28,13 @@ func (d Dir) openThreads() (*ebpf.Map, error) {
 	return threads, nil
 }
 
-// MarkedThreads lists the thread ids that the pinned policy matches.
-func (d Dir) MarkedThreads() ([]int, error) {
+// passThreads marks in next those that are marked here.
+func (d Dir) passThreads(next Dir) error {
 	threads, err := d.openThreads()
-	if err != nil {
-		return nil, err
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
 	}
 	defer threads.Close()
 	var tids []int
@@ -41,11 +44,13 @@ func (d Dir) MarkedThreads() ([]int, error) {
 	for entries.Next(&tid, &value) {
 		tids = append(tids, int(tid))
 	}
-	return tids, entries.Err()
+	if len(tids) == 0 {
+		return entries.Err()
+	}
+	return errors.Join(entries.Err(), next.markThreads(tids, true))
 }
 
-// MarkThreads is Store.MarkThreads for the policy pinned here.
-func (d Dir) MarkThreads(tids []int, marked bool) error {
+func (d Dir) markThreads(tids []int, marked bool) error {
 	threads, err := d.openThreads()
 	if err != nil {
 		return err

@@ -1,60 +1,151 @@
 package portable
 
 import (
+	"cmp"
 	"errors"
-	"io/fs"
+	"fmt"
+
+	"github.com/cilium/ebpf"
 
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/engine/driver"
+	"github.com/cachebpf/cachebpf/internal/engine/health"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
+	"github.com/cachebpf/cachebpf/internal/page"
+	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
 
-func (p portable) Stats(id, _ string) (engine.Stats, error) {
-	dir, err := p.Dir(id)
-	if err != nil {
-		return engine.Stats{}, err
+// A reading is no good if the agent was held up in it for so many bytes of reads: they would seem to have bypassed the cache.
+const blurredReading = 4 << 20
+
+const reasonQuota = "the container uses up its CPU quota, which also bounds the agent's work for it; raise the quota, or use the kernel engine"
+
+// examined is what Stats knows beside the counters.
+type examined struct {
+	state
+	// ineffective says why the policy does not decide, if it does not, and hindrance what holds back one that does.
+	ineffective, hindrance string
+	gone, unlimited        bool
+}
+
+func (e *examined) stats(spec engine.Spec, c pagecache.Counters, absence string) engine.Stats {
+	stats := engine.Stats{
+		Hits: c.Hits, Misses: c.Misses, Evictions: c.Evictions, FallbackEvictions: c.FallbackEvictions,
+		LostEvents: c.LostChanges + c.LostUses, TrackedPages: c.TrackedPages, MemoryBytes: baseBytes() + e.PolicyBytes,
 	}
-	answer, suspended, err := p.agent.Sync(id)
-	if err != nil {
-		return engine.Stats{}, err
-	}
-	record, stats, err := readPins(dir)
-	if errors.Is(err, fs.ErrNotExist) { // New tables may just have taken their place.
-		record, stats, err = readPins(dir)
-	}
-	answer.AddTo(&stats, dir)
 	switch {
-	case err != nil:
-	case !record.CgroupExists():
+	case e.gone:
 		stats.State, stats.Reason, stats.TrackedPages = engine.Gone, engine.ReasonGone, 0
-	case record.Ejected != "":
-		stats.State, stats.Reason, stats.TrackedPages = engine.Ejected, record.Ejected, 0
-	case suspended != "":
-		stats.State, stats.Reason = engine.Suspended, suspended
-	case answer.Ineffective != "":
-		stats.State, stats.Reason = engine.Ineffective, answer.Ineffective
-	case !answer.Admits && record.Mode != engine.Observe && cgroup.Limit(record.Cgroup) == cgroup.Unlimited:
+	case e.Ejected != "":
+		stats.State, stats.Reason, stats.TrackedPages = engine.Ejected, e.Ejected, 0
+	case absence != "":
+		stats.State, stats.Reason = engine.Suspended, absence
+	case e.ineffective != "":
+		stats.State, stats.Reason = engine.Ineffective, e.ineffective
+	case e.unlimited && !e.Admits && !spec.Controls.Drop() && spec.Mode() != engine.Observe:
 		stats.State, stats.Reason = engine.Waiting, "the cgroup has no memory limit; set one, and the policy will act"
 	default:
-		stats.State, stats.Reason = engine.Active, answer.Hindrance
+		stats.State, stats.Reason = engine.Active, e.hindrance
 	}
+	return stats
+}
+
+func (a *attachment) Stats(absence string) engine.Stats {
+	return a.examined.Load().stats(a.spec, a.channel.Counters(), absence)
+}
+
+func (a *attachment) Estimate() engine.Estimate {
+	return a.ReadEstimate().Under(a.spec.Mode(), a.examined.Load().Following)
+}
+
+// Inspect has no counters for the pins of another release.
+func (e *Engine) Inspect(spec engine.Spec, absence string) (stats engine.Stats, err error) {
+	found := examined{gone: !spec.CgroupExists()}
+	err = e.Peek(spec.ID, func(dir pins.Dir, _ bool) error {
+		if err := dir.ReadState(spec, &found.state); errors.Is(err, engine.ErrNotAttached) {
+			stats = engine.Stats{State: engine.Suspended, Reason: absence}
+			return nil
+		} else if err != nil {
+			return err
+		}
+		m, err := ebpf.LoadPinnedMap(dir.MapPath(driver.ChannelMap), nil)
+		if err != nil {
+			return fmt.Errorf("open the policy's channel: %w", err)
+		}
+		defer m.Close()
+		channel, err := pagecache.OpenChannel(m)
+		if err != nil {
+			return err
+		}
+		defer channel.Close()
+		stats = found.stats(spec, channel.Counters(), absence)
+		stats.Estimate = dir.ReadEstimate().Under(spec.Mode(), found.Following)
+		return nil
+	})
 	return stats, err
 }
 
-// readPins needs no agent.
-func readPins(dir pins.Dir) (Record, engine.Stats, error) {
-	record, err := ReadRecord(dir)
-	if err != nil {
-		return record, engine.Stats{}, err
+func eventsOf(c pagecache.Counters) health.Events {
+	return health.EventsOf(c.Misses, c.Evictions, c.FallbackEvictions)
+}
+
+// examine judges whether the policy decides.
+func (a *attachment) examine() error {
+	defer a.publish()
+	a.engine.lostEvents.Add(a.engine.probes.newlySkipped(a.probes))
+	a.traffic.countSkipped(a.probes.Skipped())
+	reading, err := a.readHealth()
+	switch {
+	case err != nil:
+		return fmt.Errorf("tell whether the policy decides: %w", err)
+	case eventsOf(a.channel.Counters()).Misses > reading.Misses+blurredReading:
+	case a.monitor == nil:
+		a.monitor = new(health.NewMonitor(reading))
+	default:
+		a.monitor.Observe(reading)
 	}
-	channel, err := OpenChannel(dir)
-	if err != nil {
-		return record, engine.Stats{}, err
+	return nil
+}
+
+func (a *attachment) publish() {
+	e := &examined{
+		state: a.state, ineffective: a.engine.probes.failure(), hindrance: a.hindrance(),
+		gone: !a.spec.CgroupExists(), unlimited: cgroup.Limit(a.spec.Cgroup) == cgroup.Unlimited,
 	}
-	c := channel.Counters()
-	memory, err := dir.MemoryBytes()
-	return record, engine.Stats{
-		Hits: c.Hits, Misses: c.Misses, Evictions: c.Evictions, FallbackEvictions: c.FallbackEvictions,
-		LostEvents: c.LostChanges + c.LostUses, TrackedPages: c.TrackedPages, MemoryBytes: memory,
-	}, errors.Join(err, channel.Close())
+	if a.monitor != nil {
+		e.ineffective = cmp.Or(e.ineffective, a.monitor.Reason())
+	}
+	a.examined.Store(e)
+}
+
+func (a *attachment) readHealth() (r health.Reading, err error) {
+	r.Events, r.Nested = eventsOf(a.channel.Counters()), a.wasNested.Swap(false) || a.below.Load() > 0
+	memory, err := a.gauge.Read()
+	if err != nil {
+		return r, err
+	}
+	r.Excused = a.state.Passive || !memory.Limited() && !memory.Contested
+	foreign, fileSystem, err := a.route.Foreign()
+	if err != nil {
+		return r, err
+	}
+	r.Foreign, r.FileSystem = foreign*page.Size, fileSystem
+	r.Observed, r.Hindrance = a.route.Observed()*page.Size, a.hindrance()
+	if _, why := a.route.Stuck(); why != nil {
+		r.Unmappable = why.Error()
+	}
+	r.Usage, err = health.ReadUsage(a.spec.Cgroup)
+	return r, err
+}
+
+// hindrance is what is known to hold the policy back.
+func (a *attachment) hindrance() string {
+	switch {
+	case a.owner.Quota.Throttled():
+		return reasonQuota
+	case a.sizing.filled && a.sizing.short:
+		return a.growth.Load().refused
+	}
+	return ""
 }

@@ -18,6 +18,7 @@ __noinline bool adopt_next(struct adoption_walk *walk)
 {
 	struct cachebpf_channel *channel;
 	struct cachebpf_event *event;
+	struct cachebpf_queue *queue;
 	struct folio_copy copy = {};
 	struct folio *folio = (void *)&copy;
 	struct sampling *sampling;
@@ -43,18 +44,17 @@ __noinline bool adopt_next(struct adoption_walk *walk)
 	if (sampling && in_sample(sampling, file_key(file), folio->index, folio_order(folio)))
 		report_sampled(walk->lookup.slot, file_key(file), folio->index, folio_order(folio),
 			       SAMPLE_CACHED);
-	if (channel->count_only)
+	queue = queue_at(walk->lookup.slot);
+	if (!queue)
 		return true;
 
-	event = reserve(channel, &sequence);
+	event = reserve(channel, queue, &sequence);
 	event->mapping = (u64)folio->mapping;
 	event->file = file_key(file);
 	event->index = folio->index;
 	event->kind = CACHEBPF_EVENT_ADOPT;
 	event->order = folio_order(folio);
 	event->thread_id = 0;
-	event->thread_name[0] = 0;
-	event->thread_name[1] = 0;
 	event->flags = folio_hints(*(u64 *)folio, folio_mapped(folio)) |
 		       folio_mapped_anywhere(folio, address) * CACHEBPF_FOLIO_MAPPED;
 	if (event->flags & CACHEBPF_FOLIO_MAPPED)

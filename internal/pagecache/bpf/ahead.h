@@ -23,11 +23,12 @@ struct ahead_walk {
 static long last_insert_step(u32 index, struct ahead_walk *walk)
 {
 	struct cachebpf_channel *channel = channel_at(walk->lookup.slot);
+	struct cachebpf_queue *queue = queue_at(walk->lookup.slot);
 	struct cachebpf_event *event;
 
-	if (!channel)
+	if (!channel || !queue)
 		return 1;
-	event = &channel->events[(channel->tail - 1 - index) % CACHEBPF_QUEUE_EVENTS];
+	event = &queue->events[(channel->tail - 1 - index) % CACHEBPF_QUEUE_EVENTS];
 	if (event->kind != CACHEBPF_EVENT_INSERT)
 		return 0;
 	walk->lookup.mapping = event->mapping;

@@ -3,10 +3,7 @@
  * The memory that one attachment of the portable engine shares between the
  * probes, which queue events, the driver, which consumes them and names the
  * policy's victims, and the agent, which drops those.
- *
- * Policies of ABI 1 have their own driver, and pinned attachments their own
- * channel. So no member that those use may move, and the size is fixed. They also
- * take an event of an unknown kind for a removal: say new things with flags.
+ * The channel has the counters. The queue is large, and exists only while a policy is loaded.
  */
 #ifndef PAGECACHE_CHANNEL_H
 #define PAGECACHE_CHANNEL_H
@@ -21,6 +18,8 @@
 #define CACHEBPF_QUEUE_EVENTS 8192
 #define CACHEBPF_MAX_VICTIMS 1024
 #endif
+
+#define CACHEBPF_THREAD_PATTERNS 8
 
 enum cachebpf_event_kind {
 	CACHEBPF_EVENT_INSERT,
@@ -38,13 +37,13 @@ enum cachebpf_event_flag {
 	CACHEBPF_FOLIO_FOREIGN = 1 << 4, /* it cannot be dropped; only a tap gets these */
 	CACHEBPF_USE_REPEATED = 1 << 5, /* the thread's last use was of this folio too */
 	CACHEBPF_USE_WRITE = 1 << 6,
+	CACHEBPF_THREAD_MATCHES = 1 << 7, /* its name fits one of the channel's patterns */
 };
 
 /* Migration fires no tracepoint, so a folio is known by mapping and index, not by address. */
 struct cachebpf_event {
 	u64 mapping;
 	u64 file;
-	u64 thread_name[2];
 	u32 index;
 	u32 thread_id;
 	u32 sequence; /* the event's position plus one; written last */
@@ -116,11 +115,19 @@ struct cachebpf_channel {
 	u32 invalid_calls;
 	u32 out_of_steps;
 	u16 trim_requested;
-	u8 count_only; /* the probes queue nothing */
+	u8 count_only; /* there is no queue */
 	u8 epoch_shift; /* for heat.h, which is off while this is 0 */
 	u32 nr_victims;
 	u64 held_pages; /* not yet, or never, shown to the policy */
 
+	/* The policy's parameter "threads". The probes match it, since a name would make each event half as large again. */
+	u64 nr_patterns;
+	struct {
+		u64 bytes[2], mask[2];
+	} patterns[CACHEBPF_THREAD_PATTERNS];
+};
+
+struct cachebpf_queue {
 	struct cachebpf_victim victims[CACHEBPF_MAX_VICTIMS];
 	struct cachebpf_event events[CACHEBPF_QUEUE_EVENTS];
 };

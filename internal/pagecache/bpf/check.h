@@ -151,13 +151,13 @@ __noinline u32 judge(struct lookup *lookup, struct cachebpf_victim *victim)
 
 static long resolve_step(u32 index, struct lookup *lookup)
 {
-	struct cachebpf_channel *channel = channel_at(lookup->slot);
+	struct cachebpf_queue *queue = queue_at(lookup->slot);
 	u64 at = index;
 
 	barrier_var(at);
-	if (!channel || at >= CACHEBPF_MAX_VICTIMS)
+	if (!queue || at >= CACHEBPF_MAX_VICTIMS)
 		return 1;
-	channel->victims[at].verdict = judge(lookup, &channel->victims[at]);
+	queue->victims[at].verdict = judge(lookup, &queue->victims[at]);
 	return 0;
 }
 

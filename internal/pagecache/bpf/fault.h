@@ -15,7 +15,7 @@
 struct fault_walk {
 	struct lookup lookup;
 	struct folio_copy copy;
-	u64 next, last;
+	u32 next, last; /* narrow, since Linux 6.1 has no stack to spare here */
 };
 
 static __always_inline bool is_mapped(struct fault_walk *walk, u64 index)

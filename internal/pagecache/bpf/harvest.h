@@ -4,22 +4,14 @@
 #define PAGECACHE_HARVEST_H
 
 #include "sighting.h"
-#include "views.h"
 
 #define STRETCH_PAGES 512
 #define STRETCH_WORDS (STRETCH_PAGES / 64)
 #define MAX_PARENTS 5
-#define MAX_VIEWS 64
-
-struct mm_struct___users {
-	atomic_t mm_users;
-} __attribute__((preserve_access_index));
 
 struct table_piece {
 	u64 address;
-	u64 top; /* the process's top table */
-	u64 mm; /* if 0, it is found among those that map this file: */
-	u64 mapping;
+	u64 mm, top; /* the process, and its top table */
 	/* The entries that lead from the top table to the piece: where they are, and what they were */
 	u64 parents[MAX_PARENTS], expected[MAX_PARENTS];
 	u64 ignored; /* the bits that change in an entry that stays */
@@ -27,34 +19,11 @@ struct table_piece {
 	u64 entries[STRETCH_PAGES];
 };
 
-struct mm_search {
-	struct rb_node *node;
-	u64 top, mm;
-};
-
-static long mm_search_step(u32 step, struct mm_search *search)
-{
-	struct vm_area_struct *area = NULL;
-	struct mm_struct *mm;
-
-	if (!search->node)
-		return 1;
-	area = (void *)search->node - bpf_core_field_offset(area->shared.rb);
-	mm = PEEK(area->vm_mm);
-	if ((u64)PEEK(mm->pgd) == search->top) {
-		search->mm = (u64)mm;
-		return 1;
-	}
-	search->node = next_in_tree(search->node);
-	return 0;
-}
-
 static __always_inline bool top_is_live(struct table_piece *piece)
 {
-	struct mm_struct___users *counted = (void *)piece->mm;
 	struct mm_struct *mm = (void *)piece->mm;
 
-	return mm && PEEK(counted->mm_users.counter) > 0 && (u64)PEEK(mm->pgd) == piece->top;
+	return mm && PEEK(mm->mm_users.counter) > 0 && (u64)PEEK(mm->pgd) == piece->top;
 }
 
 static __always_inline bool parent_changed(struct table_piece *piece, int depth)
@@ -87,13 +56,6 @@ SEC("syscall") int cachebpf_table(struct table_piece *piece)
 {
 	u64 *table = (void *)piece->address, part[32];
 
-	if (!piece->mm) {
-		struct address_space *mapping = (void *)piece->mapping;
-		struct mm_search search = { PEEK(mapping->i_mmap.rb_leftmost), piece->top };
-
-		bpf_loop(MAX_VIEWS, mm_search_step, &search, 0);
-		piece->mm = search.mm;
-	}
 	if (!top_is_live(piece))
 		return 1;
 #pragma unroll

@@ -213,7 +213,7 @@ struct file {
 struct mm_struct {
 	void *pgd;
 	struct task_struct *owner;
-	atomic_t tlb_flush_pending;
+	atomic_t mm_users, tlb_flush_pending;
 };
 
 struct vm_area_struct {

@@ -15,6 +15,8 @@ char __license[] SEC("license") = "GPL";
 
 /* Only so that bpf2go finds these types */
 struct cachebpf_channel *channel_type;
+struct cachebpf_queue *queue_type;
+struct tap_event *tap_event_type;
 struct sample_event *sample_event_type;
 struct announcement *announcement_type;
 struct {

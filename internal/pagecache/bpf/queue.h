@@ -26,6 +26,21 @@ struct {
 	__array(values, struct channel_map);
 } channels SEC(".maps");
 
+struct queue_map {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(map_flags, BPF_F_MMAPABLE);
+	__uint(max_entries, 1);
+	__uint(key_size, sizeof(u32));
+	__uint(value_size, sizeof(struct cachebpf_queue));
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
+	__uint(max_entries, SLOTS);
+	__type(key, u32);
+	__array(values, struct queue_map);
+} queues SEC(".maps");
+
 /* The loader gives a bell its size: one page. */
 struct bell_map {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
@@ -47,6 +62,14 @@ static __always_inline struct cachebpf_channel *channel_at(u32 slot)
 	return map ? bpf_map_lookup_elem(map, &key) : NULL;
 }
 
+static __always_inline struct cachebpf_queue *queue_at(u32 slot)
+{
+	void *map = bpf_map_lookup_elem(&queues, &slot);
+	u32 key = 0;
+
+	return map ? bpf_map_lookup_elem(map, &key) : NULL;
+}
+
 static __always_inline u64 queued(struct cachebpf_channel *channel)
 {
 	u64 tail = READ_ONCE(channel->tail);
@@ -56,12 +79,12 @@ static __always_inline u64 queued(struct cachebpf_channel *channel)
 
 /* Takes the next entry, which the policy leaves alone until publish(). */
 static __always_inline struct cachebpf_event *reserve(struct cachebpf_channel *channel,
-						      u32 *sequence)
+						      struct cachebpf_queue *queue, u32 *sequence)
 {
 	u64 position = __sync_fetch_and_add(&channel->head, 1);
 
 	*sequence = position + 1;
-	return &channel->events[position % CACHEBPF_QUEUE_EVENTS];
+	return &queue->events[position % CACHEBPF_QUEUE_EVENTS];
 }
 
 static __always_inline void publish(struct cachebpf_event *event, u32 sequence)

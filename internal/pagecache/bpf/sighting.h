@@ -85,13 +85,25 @@ static __always_inline void describe(struct cachebpf_event *event, const struct 
 	if (event->flags & CACHEBPF_FOLIO_MAPPED && task->flags & PF_EXITING)
 		event->flags |= CACHEBPF_FOLIO_CODE;
 	event->thread_id = task->pid;
-	event->thread_name[0] = ((u64 *)task->comm)[0];
-	event->thread_name[1] = ((u64 *)task->comm)[1];
+}
+
+/* A global function, so that it is verified once */
+__noinline u32 match_thread(u32 slot)
+{
+	u64 *name = (void *)bpf_get_current_task_btf()->comm, first = name[0], second = name[1];
+	struct cachebpf_channel *channel = channel_at(slot);
+
+	for (u32 i = 0; channel && i < CACHEBPF_THREAD_PATTERNS && i < channel->nr_patterns; i++) {
+		if ((first & channel->patterns[i].mask[0]) == channel->patterns[i].bytes[0] &&
+		    (second & channel->patterns[i].mask[1]) == channel->patterns[i].bytes[1])
+			return CACHEBPF_THREAD_MATCHES;
+	}
+	return 0;
 }
 
 static __always_inline void to_tap(struct sighting *seen, struct task_struct *task)
 {
-	struct cachebpf_event *event;
+	struct tap_event *event;
 
 	if (seen->kind >= CACHEBPF_EVENT_DELETE && !file_ends(seen->mapping, seen->direct))
 		return;
@@ -100,7 +112,9 @@ static __always_inline void to_tap(struct sighting *seen, struct task_struct *ta
 		return;
 	if (seen->foreign)
 		seen->flags |= CACHEBPF_FOLIO_FOREIGN;
-	describe(event, seen, task);
+	describe(&event->event, seen, task);
+	event->thread_name[0] = ((u64 *)task->comm)[0];
+	event->thread_name[1] = ((u64 *)task->comm)[1];
 	bpf_ringbuf_submit(event, BPF_RB_NO_WAKEUP);
 }
 
@@ -253,6 +267,7 @@ static __always_inline void to_channel(u32 slot, struct cachebpf_channel *channe
 	bool is_use = seen->kind == CACHEBPF_EVENT_ACCESS;
 	u64 pages = 1ULL << seen->order;
 	struct cachebpf_event *event;
+	struct cachebpf_queue *queue;
 	u32 sequence;
 
 	if (seen->kind == CACHEBPF_EVENT_INSERT) {
@@ -276,8 +291,13 @@ static __always_inline void to_channel(u32 slot, struct cachebpf_channel *channe
 		else if (is_use && is_regular(seen->inode, seen->direct))
 			count_if_hit(channel, seen);
 	} else if (queued(channel) < (is_use ? QUEUE_SHED_USES : QUEUE_FULL)) {
-		event = reserve(channel, &sequence);
+		queue = queue_at(slot);
+		if (!queue)
+			return;
+		event = reserve(channel, queue, &sequence);
 		describe(event, seen, task);
+		if (channel->nr_patterns)
+			event->flags |= match_thread(slot);
 		publish(event, sequence);
 	} else if (is_use) {
 		__sync_fetch_and_add(&channel->lost_uses, 1);

@@ -5,6 +5,11 @@
 
 #include "file.h"
 
+struct tap_event {
+	struct cachebpf_event event;
+	u64 thread_name[2];
+};
+
 /* The loader gives this its size. Nobody is woken: the reader comes by often enough. */
 struct {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
@@ -23,9 +28,9 @@ static __always_inline bool file_ends(struct address_space *mapping, bool direct
 }
 
 /* Returns NULL for an event that is not in the sample. The reader samples within a large folio. */
-static __always_inline struct cachebpf_event *tap_reserve(u64 file, u32 index, u32 order)
+static __always_inline struct tap_event *tap_reserve(u64 file, u32 index, u32 order)
 {
-	struct cachebpf_event *event;
+	struct tap_event *event;
 
 	if (!order && cachebpf_hash(cachebpf_hash(file) + index) > control.highest_hash)
 		return NULL;

@@ -44,7 +44,7 @@ struct view {
 	u64 cursor; /* 0 before the first view, and again after the last */
 	u64 start, end; /* addresses */
 	u64 index; /* of the file's page at start */
-	u64 page_tables;
+	u64 mm, page_tables;
 	u32 slot;
 	u32 pid;
 	bool code, locked;
@@ -98,6 +98,7 @@ SEC("syscall") int cachebpf_view(struct view *view)
 	view->start = PEEK(area->vm_start);
 	view->end = PEEK(area->vm_end);
 	view->index = PEEK(area->vm_pgoff);
+	view->mm = (u64)mm;
 	view->page_tables = (u64)PEEK(mm->pgd);
 	view->pid = PEEK(owner->tgid);
 	view->code = flags & VM_EXEC;

@@ -24,7 +24,8 @@ groups:
           summary: "cachebpf does not fit the kernel of {{ $labels.instance }}."
           runbook_url: https://github.com/cachebpf/cachebpf/blob/main/docs/alerts.md#cachebpfselftestfailed
       - alert: CachebpfMemoryBudgetLow
-        expr: cachebpf_memory_used_bytes / cachebpf_memory_budget_bytes > 0.9
+        # Tables stop growing short of the budget, which keeps a part for new attachments.
+        expr: cachebpf_memory_used_bytes / (cachebpf_memory_budget_bytes - clamp_max(cachebpf_memory_budget_bytes / 4, 16777216)) > 0.9
         for: 30m
         labels: {severity: info}
         annotations:

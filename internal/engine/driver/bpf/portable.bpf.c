@@ -35,8 +35,10 @@ static __always_inline void __cachebpf_handle_event(struct cachebpf_channel *cha
 
 	if (__cachebpf_has_threads) {
 		__cachebpf_thread.id = event->thread_id;
-		__cachebpf_thread.name.words[0] = event->thread_name[0];
-		__cachebpf_thread.name.words[1] = event->thread_name[1];
+		/* The first pattern stands in for any name that matches, and no name for any other. */
+		__cachebpf_thread.name = (struct __cachebpf_thread_name){};
+		if (event->flags & CACHEBPF_THREAD_MATCHES)
+			__cachebpf_thread.name = __cachebpf_patterns[0].bytes;
 	}
 
 	switch (event->kind) {
@@ -73,7 +75,6 @@ static __always_inline void __cachebpf_handle_event(struct cachebpf_channel *cha
 		__cachebpf_forget(folio);
 		return;
 	default:
-		/* A pinned driver can outlive an upgrade, and meet a newer release's events. */
 		return;
 	}
 	folio = __cachebpf_track(event->mapping, event->index, event->file, event->order, flags);
@@ -82,9 +83,14 @@ static __always_inline void __cachebpf_handle_event(struct cachebpf_channel *cha
 	__cachebpf_added(folio, why);
 }
 
-static long __cachebpf_consume_step(u32 index, struct cachebpf_channel **context)
+struct __cachebpf_update {
+	struct cachebpf_channel *channel;
+	struct cachebpf_queue *queue;
+};
+
+static long __cachebpf_consume_step(u32 index, struct __cachebpf_update *update)
 {
-	struct cachebpf_channel *channel = *context;
+	struct cachebpf_channel *channel = update->channel;
 	struct cachebpf_event *event;
 	u64 tail;
 	s32 lead;
@@ -92,7 +98,7 @@ static long __cachebpf_consume_step(u32 index, struct cachebpf_channel **context
 	if (__cachebpf_out_of_time(index))
 		return 1;
 	tail = channel->tail;
-	event = &channel->events[tail % CACHEBPF_QUEUE_EVENTS];
+	event = &update->queue->events[tail % CACHEBPF_QUEUE_EVENTS];
 	/* An atomic read, which orders the reads of the event's other fields */
 	lead = __sync_fetch_and_add(&event->sequence, 0) - (u32)(tail + 1);
 	if (lead < 0)
@@ -105,9 +111,8 @@ static long __cachebpf_consume_step(u32 index, struct cachebpf_channel **context
 	return 0;
 }
 
-static long __cachebpf_settle_step(u32 index, struct cachebpf_channel **context)
+static long __cachebpf_settle_step(u32 index, struct __cachebpf_update *update)
 {
-	struct cachebpf_channel *channel = *context;
 	struct cachebpf_victim *victim;
 	struct __cachebpf_node *node;
 	u64 slot = index;
@@ -115,7 +120,7 @@ static long __cachebpf_settle_step(u32 index, struct cachebpf_channel **context)
 	barrier_var(slot);
 	if (slot >= CACHEBPF_MAX_VICTIMS)
 		return 1;
-	victim = &channel->victims[slot];
+	victim = &update->queue->victims[slot];
 	node = __cachebpf_node(victim->folio);
 	if (!node)
 		return 0;
@@ -142,21 +147,33 @@ static long __cachebpf_audit_step(u32 index, u32 *first)
 	return 0;
 }
 
+static __always_inline void __cachebpf_share_patterns(struct cachebpf_channel *channel)
+{
+	channel->nr_patterns = __cachebpf_nr_patterns;
+	for (u32 i = 0; __cachebpf_has_threads && i < CACHEBPF_THREAD_PATTERNS * 2; i++) {
+		channel->patterns[i / 2].bytes[i % 2] =
+			__cachebpf_patterns[i / 2].bytes.words[i % 2];
+		channel->patterns[i / 2].mask[i % 2] = __cachebpf_patterns[i / 2].mask.words[i % 2];
+	}
+}
+
 SEC("syscall") int cachebpf_run(struct cachebpf_request *request)
 {
 	struct cachebpf_channel *channel = __cachebpf_channel();
+	struct __cachebpf_update update = { channel, __cachebpf_queue() };
 	u32 first = request->pages;
 
-	if (!channel)
+	if (!channel || !update.queue)
 		return -EINVAL;
 	switch (request->operation) {
 	case CACHEBPF_RUN_INIT:
+		__cachebpf_share_patterns(channel);
 		return __cachebpf_on_init();
 	case CACHEBPF_RUN_UPDATE:
-		bpf_loop(first ?: CACHEBPF_QUEUE_EVENTS, __cachebpf_consume_step, &channel, 0);
+		bpf_loop(first ?: CACHEBPF_QUEUE_EVENTS, __cachebpf_consume_step, &update, 0);
 		if (first)
 			break;
-		bpf_loop(channel->nr_victims, __cachebpf_settle_step, &channel, 0);
+		bpf_loop(channel->nr_victims, __cachebpf_settle_step, &update, 0);
 		channel->nr_victims = 0;
 		break;
 	case CACHEBPF_RUN_AUDIT:

@@ -63,6 +63,14 @@ struct {
 	__type(value, struct cachebpf_channel);
 } cachebpf_channel SEC(".maps");
 
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(map_flags, BPF_F_MMAPABLE);
+	__uint(max_entries, 1);
+	__type(key, u32);
+	__type(value, struct cachebpf_queue);
+} cachebpf_queue SEC(".maps");
+
 struct __cachebpf_list {
 	u64 pages;
 	u32 head;
@@ -87,6 +95,13 @@ static __always_inline struct cachebpf_channel *__cachebpf_channel(void)
 	u32 key = 0;
 
 	return bpf_map_lookup_elem(&cachebpf_channel, &key);
+}
+
+static __always_inline struct cachebpf_queue *__cachebpf_queue(void)
+{
+	u32 key = 0;
+
+	return bpf_map_lookup_elem(&cachebpf_queue, &key);
 }
 
 static __always_inline cachebpf_folio __cachebpf_handle(u32 at)
@@ -414,22 +429,23 @@ __export u64 cachebpf_list_pages(cachebpf_list list)
 	return __cachebpf_list_exists(list) ? __cachebpf_list_at(list)->pages : 0;
 }
 
-/* Returns NULL when the channel has no room. */
+/* Returns NULL when the queue has no room. */
 static __always_inline struct cachebpf_victim *__cachebpf_add_victim(cachebpf_folio folio,
 								     struct __cachebpf_node *node)
 {
 	struct cachebpf_channel *channel = __cachebpf_channel();
+	struct cachebpf_queue *queue = __cachebpf_queue();
 	struct cachebpf_victim *victim;
 	u64 slot;
 
-	if (!channel)
+	if (!channel || !queue)
 		return NULL;
 	slot = channel->nr_victims;
 	barrier_var(slot);
 	if (slot >= CACHEBPF_MAX_VICTIMS)
 		return NULL;
 	channel->nr_victims = slot + 1;
-	victim = &channel->victims[slot];
+	victim = &queue->victims[slot];
 	victim->folio = folio;
 	victim->mapping = node->mapping;
 	victim->index = node->index;

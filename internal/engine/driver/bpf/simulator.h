@@ -58,13 +58,13 @@ static __always_inline struct cachebpf_simulation *__cachebpf_replay(void)
 
 static long __cachebpf_drop_victim_step(u32 index, void *unused)
 {
-	struct cachebpf_channel *channel = __cachebpf_channel();
+	struct cachebpf_queue *queue = __cachebpf_queue();
 	u64 slot = index;
 
 	barrier_var(slot);
-	if (!channel || slot >= CACHEBPF_MAX_VICTIMS)
+	if (!queue || slot >= CACHEBPF_MAX_VICTIMS)
 		return 1;
-	__cachebpf_forget(channel->victims[slot].folio);
+	__cachebpf_forget(queue->victims[slot].folio);
 	return 0;
 }
 

@@ -1,0 +1,195 @@
+package auto
+
+import (
+	"math"
+	"math/bits"
+	"slices"
+	"strconv"
+
+	"github.com/cachebpf/cachebpf/bpf"
+	"github.com/cachebpf/cachebpf/internal/advice/simulator"
+	"github.com/cachebpf/cachebpf/internal/advice/trace"
+	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/policies"
+)
+
+const (
+	// reclaimBatch is the pages that the kernel evicts at a time.
+	reclaimBatch = 32
+	// The lanes are reviewed after this share of a turnover. One that has missed behindBy times as much as the real cache is behind.
+	reviewShare, behindBy = 0.5, 1.5
+	// clinging is the policy that never lets go of a page that is no longer used.
+	clinging = "mru"
+)
+
+// A lane is one policy's miniature cache. One that has dropped out has none.
+type lane struct {
+	policy *bpf.Policy
+	cache  *simulator.Cache
+	// misses count since the last review.
+	misses float64
+}
+
+// A race runs the same sample through the kernel's policy and its rivals, and judges them.
+type race struct {
+	judge
+	lanes []*lane
+	oneIn uint64
+	// reads, and those of them that really missed, count since the last review.
+	reads, missed float64
+	// thrashingReviews counts those in a row that have found the real cache thrashing.
+	thrashingReviews uint
+	// dropOut is told of each rival that fails.
+	dropOut func(*bpf.Policy, error)
+}
+
+// openModel makes a miniature of the kernel's own policy, for a real cache of about so many bytes.
+func openModel(model *bpf.Policy, oneIn, cacheBytes, tablePages uint64) (*simulator.Cache, error) {
+	params := map[string]string{"evidence": strconv.FormatUint(max(64/oneIn, 1), 10)}
+	if model.Name == policies.ClassicLRU {
+		params = map[string]string{"ratio": strconv.Itoa(min(max(int(math.Sqrt(float64(10*(cacheBytes>>30)))), 1), 1000))}
+	}
+	return simulator.OpenMiniature(model, params, tablePages)
+}
+
+func newRace(o Options, oneIn, cacheBytes uint64) (*race, error) {
+	model, err := openModel(o.Model, oneIn, cacheBytes, maxPages)
+	if err != nil {
+		return nil, err
+	}
+	// The clinger has nothing stale yet. In a loop's first pass it holds the start, which it needs to show what it can do.
+	r := &race{lanes: []*lane{{policy: o.Model, cache: model}}, oneIn: oneIn, dropOut: o.DropOut, thrashingReviews: 2}
+	for _, policy := range o.Candidates {
+		if cache, err := simulator.OpenMiniature(policy, nil, maxPages); err == nil {
+			if policy.Name == clinging {
+				r.clinger = len(r.lanes)
+			}
+			r.lanes = append(r.lanes, &lane{policy: policy, cache: cache})
+		} else if engine.IsFault(err) {
+			r.dropOut(policy, err)
+		} else {
+			r.close()
+			return nil, err
+		}
+	}
+	return r, nil
+}
+
+// fit gives a miniature its share of a cache.
+func fit(cache *simulator.Cache, pages float64, most, oneIn uint64) {
+	cache.Resize(min(max(uint64(pages+0.5), 1), most), max(reclaimBatch/oneIn, 1))
+}
+
+func countReads(requests []simulator.Request) (reads float64) {
+	for _, request := range requests {
+		if trace.Action(request.Action) == trace.Reading {
+			reads++
+		}
+	}
+	return reads
+}
+
+// replay returns each lane's misses. The kernel's policy has a cache of so many pages, and its rivals of so many.
+func (r *race) replay(requests []simulator.Request, kernelPages, rivalPages float64) ([]float64, error) {
+	misses, reads := make([]float64, len(r.lanes)), countReads(requests)
+	for i, l := range r.lanes {
+		if misses[i] = math.Inf(1); l.cache == nil {
+			continue
+		}
+		if i == kernelLane {
+			fit(l.cache, kernelPages, maxPages, r.oneIn)
+		} else {
+			fit(l.cache, rivalPages, maxPages, r.oneIn)
+		}
+		hits, err := l.cache.Replay(requests)
+		if err == nil && l.cache.InvalidCalls() > 0 {
+			err = engine.Faultf("policy %s uses folios or lists that are not its own", l.policy.Name)
+		}
+		if err != nil && (i == kernelLane || !engine.IsFault(err)) {
+			return nil, err
+		} else if err != nil {
+			r.withdraw(i, err)
+			continue
+		}
+		misses[i] = reads - float64(hits)
+	}
+	return misses, nil
+}
+
+// score takes the misses of a lap, in a cache of so many pages, and reports whether a verdict is due. cached lists the real cache's pages.
+func (r *race) score(lap lap, misses []float64, pages float64, cached func() ([]uint32, error)) (due bool, err error) {
+	reads := countReads(lap.requests)
+	r.reads, r.missed = r.reads+reads, r.missed+lap.missed
+	for i, l := range r.lanes {
+		l.misses += misses[i]
+	}
+	if r.missed >= reviewShare*pages {
+		err = r.review(cached)
+	}
+	return r.hear(period{reads, lap.missed, misses}, pages), err
+}
+
+// follow makes a rival the one to beat. If there is none of that name, it takes the kernel's own policy and reports false.
+func (r *race) follow(name string) bool {
+	r.judge.follow(1 + slices.IndexFunc(r.lanes[1:], func(l *lane) bool { return l.cache != nil && l.policy.Name == name }))
+	return r.followed != kernelLane
+}
+
+// choice is the Change to a lane, still without evidence.
+func (r *race) choice(lane int) Change {
+	if lane == kernelLane {
+		return Change{}
+	}
+	return Change{Policy: r.lanes[lane].policy}
+}
+
+func (r *race) withdraw(i int, why error) {
+	if l := r.lanes[i]; l.cache != nil {
+		l.cache.Close()
+		l.cache = nil
+		r.dropOut(l.policy, why)
+	}
+}
+
+// review gives the real cache's pages to the lanes whose own make them look worse, or better, than a switch to them would be.
+func (r *race) review(cached func() ([]uint32, error)) error {
+	pages, err := cached()
+	// Pages that are given in a long loop hit only on its next pass, so each wait is twice the last.
+	if r.thrashingReviews++; r.missed < thrashing*r.reads {
+		r.thrashingReviews = 0
+	}
+	newLoop := bits.OnesCount(r.thrashingReviews) == 1
+	for i, l := range r.lanes {
+		misleads := l.misses > behindBy*r.missed
+		if i == r.followed {
+			misleads = misleads || l.misses < trust*r.missed
+		} else if r.clings(i) && newLoop {
+			misleads = l.misses > trust*r.missed
+		}
+		if l.misses = 0; misleads && i != kernelLane && l.cache != nil && err == nil {
+			if err = l.cache.Become(pages); engine.IsFault(err) {
+				r.withdraw(i, err)
+				err = nil
+			}
+		}
+	}
+	r.reads, r.missed = 0, 0
+	return err
+}
+
+func (r *race) bytes() (bytes uint64) {
+	for _, l := range r.lanes {
+		if l.cache != nil {
+			bytes += l.cache.Bytes()
+		}
+	}
+	return bytes
+}
+
+func (r *race) close() {
+	for _, l := range r.lanes {
+		if l.cache != nil {
+			l.cache.Close()
+		}
+	}
+}

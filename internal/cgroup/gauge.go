@@ -1,0 +1,194 @@
+package cgroup
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"math"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/internal/page"
+)
+
+const (
+	// noLimit is a limit, in pages, that stands for none and is safe to add to.
+	noLimit = math.MaxUint64 >> 16
+	// LimitsTTL is how long limits are trusted: most rounds need only the usage.
+	LimitsTTL = 100 * time.Millisecond
+	// fewOthersCache is the bytes that others may always cache under a limit without contesting it.
+	fewOthersCache = 2 << 20
+)
+
+// Gauge reads how near a cgroup is to the limits on it and above it. Only one goroutine may use it at a time.
+type Gauge struct {
+	dir string
+	// levels go from the cgroup up.
+	levels   []level
+	limitsAt time.Time
+	// protected is read with the limits, if one is above the cgroup: it does not hold against its own.
+	protected uint64
+}
+
+type level struct {
+	max, high, current int
+	dir                string
+	limit              uint64
+	// othersCache is the page cache that other cgroups had under this limit, at othersAt.
+	othersCache uint64
+	othersAt    time.Time
+}
+
+// Reading is in pages. Limit and Room are those of the level with the least room.
+type Reading struct {
+	Limit, Room uint64
+	Used        uint64
+	// Ceiling is the lowest of the limits.
+	Ceiling uint64
+	// UsedByOthers is what other cgroups use of that limit.
+	UsedByOthers uint64
+	// Protected is what memory.min and memory.low keep from those others.
+	Protected uint64
+	// Contested says that a limit was left out, since others have much cache under it too.
+	Contested bool
+}
+
+// Limited reports whether a limit bounds Room.
+func (r Reading) Limited() bool { return r.Limit != noLimit }
+
+// Census is what the cgroup's reclaimable memory consists of, in pages.
+type Census struct{ Cached, Mapped, Dirty, Slab uint64 }
+
+// OpenGauge keeps the cgroup's files open.
+func OpenGauge(dir string) (*Gauge, error) {
+	g := &Gauge{dir: dir}
+	for ; dir != Root && Contains(Root, dir); dir = filepath.Dir(dir) {
+		var failed error
+		open := func(name string) int {
+			fd, err := unix.Open(filepath.Join(dir, name), unix.O_RDONLY|unix.O_CLOEXEC, 0)
+			if err != nil {
+				failed = &os.PathError{Op: "open", Path: filepath.Join(dir, name), Err: err}
+			}
+			return fd
+		}
+		g.levels = append(g.levels, level{dir: dir, max: open("memory.max"), high: open("memory.high"), current: open("memory.current")})
+		if failed != nil {
+			return nil, errors.Join(failed, g.Close())
+		}
+	}
+	if len(g.levels) == 0 {
+		return nil, fmt.Errorf("%q is not a cgroup below %s", g.dir, Root)
+	}
+	return g, nil
+}
+
+// Close closes the files.
+func (g *Gauge) Close() error {
+	var err error
+	for _, l := range g.levels {
+		for _, fd := range []int{l.max, l.high, l.current} {
+			if fd >= 0 {
+				err = errors.Join(err, unix.Close(fd))
+			}
+		}
+	}
+	return err
+}
+
+// Read is cheap enough for each round of eviction.
+func (g *Gauge) Read() (Reading, error) {
+	if time.Since(g.limitsAt) > LimitsTTL {
+		for i := range g.levels {
+			hard, hardErr := readPages(g.levels[i].max)
+			soft, softErr := readPages(g.levels[i].high)
+			if err := errors.Join(hardErr, softErr); err != nil {
+				return Reading{}, err
+			}
+			g.levels[i].limit = min(hard, soft)
+		}
+		if slices.ContainsFunc(g.levels[1:], func(l level) bool { return l.limit != noLimit }) {
+			g.protected = Protection(g.dir) / page.Size
+		}
+		g.limitsAt = time.Now()
+	}
+
+	r := Reading{Limit: noLimit, Room: noLimit, Ceiling: noLimit, Protected: g.protected}
+	for i := range g.levels {
+		l := &g.levels[i]
+		if i > 0 && l.limit == noLimit {
+			continue
+		}
+		used, err := readPages(l.current)
+		if err != nil {
+			return Reading{}, err
+		}
+		if r.Ceiling = min(r.Ceiling, l.limit); i == 0 {
+			r.Used = used
+		}
+		if err := r.include(l.limit, used, func() (uint64, error) { return g.othersCache(l) }); err != nil {
+			return Reading{}, err
+		}
+	}
+	return r, nil
+}
+
+// include takes a limit into account, unless another leaves less room. Where others
+// have much cache under a limit that is nearly reached, only the kernel can tell whose
+// is colder. An agent that made room there would give its cgroup's whole cache away.
+func (r *Reading) include(limit, used uint64, othersCache func() (uint64, error)) error {
+	room, others := page.Less(limit, used), page.Less(used, r.Used)
+	if limit == noLimit || room >= r.Room {
+		return nil
+	}
+	if much := max(r.Used/16, page.Count(fewOthersCache)); others > much && room < limit/3 {
+		if cached, err := othersCache(); err != nil || cached > much {
+			r.Contested = true
+			return err
+		}
+	}
+	r.Limit, r.Room, r.UsedByOthers = limit, room, others
+	return nil
+}
+
+func (g *Gauge) othersCache(l *level) (uint64, error) {
+	if time.Since(l.othersAt) > LimitsTTL {
+		all, allErr := CachedBytes(l.dir)
+		own, err := CachedBytes(g.dir)
+		if err := errors.Join(allErr, err); err != nil {
+			return 0, err
+		}
+		l.othersCache, l.othersAt = page.Less(all, own)/page.Size, time.Now()
+	}
+	return l.othersCache, nil
+}
+
+// Census costs far more than Read.
+func (g *Gauge) Census() (Census, error) {
+	stat, err := MemoryStat(g.dir)
+	cached, _ := PageCache(stat)
+	return Census{
+		Cached: cached / page.Size,
+		Mapped: stat.Get("file_mapped") / page.Size,
+		Dirty:  stat.Get("file_dirty") / page.Size,
+		Slab:   stat.Get("slab_reclaimable") / page.Size,
+	}, err
+}
+
+func readPages(fd int) (uint64, error) {
+	var buffer [32]byte
+	n, err := unix.Pread(fd, buffer[:], 0)
+	if err != nil {
+		return 0, fmt.Errorf("read the cgroup's memory: %w", err)
+	}
+	text := string(bytes.TrimSpace(buffer[:n]))
+	if text == "max" {
+		return noLimit, nil
+	}
+	size, err := strconv.ParseUint(text, 10, 64)
+	return min(size/page.Size, noLimit), err
+}

@@ -1,0 +1,78 @@
+package portable
+
+import (
+	"fmt"
+	"runtime"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/internal/cpu"
+	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/pagecache"
+)
+
+// escortTime is how long an escort stays after it was last needed, and the longest that one Round goes on.
+const escortTime = 2 * time.Second
+
+// An escort is a Round that stays, to wait and work on the CPU where the cgroup is reading. A reader
+// can use up the headroom while a thread on another CPU is still waking up. This
+// one takes the reader's place until there is room, as the kernel's reclaim would.
+type escort struct {
+	until time.Time
+	// cpu is the reader's, if known.
+	cpu unix.CPUSet
+	// bell is nil unless the escort is there.
+	bell        atomic.Pointer[pagecache.Bell]
+	interrupted atomic.Bool
+}
+
+func (e *escort) call() { e.until = time.Now().Add(escortTime) }
+
+func (e *escort) wanted() bool { return time.Now().Before(e.until) }
+
+func (a *attachment) Interrupt() {
+	a.escort.interrupted.Store(true)
+	if bell := a.escort.bell.Load(); bell != nil {
+		bell.Interrupt()
+	}
+}
+
+func (a *attachment) runEscort() (due engine.Due, err error) {
+	bell, err := a.route.Bell()
+	if err != nil {
+		return due, fmt.Errorf("follow the reader: %w", err)
+	}
+	e, end := &a.escort, time.Now().Add(escortTime)
+	cpu.Calm(2 * escortTime)
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	var anywhere unix.CPUSet
+	if err := unix.SchedGetaffinity(0, &anywhere); err != nil {
+		return due, fmt.Errorf("follow the reader: %w", err)
+	}
+	// A CPU that the agent may not use is refused, and the thread stays where it is.
+	moveTo := func(cpus *unix.CPUSet) { _ = unix.SchedSetaffinity(0, cpus) }
+	defer moveTo(&anywhere)
+	moveTo(&e.cpu)
+
+	e.bell.Store(bell)
+	for {
+		due, err = a.pacedRound()
+		if err != nil || due.Reload || due.Reviewed > 0 || !e.wanted() || time.Now().After(end) || e.interrupted.Swap(false) {
+			break
+		} else if due.Behind {
+			continue
+		}
+		if rang, err := bell.Wait(time.Now().Add(min(due.After, time.Until(end)))); err == nil && !e.cpu.IsSet(rang) {
+			e.cpu.Zero()
+			e.cpu.Set(rang)
+			moveTo(&e.cpu)
+		}
+	}
+	if e.bell.Store(nil); !a.channel.StopBell() && !a.owner.Quota.Throttled() || e.wanted() {
+		due.After = 0
+	}
+	return due, err
+}

@@ -1,0 +1,214 @@
+package portable
+
+import (
+	"runtime"
+	"time"
+
+	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/controls"
+	"github.com/cachebpf/cachebpf/internal/cpu"
+	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/engine/driver"
+	"github.com/cachebpf/cachebpf/internal/headroom"
+	"github.com/cachebpf/cachebpf/internal/page"
+	"github.com/cachebpf/cachebpf/internal/pagecache"
+)
+
+const (
+	// maxFruitlessTries ends a round whose victims all stay. The kernel makes up for it.
+	maxFruitlessTries = 4
+	// minProposal, in bytes, gets a try past a few busy folios.
+	minProposal = 128 << 10
+	// randomProposalPerCPU bounds a try for a cgroup that reads at random. Its runs keep
+	// a CPU from the readers, and the fewer there are, the more that shows in their latency.
+	randomProposalPerCPU = 192 << 10
+	// trimRetry is the wait for pages that a policy does not want to be written back.
+	trimRetry = time.Second
+	// dropCredit is the bytes that may be inserted between two rounds under the rule drop.
+	dropCredit = 2 << 20
+	// unlimitedCapacity is the least that a policy is told its cache can hold where there is no limit, in bytes.
+	unlimitedCapacity = 64 << 20
+)
+
+func (a *attachment) Round(chores engine.Chores) (due engine.Due, err error) {
+	if due, err = a.doChores(chores); engine.IsFault(err) {
+		err = a.eject(err)
+	}
+	return due, err
+}
+
+func (a *attachment) doChores(chores engine.Chores) (due engine.Due, err error) {
+	if chores.Review {
+		a.review = &review{ages: chores.Ages}
+	}
+	if chores.Examine {
+		a.checkOversize()
+	}
+	due, err = a.pacedRound()
+	if err == nil && chores.Examine {
+		err = a.examine()
+	}
+	if err != nil || !a.escort.wanted() || due.Reload || due.Reviewed > 0 {
+		return due, err
+	} else if !chores.Stay {
+		due.After = 0
+		return due, nil
+	}
+	return a.runEscort()
+}
+
+// pacedRound does a round now, unless the cgroup's CPU quota is used up. If it has time to spare, it gives way to the readers.
+func (a *attachment) pacedRound() (due engine.Due, err error) {
+	quota := a.owner.Quota
+	quota.Charge(func() {
+		if !quota.Allows() {
+			due.After = quota.Pause()
+			return
+		}
+		start := time.Now()
+		if a.pace.Leisurely() && !a.headroom.Hurried && !a.promisesBounds(a.state) {
+			cpu.Politely(func() { due, err = a.round() })
+		} else {
+			due, err = a.round()
+		}
+		a.pace.Note(start, time.Now())
+	})
+	return due, err
+}
+
+// promisesBounds reports whether the attachment has controls that a late round would break.
+func (a *attachment) promisesBounds(s state) bool { return s.Tracks || a.spec.Controls.Cap.IsSet() }
+
+// round is all the work for one wake-up.
+func (a *attachment) round() (due engine.Due, err error) {
+	if err := a.policy.update(); err != nil {
+		return due, err
+	}
+	// What is inserted from here on is not in the reading, and comes out of the credit.
+	misses := a.channel.Counters().Misses
+	memory, err := a.gauge.Read()
+	if err != nil {
+		return due, err
+	}
+	resynced, err := a.continueResync(memory)
+	if err != nil {
+		return due, err
+	}
+	a.engine.lostEvents.Add(a.traffic.newlyLost())
+	flow := a.traffic.flow()
+	if a.resync != nil { // The rest will be tracked soon, and is not the kernel's to evict.
+		flow.Tracked = max(flow.Tracked, a.resync.cached)
+	}
+	a.setCapacity(memory, page.Less(flow.Tracked+memory.Room, a.headroom.Free()))
+
+	freed, err := a.keepRoom(memory, flow)
+	if err != nil {
+		return due, err
+	}
+	capCredit, again, err := a.keepCap(flow)
+	if err != nil {
+		return due, err
+	}
+	// After the eviction, so that the next finds the latest faults to be the latest uses.
+	if err := a.sweepMappings(memory, flow); err != nil {
+		return due, err
+	}
+	// An earlier agent may have ended in the middle of a trim.
+	if a.channel.TrimRequested() || resynced && a.state.Admits {
+		a.channel.ClearTrimRequest()
+		if _, err := a.evict(driver.Trim, a.channel.Counters().TrackedPages); err != nil {
+			return due, err
+		}
+		if a.channel.TrimRequested() {
+			again = min(again, trimRetry)
+		}
+	}
+	if due.Reviewed, err = a.continueReview(); err != nil {
+		return due, err
+	}
+	due.After, due.Behind, due.Reload = again, a.resync != nil || a.review != nil || a.outOfSync.Load(), a.needsOtherTables(memory)
+
+	counters := a.channel.Counters()
+	// A new cgroup gets an early look, so that an escort is there before the limit is reached.
+	credit := min(a.headroom.Credit(memory.Room+freed), int64(max(misses, page.Count(headroom.LargeReadAhead))))
+	if a.spec.Controls.Rules.Has(controls.Drop) {
+		credit = min(credit, int64(page.Count(dropCredit)))
+	}
+	a.channel.Sleep(min(credit-int64(counters.Misses-misses), capCredit), a.escort.bell.Load() != nil)
+	if a.monitor == nil || a.monitor.Due(eventsOf(counters)) {
+		err = a.examine()
+	}
+	return due, err
+}
+
+// keepRoom evicts what keeps the cgroup short of its memory limit, and returns how many pages that was.
+func (a *attachment) keepRoom(memory cgroup.Reading, f headroom.Flow) (uint64, error) {
+	if a.state.Passive {
+		return 0, nil
+	}
+	// Pages under drop that wait for the disk prove that not all is meant to fit.
+	f.Guarded = a.spec.Controls.Rules.Has(controls.Keep) || a.spec.Controls.Rules.Has(controls.Drop) && a.channel.TrimRequested()
+	wanted, err := a.headroom.Wanted(memory, f, lookout{a.route, a.gauge})
+	if err != nil {
+		return 0, err
+	}
+	if a.headroom.Hurried {
+		a.escort.call()
+	}
+	return a.evict(driver.Evict, wanted)
+}
+
+// setCapacity tells the policy how many pages its cache can hold.
+func (a *attachment) setCapacity(memory cgroup.Reading, expected uint64) {
+	capped := a.spec.Controls.Cap.IsSet() && a.cap.limit != 0
+	if capped {
+		expected = min(expected, a.cap.limit)
+	}
+	switch {
+	case !a.state.CarriesOn: // It may use the figure as an index into its tables.
+		expected = min(expected, a.state.TablePages)
+	case !memory.Limited() && !capped:
+		expected = max(a.state.TablePages, page.Count(unlimitedCapacity))
+	default:
+		expected = min(expected, a.mostPages())
+	}
+	a.channel.SetCapacity(expected)
+}
+
+// evict drops up to the wanted pages of the policy's victims, and returns how many left the cache.
+func (a *attachment) evict(op driver.Operation, wanted uint64) (uint64, error) {
+	p, freed, tries := a.policy, uint64(0), maxFruitlessTries
+	if op == driver.Trim { // It would only name the same dirty pages again.
+		tries = 1
+	}
+	most := pagecache.MaxVictims
+	if op == driver.Evict && !a.headroom.Streaming() {
+		most = page.Count(randomProposalPerCPU * uint64(runtime.NumCPU()))
+	}
+	for least := min(page.Count(minProposal), a.headroom.Batch()); freed < wanted && tries > 0; {
+		victims, err := p.propose(op, max(min(wanted-freed, most), least))
+		if err != nil || victims == 0 {
+			return freed, err
+		}
+		dropped, err := a.dropVictims()
+		if err != nil {
+			return freed, err
+		}
+		if dropped > 0 {
+			freed += dropped
+		} else {
+			tries, least = tries-1, page.Count(minProposal)
+		}
+	}
+	return freed, nil
+}
+
+// dropVictims returns how many of their pages left the cache.
+func (a *attachment) dropVictims() (uint64, error) {
+	if err := a.route.Drop(a.atDisk); err != nil {
+		return 0, err
+	}
+	before := a.channel.Counters().Evictions
+	err := a.policy.update()
+	return a.channel.Counters().Evictions - before, err
+}

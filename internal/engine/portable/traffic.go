@@ -1,0 +1,65 @@
+package portable
+
+import (
+	"time"
+
+	"github.com/cachebpf/cachebpf/internal/headroom"
+	"github.com/cachebpf/cachebpf/internal/page"
+	"github.com/cachebpf/cachebpf/internal/pagecache"
+)
+
+// traffic tells from a channel's counters what has happened of late.
+type traffic struct {
+	channel *pagecache.Channel
+	// seen has the counters of the last round, but that of lost changes from the last resync.
+	seen pagecache.Counters
+	// lost is how many events had been lost when newlyLost was last called.
+	lost uint64
+	// These are from the last countSkipped: what the probes had skipped, and the channel's events.
+	skippedChanges, skippedUses, events uint64
+}
+
+// newTraffic starts from now: earlier losses have been counted.
+func newTraffic(channel *pagecache.Channel, probes *pagecache.Probes) traffic {
+	t := traffic{channel: channel, seen: channel.Counters()}
+	t.lost, t.events = t.seen.LostChanges+t.seen.LostUses, t.seen.Hits+t.seen.Misses
+	t.skippedChanges, t.skippedUses = probes.Skipped()
+	return t
+}
+
+// flow returns what has happened since it was last called.
+func (t *traffic) flow() headroom.Flow {
+	c := t.channel.Counters()
+	f := headroom.Flow{At: time.Now(), Inserted: c.Misses - t.seen.Misses, Reclaimed: c.FallbackEvictions - t.seen.FallbackEvictions, Tracked: c.TrackedPages}
+	t.seen.Misses, t.seen.FallbackEvictions = c.Misses, c.FallbackEvictions
+	// A large read-ahead is forgotten once eight times as much has been read without one.
+	f.ReadAhead = t.channel.ReadAhead(f.Inserted / 8)
+	return f
+}
+
+// newlyLost counts the events that have found the queue full since it was last called.
+func (t *traffic) newlyLost() uint64 {
+	c, before := t.channel.Counters(), t.lost
+	t.lost = c.LostChanges + c.LostUses
+	return page.Less(t.lost, before)
+}
+
+// countSkipped takes what the probes have skipped on the whole host. Any of that may have been a busy cgroup's.
+func (t *traffic) countSkipped(changes, uses uint64) {
+	c := t.channel.Counters()
+	if c.Hits+c.Misses != t.events {
+		t.channel.AddLost(changes-t.skippedChanges, uses-t.skippedUses)
+		t.lost += changes - t.skippedChanges + uses - t.skippedUses
+	}
+	t.skippedChanges, t.skippedUses, t.events = changes, uses, c.Hits+c.Misses
+}
+
+// lostTooMuch reports whether the lost insertions and removals are worth a walk of the whole cache.
+func (t *traffic) lostTooMuch() bool {
+	c := t.channel.Counters()
+	if c.LostChanges-t.seen.LostChanges <= c.TrackedPages/32 {
+		return false
+	}
+	t.seen.LostChanges = c.LostChanges
+	return true
+}
