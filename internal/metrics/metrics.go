@@ -2,163 +2,112 @@
 package metrics
 
 import (
-	"os"
+	"strings"
 
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/cachebpf/cachebpf/internal/attach"
+	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/engine"
-	"github.com/cachebpf/cachebpf/internal/text"
+	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 // Collector reads the attachments anew for each scrape.
 type Collector func() ([]attach.Status, error)
 
-var (
-	attachments = describeHost("attachments", "Policies that are attached.")
-	memoryUsed  = describeHost("memory_used_bytes", "Kernel memory of all attachments together, to hold against the budget.")
-	info        = describe("attachment_info", "Always 1; the labels describe the attachment.", "cgroup", "reason", "cadvisor_id")
-	state       = describe("attachment_state", "1 for the state that the attachment is in, 0 for the others.", "state")
-	limit       = describe("limit_bytes", "The tightest memory limit on the cgroup; absent if there is none.")
+var states = []engine.State{engine.Active, engine.Ineffective, engine.Waiting, engine.Ejected, engine.Suspended, engine.Gone, engine.Unknown}
 
-	saved    = describe("saved_bytes", "Disk reads saved against the kernel's own policy, estimated; negative for a loss. Under observe, those that auto would have saved.")
-	read     = describe("read_bytes_total", "Disk reads into the cache, estimated from the same sample as the saving.")
-	wasted   = describe("wasted_bytes_total", "Those of the disk reads that were read ahead, and evicted unused.")
-	expected = describe("expected_read_bytes_total", "Under observe, the disk reads to expect with half or double the memory.", "memory")
-	chosen   = describe("chosen_info", "Always 1; the label is the policy that auto follows, or that observe would.", "chosen")
-	changes  = describe("changes_total", "Changes of the chosen policy.")
-	losing   = describe("losing", "1 while a fixed policy keeps reading more from disk than the kernel's own would.")
-	warning  = describe("warning_info", "Always 1, while the policy keeps losing or has no estimate; the label says which.", "warning")
-
-	maxCache  = describe("max_cache_bytes", "The cap that max-cache sets; absent if there is none.")
-	kept      = describe("kept_bytes", "Page cache that keep has set aside from the policy; absent without keep.")
-	unmatched = describe("unmatched_rules", "Patterns of keep and drop that have matched no cached file.")
-	unmet     = describe("unmet_controls", "Ways in which the cache controls fall short now; status names them.")
-
-	states = []engine.State{engine.Active, engine.Ineffective, engine.Waiting, engine.Ejected, engine.Suspended, engine.Gone, engine.Unknown}
-
-	values = []struct {
-		desc *prometheus.Desc
-		kind prometheus.ValueType
-		of   func(attach.Status) uint64
-	}{
-		{describe("hits_total", "Uses of cached pages that had been used before."),
-			prometheus.CounterValue, func(s attach.Status) uint64 { return s.Hits }},
-		{describe("misses_total", "Pages that entered the cache."),
-			prometheus.CounterValue, func(s attach.Status) uint64 { return s.Misses }},
-		{describe("evictions_total", "Pages that the policy chose and that left the cache."),
-			prometheus.CounterValue, func(s attach.Status) uint64 { return s.Evictions }},
-		{describe("fallback_evictions_total", "Pages that the kernel's own policy evicted."),
-			prometheus.CounterValue, func(s attach.Status) uint64 { return s.FallbackEvictions }},
-		{describe("lost_events_total", "Page cache events that came faster than the portable engine could take them."),
-			prometheus.CounterValue, func(s attach.Status) uint64 { return s.LostEvents }},
-		{describe("cached_bytes", "Page cache charged to the cgroup, without shared memory."),
-			prometheus.GaugeValue, func(s attach.Status) uint64 { return s.CachedBytes }},
-		{describe("tracked_bytes", "Page cache that the engine tracks."),
-			prometheus.GaugeValue, func(s attach.Status) uint64 { return s.TrackedPages * uint64(os.Getpagesize()) }},
-		{describe("policy_memory_bytes", "Kernel memory of the policy's tables and maps."),
-			prometheus.GaugeValue, func(s attach.Status) uint64 { return s.MemoryBytes }},
-	}
-)
-
-// Describe implements prometheus.Collector.
-func (Collector) Describe(out chan<- *prometheus.Desc) {
-	for _, desc := range []*prometheus.Desc{
-		attachments, memoryUsed, info, state, limit, saved, read, wasted, expected, chosen, changes, losing, warning,
-		maxCache, kept, unmatched, unmet,
-	} {
-		out <- desc
-	}
-	for _, value := range values {
-		out <- value.desc
-	}
-}
+// Describe implements prometheus.Collector, as an unchecked one.
+func (Collector) Describe(chan<- *prometheus.Desc) {}
 
 // Collect implements prometheus.Collector.
 func (list Collector) Collect(out chan<- prometheus.Metric) {
+	send := sender{out: out}
 	statuses, err := list()
 	if err != nil {
-		out <- prometheus.NewInvalidMetric(attachments, err)
+		out <- prometheus.NewInvalidMetric(send.describe("attachments", ""), err)
 		return
 	}
-	out <- prometheus.MustNewConstMetric(attachments, prometheus.GaugeValue, float64(len(statuses)))
 	var used uint64
-	for _, status := range statuses {
-		sender{out, status}.sendAll()
-		used += status.MemoryBytes
+	for _, s := range statuses {
+		namespace, pod, container := s.PodNames()
+		sendAttachment(s, send.with(prometheus.Labels{
+			"id": s.ID, "name": s.Name, "policy": s.Policy, "engine": s.Engine, "namespace": namespace, "pod": pod, "container": container,
+		}))
+		used += s.MemoryBytes
 	}
-	out <- prometheus.MustNewConstMetric(memoryUsed, prometheus.GaugeValue, float64(used))
+	send.gauge("attachments", float64(len(statuses)), "Policies that are attached.")
+	send.gauge("memory_used_bytes", float64(used), "Kernel memory of all attachments together, to hold against the budget.")
 }
 
-// A sender sends the metrics of one attachment.
-type sender struct {
-	out chan<- prometheus.Metric
-	attach.Status
-}
-
-func (s sender) send(desc *prometheus.Desc, kind prometheus.ValueType, value float64, extraLabels ...string) {
-	labels := append(labelsOf(s.Status), extraLabels...)
-	for i, label := range labels {
-		labels[i] = text.Escape(label) // Invalid UTF-8 would fail the whole scrape.
-	}
-	s.out <- prometheus.MustNewConstMetric(desc, kind, value, labels...)
-}
-
-func (s sender) sendAll() {
-	s.send(info, prometheus.GaugeValue, 1, s.Cgroup, s.Reason, cadvisorID(s.Status))
-	for _, candidate := range states {
-		s.send(state, prometheus.GaugeValue, oneIf(s.State == candidate), string(candidate))
+func sendAttachment(s attach.Status, send sender) {
+	// This is what cAdvisor's series of the same container have as their label "id".
+	cadvisorID := strings.TrimPrefix(cgroup.Scope(s.Cgroup), cgroup.Root)
+	send.with(prometheus.Labels{"cgroup": s.Cgroup, "reason": s.Reason, "cadvisor_id": cadvisorID}).
+		gauge("attachment_info", 1, "Always 1; the labels describe the attachment.")
+	for _, state := range states {
+		send.with(prometheus.Labels{"state": string(state)}).
+			gauge("attachment_state", oneIf(s.State == state), "1 for the state that the attachment is in, 0 for the others.")
 	}
 	if s.State == engine.Unknown {
 		return // Zeros would look like a reset of the counters.
 	}
 	if s.LimitBytes != 0 {
-		s.send(limit, prometheus.GaugeValue, float64(s.LimitBytes))
+		send.gauge("limit_bytes", float64(s.LimitBytes), "The tightest memory limit on the cgroup; absent if there is none.")
 	}
-	for _, value := range values {
-		s.send(value.desc, value.kind, float64(value.of(s.Status)))
-	}
-	s.sendEstimate()
-	s.sendEnforcement()
+	send.counter("hits_total", float64(s.Hits), "Uses of cached pages that had been used before.")
+	send.counter("misses_total", float64(s.Misses), "Pages that entered the cache.")
+	send.counter("evictions_total", float64(s.Evictions), "Pages that the policy chose and that left the cache.")
+	send.counter("fallback_evictions_total", float64(s.FallbackEvictions), "Pages that the kernel's own policy evicted.")
+	send.counter("lost_events_total", float64(s.LostEvents), "Page cache events that came faster than the portable engine could take them.")
+	send.gauge("cached_bytes", float64(s.CachedBytes), "Page cache charged to the cgroup, without shared memory.")
+	send.gauge("tracked_bytes", float64(s.TrackedPages*page.Size), "Page cache that the engine tracks.")
+	send.gauge("policy_memory_bytes", float64(s.MemoryBytes), "Kernel memory of the policy's tables and maps.")
+	sendEstimate(s.Estimate, send)
+	sendEnforcement(s, send)
 }
 
-func (s sender) sendEnforcement() {
+func sendEnforcement(s attach.Status, send sender) {
 	e := s.Enforcement
 	if e == nil {
 		return
 	}
 	if e.MaxCacheBytes != 0 {
-		s.send(maxCache, prometheus.GaugeValue, float64(e.MaxCacheBytes))
+		send.gauge("max_cache_bytes", float64(e.MaxCacheBytes), "The cap that max-cache sets; absent if there is none.")
 	}
 	if s.Controls[controls.Keep] != "" {
-		s.send(kept, prometheus.GaugeValue, float64(e.KeptBytes))
+		send.gauge("kept_bytes", float64(e.KeptBytes), "Page cache that keep has set aside from the policy; absent without keep.")
 	}
-	s.send(unmatched, prometheus.GaugeValue, float64(len(e.Unmatched)))
-	s.send(unmet, prometheus.GaugeValue, float64(len(e.Unmet)))
+	send.gauge("unmatched_rules", float64(len(e.Unmatched)), "Patterns of keep and drop that have matched no cached file.")
+	send.gauge("unmet_controls", float64(len(e.Unmet)), "Ways in which the cache controls fall short now; status names them.")
 }
 
-func (s sender) sendEstimate() {
-	if s.SavedBytes != nil {
-		s.send(saved, prometheus.GaugeValue, float64(*s.SavedBytes))
+func sendEstimate(e engine.Estimate, send sender) {
+	if e.SavedBytes != nil {
+		send.gauge("saved_bytes", float64(*e.SavedBytes),
+			"Disk reads saved against the kernel's own policy, estimated; negative for a loss. Under observe, those that auto would have saved.")
 	}
-	if s.ReadBytes != nil {
-		s.send(read, prometheus.CounterValue, float64(*s.ReadBytes))
+	if e.ReadBytes != nil {
+		send.counter("read_bytes_total", float64(*e.ReadBytes), "Disk reads into the cache, estimated from the same sample as the saving.")
 	}
-	if s.WastedBytes != nil {
-		s.send(wasted, prometheus.CounterValue, float64(*s.WastedBytes))
+	if e.WastedBytes != nil {
+		send.counter("wasted_bytes_total", float64(*e.WastedBytes), "Those of the disk reads that were read ahead, and evicted unused.")
 	}
-	for memory, bytes := range map[string]*uint64{"half": s.ReadBytesHalfMemory, "double": s.ReadBytesDoubleMemory} {
+	for memory, bytes := range map[string]*uint64{"half": e.ReadBytesHalfMemory, "double": e.ReadBytesDoubleMemory} {
 		if bytes != nil {
-			s.send(expected, prometheus.CounterValue, float64(*bytes), memory)
+			send.with(prometheus.Labels{"memory": memory}).
+				counter("expected_read_bytes_total", float64(*bytes), "Under observe, the disk reads to expect with half or double the memory.")
 		}
 	}
-	if s.Chosen != "" {
-		s.send(chosen, prometheus.GaugeValue, 1, s.Chosen)
-		s.send(changes, prometheus.CounterValue, float64(s.Changes))
+	if e.Chosen != "" {
+		send.with(prometheus.Labels{"chosen": e.Chosen}).
+			gauge("chosen_info", 1, "Always 1; the label is the policy that auto follows, or that observe would.")
+		send.counter("changes_total", float64(e.Changes), "Changes of the chosen policy.")
 	}
-	s.send(losing, prometheus.GaugeValue, oneIf(s.Losing))
-	if s.Warning != "" {
-		s.send(warning, prometheus.GaugeValue, 1, s.Warning)
+	send.gauge("losing", oneIf(e.Losing), "1 while a fixed policy keeps reading more from disk than the kernel's own would.")
+	if e.Warning != "" {
+		send.with(prometheus.Labels{"warning": e.Warning}).
+			gauge("warning_info", 1, "Always 1, while the policy keeps losing or has no estimate; the label says which.")
 	}
 }
