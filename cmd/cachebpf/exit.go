@@ -30,8 +30,14 @@ func usageErrorf(format string, args ...any) error {
 // Whatever cobra rejects before a command runs is wrong usage.
 func execute(root *cobra.Command) int {
 	root.InitDefaultCompletionCmd()
+	if completion, _, err := root.Find([]string{"completion"}); err == nil {
+		// Left to itself, cobra prints the help and reports success.
+		completion.RunE = func(*cobra.Command, []string) error { return usageErrorf("a subcommand is needed") }
+	}
 	ran := false
-	onRun(root, func() { ran = true })
+	root.PersistentPreRun = func(cmd *cobra.Command, _ []string) {
+		ran = cmd.ValidateRequiredFlags() == nil && cmd.ValidateFlagGroups() == nil // These are all that cobra checks later.
+	}
 
 	cmd, err := root.ExecuteC()
 	if err == nil {
@@ -45,23 +51,6 @@ func execute(root *cobra.Command) int {
 	}
 	root.PrintErrf("See '%s --help'.\n", cmd.CommandPath())
 	return exitUsage
-}
-
-// onRun makes each command under parent call notify as it starts to run.
-func onRun(parent *cobra.Command, notify func()) {
-	for _, cmd := range parent.Commands() {
-		onRun(cmd, notify)
-		switch run := cmd.RunE; {
-		case run != nil:
-			cmd.RunE = func(cmd *cobra.Command, args []string) error {
-				notify()
-				return run(cmd, args)
-			}
-		case !cmd.Runnable():
-			// Left to itself, cobra prints the help and reports success.
-			cmd.RunE = func(*cobra.Command, []string) error { return errors.New("a subcommand is needed") }
-		}
-	}
 }
 
 // untilInterrupted returns a context that SIGINT and SIGTERM cancel.
