@@ -10,7 +10,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cachebpf/cachebpf/internal/host/runcwrap"
-	"github.com/cachebpf/cachebpf/internal/host/runtimelog"
 	"github.com/cachebpf/cachebpf/internal/text"
 )
 
@@ -29,11 +28,11 @@ func TellCrunsCaller(reason error) {
 		return
 	}
 	message := "cachebpf: " + text.Escape(reason.Error())
-	if path, format := runcwrap.LogOf(args[1:]); filepath.IsAbs(path) {
-		if filepath.Base(path) == containerdLog {
-			takeFromCrun(path)
+	if log := runcwrap.LogOf(args[1:]); filepath.IsAbs(log.Path) {
+		if filepath.Base(log.Path) == containerdLog {
+			takeFromCrun(log.Path)
 		}
-		_ = runtimelog.Append(path, format, runtimelog.Error, message) // The journal has it in any case.
+		log.Append(runcwrap.Error, message)
 	}
 	if stderr, err := os.OpenFile(parent+"/fd/2", os.O_WRONLY|os.O_APPEND|unix.O_NONBLOCK|unix.O_NOCTTY, 0); err == nil {
 		defer stderr.Close()

@@ -19,8 +19,7 @@ type invocation struct {
 	args []string
 	// bundle is set when the command creates a container.
 	bundle string
-	// log and logFormat say where the caller looks for the runtime's errors.
-	log, logFormat string
+	log    Log
 }
 
 var (
@@ -45,9 +44,9 @@ func parseArgs(args []string) invocation {
 		name, value, rest = nextArg(rest, globalValueFlags)
 		switch {
 		case name == "log":
-			inv.log = value
+			inv.log.Path = value
 		case name == "log-format":
-			inv.logFormat = value
+			inv.log.Format = value
 		case name == "" && slices.Contains(verbs, value):
 			if value == "create" || value == "run" {
 				inv.bundle = findBundle(rest)
@@ -56,12 +55,6 @@ func parseArgs(args []string) invocation {
 		}
 	}
 	return inv
-}
-
-// LogOf returns the file and the format that a runtime's arguments give for its log.
-func LogOf(args []string) (path, format string) {
-	inv := parseArgs(args)
-	return inv.log, inv.logFormat
 }
 
 func findBundle(args []string) string {

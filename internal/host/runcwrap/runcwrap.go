@@ -10,14 +10,13 @@ import (
 	"syscall"
 
 	"github.com/cachebpf/cachebpf/hook/inject"
-	"github.com/cachebpf/cachebpf/internal/host/runtimelog"
 )
 
 // Exec replaces this process with the real runtime, so that descriptors, signals
 // and the exit status pass through. It returns only after reporting a failure.
 func Exec(args []string) {
 	inv := parseArgs(args)
-	inv.report(runtimelog.Error, inv.exec())
+	inv.report(Error, inv.exec())
 }
 
 func (inv invocation) exec() error {
@@ -49,29 +48,18 @@ func findRuntime(name string) (string, error) {
 
 func (inv invocation) editBundle() error {
 	path := filepath.Join(inv.bundle, "config.json")
-	spec, annotations := readSpec(path)
-	if !inject.Wanted(annotations) {
+	// A broken bundle is left for the runtime to object to.
+	spec, readErr := os.ReadFile(path)
+	annotations, parseErr := inject.Annotations(spec)
+	if readErr != nil || parseErr != nil || !inject.Wanted(annotations) {
 		return nil
 	}
 	err := addHooks(path, spec)
 	if err != nil && inject.Is(annotations[inject.KeyOnError], inject.OnErrorContinue) {
-		inv.report(runtimelog.Warning, fmt.Errorf("starting on the kernel's own policy: %w", err))
+		inv.report(Warning, fmt.Errorf("starting on the kernel's own policy: %w", err))
 		return nil
 	}
 	return err
-}
-
-// readSpec finds no annotations in a broken bundle: the runtime will object to it.
-func readSpec(path string) (spec []byte, annotations map[string]string) {
-	spec, err := os.ReadFile(path)
-	if err != nil {
-		return nil, nil
-	}
-	annotations, err = inject.Annotations(spec)
-	if err != nil {
-		return nil, nil
-	}
-	return spec, annotations
 }
 
 func addHooks(path string, spec []byte) error {
@@ -119,13 +107,11 @@ func replaceFile(path string, data []byte) error {
 	return err
 }
 
-func (inv invocation) report(level runtimelog.Level, err error) {
+func (inv invocation) report(level string, err error) {
 	message := "cachebpf-runc: " + err.Error()
 	// A warning on standard error would end up in the container's output.
-	if level == runtimelog.Error || inv.log == "" {
+	if level == Error || inv.log.Path == "" {
 		fmt.Fprintln(os.Stderr, message)
 	}
-	if inv.log != "" {
-		_ = runtimelog.Append(inv.log, inv.logFormat, level, message) // There is nowhere left to report to.
-	}
+	inv.log.Append(level, message)
 }
