@@ -25,35 +25,31 @@ type customDir struct {
 }
 
 func (d customDir) load(name string) (*bpf.Policy, error) {
-	file, err := d.open(name + bpf.Extension)
+	path, err := d.trustedPath(name + bpf.Extension)
 	if err != nil {
 		return nil, fmt.Errorf("policy %s: %w", name, err)
 	}
-	defer file.Close()
-	return read(file)
+	return ReadFile(path)
 }
 
-func (d customDir) open(name string) (*os.File, error) {
+func (d customDir) trustedPath(name string) (string, error) {
 	dir, err := filepath.EvalSymlinks(d.path)
 	if err != nil {
-		return nil, err
+		return "", err
 	}
 	if err := d.checkParents(dir); err != nil {
-		return nil, err
+		return "", err
 	}
 	// Nobody else can change the directory now, so the file stays the one that is checked.
 	path := filepath.Join(dir, name)
 	info, err := os.Lstat(path)
 	if err != nil {
-		return nil, err
+		return "", err
 	}
 	if !info.Mode().IsRegular() {
-		return nil, fmt.Errorf("%w: %s is not a regular file; copy the policy there", ErrUntrusted, path)
+		return "", fmt.Errorf("%w: %s is not a regular file; copy the policy there", ErrUntrusted, path)
 	}
-	if err := d.checkWriters(path, info, false); err != nil {
-		return nil, err
-	}
-	return os.Open(path)
+	return path, d.checkWriters(path, info, false)
 }
 
 // checkParents checks dir and all above it: whoever can write one can replace the rest.
@@ -85,18 +81,9 @@ func (d customDir) checkWriters(path string, info fs.FileInfo, shared bool) erro
 // ReadFile reads a compiled policy from outside the catalogue, whoever owns it.
 // The path must come from the user who runs this process, never from a container.
 func ReadFile(path string) (*bpf.Policy, error) {
-	file, err := os.Open(path)
+	compiled, err := text.ReadRaw(path, bpf.MaxSize)
 	if err != nil {
 		return nil, err
 	}
-	defer file.Close()
-	return read(file)
-}
-
-func read(file *os.File) (*bpf.Policy, error) {
-	compiled, err := text.ReadAll(file, bpf.MaxSize)
-	if err != nil {
-		return nil, fmt.Errorf("read %s: %w", file.Name(), err)
-	}
-	return bpf.Parse(strings.TrimSuffix(filepath.Base(file.Name()), bpf.Extension), compiled)
+	return bpf.Parse(strings.TrimSuffix(filepath.Base(path), bpf.Extension), compiled)
 }

@@ -72,8 +72,8 @@ func ReadAll(r io.Reader, limit int64) ([]byte, error) {
 	return data, nil
 }
 
-// ReadFile reads and decodes a file of at most limit bytes.
-func ReadFile(path string, limit int64) ([]byte, error) {
+// ReadRaw reads a file of at most limit bytes, as it was saved.
+func ReadRaw(path string, limit int64) ([]byte, error) {
 	f, err := os.Open(path)
 	if err != nil {
 		return nil, err
@@ -83,6 +83,12 @@ func ReadFile(path string, limit int64) ([]byte, error) {
 	if errors.Is(err, ErrTooLarge) {
 		return nil, fmt.Errorf("%s is %w", path, err)
 	}
+	return data, err
+}
+
+// ReadFile reads and decodes a file of at most limit bytes.
+func ReadFile(path string, limit int64) ([]byte, error) {
+	data, err := ReadRaw(path, limit)
 	if err != nil {
 		return nil, err
 	}

@@ -106,17 +106,12 @@ func (h *Host) read(name string) (configFile, error) { return h.readLimited(name
 
 func (h *Host) readLimited(name string, limit int64) (configFile, error) {
 	name = h.resolve(name, nil)
-	f, err := os.Open(h.path(name))
+	raw, err := text.ReadRaw(h.path(name), limit)
 	if errors.Is(err, fs.ErrNotExist) {
 		return configFile{name: name}, nil
 	}
 	if err != nil {
 		return configFile{}, err
-	}
-	defer f.Close()
-	raw, err := text.ReadAll(f, limit)
-	if err != nil {
-		return configFile{}, fmt.Errorf("%s: %w", name, err)
 	}
 	return decodeFile(name, raw)
 }
