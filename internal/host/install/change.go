@@ -2,6 +2,7 @@ package install
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -126,20 +127,10 @@ func (c change) create(next, path string) (err error) {
 	if _, err := f.Write(c.data); err != nil {
 		return err
 	}
-	mode := c.mode
-	if mode == 0 {
-		if mode, err = inheritAccess(f, path); err != nil {
-			return err
-		}
-	}
-	return errors.Join(f.Chmod(mode), f.Sync())
-}
-
-// inheritAccess gives f the owner of the file at path, and returns its mode.
-func inheritAccess(f *os.File, path string) (fs.FileMode, error) {
+	mode := cmp.Or(c.mode, 0o644)
 	var old syscall.Stat_t
-	if syscall.Stat(path, &old) != nil {
-		return 0o644, nil
+	if c.mode == 0 && syscall.Stat(path, &old) == nil {
+		mode, err = fs.FileMode(old.Mode).Perm(), f.Chown(int(old.Uid), int(old.Gid))
 	}
-	return fs.FileMode(old.Mode).Perm(), f.Chown(int(old.Uid), int(old.Gid))
+	return errors.Join(err, f.Chmod(mode), f.Sync())
 }

@@ -37,27 +37,20 @@ func parseObject(data []byte) (object, error) {
 		}
 		return nil, errors.New("not a JSON object")
 	}
+	// The data is a valid object, so this second pass, for the members' order, cannot fail.
 	dec := json.NewDecoder(bytes.NewReader(data))
-	if _, err := dec.Token(); err != nil {
-		return nil, err
-	}
+	_, _ = dec.Token() // The opening brace
 	var o object
 	seen := map[string]bool{}
 	for dec.More() {
-		token, err := dec.Token()
-		if err != nil {
-			return nil, err
+		key, _ := dec.Token()
+		m := member{key: key.(string)}
+		if seen[m.key] {
+			return nil, fmt.Errorf("%q appears twice", m.key)
 		}
-		key, _ := token.(string)
-		if seen[key] {
-			return nil, fmt.Errorf("%q appears twice", key)
-		}
-		seen[key] = true
-		var value json.RawMessage
-		if err := dec.Decode(&value); err != nil {
-			return nil, err
-		}
-		o = append(o, member{key, value})
+		seen[m.key] = true
+		_ = dec.Decode(&m.value)
+		o = append(o, m)
 	}
 	return o, nil
 }
