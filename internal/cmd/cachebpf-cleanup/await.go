@@ -20,31 +20,30 @@ const (
 	pollInterval = 2 * time.Second
 )
 
-var errUsage = errors.New("usage: cachebpf-cleanup idle | await DAEMONSET")
-
-// apiServer makes the one request that is needed, for which client-go would double the image.
-type apiServer struct {
-	client           http.Client
-	namespace, token string
-}
-
-func inCluster() (*apiServer, error) {
+// await makes its one request by hand, since client-go would double the image.
+// It rides out failures: the Job's deadline ends it.
+func await(ctx context.Context, daemonSet string) error {
 	authority, authorityErr := os.ReadFile(accountDir + "ca.crt")
 	namespace, namespaceErr := os.ReadFile(accountDir + "namespace")
 	token, tokenErr := os.ReadFile(accountDir + "token")
 	if err := errors.Join(authorityErr, namespaceErr, tokenErr); err != nil {
-		return nil, fmt.Errorf("this runs in a pod with a service account: %w", err)
+		return fmt.Errorf("this runs in a pod with a service account: %w", err)
 	}
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM(authority)
-	transport := &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots}}
-	return &apiServer{http.Client{Transport: transport, Timeout: time.Minute}, string(namespace), string(token)}, nil
-}
+	client := &http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots}}, Timeout: time.Minute}
+	address := url.URL{
+		Scheme: "https", Host: net.JoinHostPort(os.Getenv("KUBERNETES_SERVICE_HOST"), os.Getenv("KUBERNETES_SERVICE_PORT")),
+		Path: "/apis/apps/v1/namespaces/" + string(namespace) + "/daemonsets/" + daemonSet,
+	}
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, address.String(), nil)
+	if err != nil {
+		return err
+	}
+	request.Header.Set("Authorization", "Bearer "+string(token))
 
-// await rides out failed requests: the Job's deadline ends it.
-func (s *apiServer) await(ctx context.Context, daemonSet string) error {
 	for last := ""; ; {
-		err := s.checkReady(ctx, daemonSet)
+		err := checkReady(client, request)
 		if err == nil {
 			return nil
 		}
@@ -60,17 +59,8 @@ func (s *apiServer) await(ctx context.Context, daemonSet string) error {
 	}
 }
 
-func (s *apiServer) checkReady(ctx context.Context, daemonSet string) error {
-	address := url.URL{
-		Scheme: "https", Host: net.JoinHostPort(os.Getenv("KUBERNETES_SERVICE_HOST"), os.Getenv("KUBERNETES_SERVICE_PORT")),
-		Path: "/apis/apps/v1/namespaces/" + s.namespace + "/daemonsets/" + daemonSet,
-	}
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, address.String(), nil)
-	if err != nil {
-		return err
-	}
-	request.Header.Set("Authorization", "Bearer "+s.token)
-	response, err := s.client.Do(request)
+func checkReady(client *http.Client, request *http.Request) error {
+	response, err := client.Do(request)
 	if err != nil {
 		return err
 	}

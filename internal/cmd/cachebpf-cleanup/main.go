@@ -8,6 +8,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"log"
 	"os"
 	"os/signal"
@@ -28,11 +29,7 @@ func run(args []string) error {
 		<-ctx.Done()
 		return nil
 	case len(args) == 2 && args[0] == "await":
-		server, err := inCluster()
-		if err != nil {
-			return err
-		}
-		return server.await(ctx, args[1])
+		return await(ctx, args[1])
 	}
-	return errUsage
+	return errors.New("usage: cachebpf-cleanup idle | await DAEMONSET")
 }
