@@ -47,10 +47,12 @@ type unknownError string
 func (e unknownError) Error() string { return string(e) }
 func (unknownError) Unwrap() error   { return ErrUnknown }
 
+var withoutSeparators = strings.NewReplacer("-", "", "_", "")
+
 // Normalize returns the form in which policy names are compared: without
 // letter case, surrounding blanks, - and _.
 func Normalize(name string) string {
-	return strings.NewReplacer("-", "", "_", "").Replace(strings.ToLower(strings.TrimSpace(name)))
+	return withoutSeparators.Replace(strings.ToLower(strings.TrimSpace(name)))
 }
 
 // Names lists the catalogue in alphabetical order. Lookup may still refuse a

@@ -129,7 +129,7 @@ func (a *agent) status(q api.Question) api.Reports {
 		select {
 		case answer := <-answers:
 			reports[answer.id] = answer.Report
-		case <-time.After(q.Patience + 2*stallTime):
+		case <-time.After(q.Patience + api.StuckTime):
 			return reports
 		}
 	}

@@ -138,7 +138,7 @@ func TestAWedgedRoundOrLoopShowsAsSuspended(t *testing.T) {
 		h.attachPolicy("a", "mru")
 		resume := h.hang("round")
 		h.wake()
-		time.Sleep(stuckTime)
+		time.Sleep(api.StuckTime)
 		h.expect("a", "suspended: does not answer")
 		resume()
 		synctest.Wait()

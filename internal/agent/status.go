@@ -10,8 +10,8 @@ import (
 )
 
 const (
-	// stallTime is how long a drop may take before its disk counts as hung, and stuckTime is the same for a whole round.
-	stallTime, stuckTime = time.Second, 10 * time.Second
+	// stallTime is how long a drop may take before its disk counts as hung.
+	stallTime = time.Second
 
 	reasonStalled   = "a file system of the container's does not answer, and the agent waits for it; check its disk"
 	reasonStuck     = "the agent's work for it does not answer; if that lasts, run `systemctl restart cachebpf-agent`"
@@ -80,7 +80,7 @@ func (w *work) absence() string {
 	switch {
 	case w.policy.AtDisk() > stallTime:
 		return reasonStalled
-	case w.evicting.busy() && time.Since(w.evicting.since) > stuckTime:
+	case w.evicting.busy() && time.Since(w.evicting.since) > api.StuckTime:
 		return reasonStuck
 	case w.failure.err != nil && !w.evicting.busy():
 		return w.failed()

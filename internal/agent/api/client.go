@@ -24,7 +24,7 @@ const (
 	requestTimeout = 100 * time.Second
 	// startTimeout is the wait for an agent to take a request. systemd may have to start it first.
 	startTimeout = 20 * time.Second
-	// silence is how long a running agent may keep a question waiting, beyond its patience, before it counts as stopped.
+	// silence is how long a running agent may keep a question waiting before it counts as stopped.
 	silence = time.Second
 	// A change is repeated for about as long as systemd takes to restart the agent.
 	attempts   = 10
@@ -101,7 +101,7 @@ func Status(ids []string, patience time.Duration) Reports {
 
 // Status is the package's, for an agent that runs.
 func (c Client) Status(ids []string, patience time.Duration) Reports {
-	reports, err := call[Reports](c, PathStatus, Question{ids, patience}, silence, patience+3*silence)
+	reports, err := call[Reports](c, PathStatus, Question{ids, patience}, silence, patience+StuckTime+silence)
 	if err != nil {
 		return absent(ids, err.Error())
 	}
@@ -119,7 +119,7 @@ func absent(ids []string, why string) Reports {
 // Tallies returns one for each file, or none if id's pages are not being sampled.
 func Tallies(id string, files []pagecache.FileID) (all []pagecache.Tally) {
 	for part := range slices.Chunk(files, 10_000) {
-		tallies, _ := call[[]pagecache.Tally](Socket, PathTallies, TallyQuestion{id, part}, silence, Patient+3*silence)
+		tallies, _ := call[[]pagecache.Tally](Socket, PathTallies, TallyQuestion{id, part}, silence, Patient+StuckTime+silence)
 		if all = append(all, tallies...); len(tallies) != len(part) {
 			return nil
 		}

@@ -47,6 +47,9 @@ const (
 	Prompt  = 500 * time.Millisecond // those of a listing
 )
 
+// StuckTime is how long a round or a loop may go without an answer. On a crowded host, one that is sound can take seconds.
+const StuckTime = 10 * time.Second
+
 // Question asks about attachments.
 type Question struct {
 	IDs      []string
