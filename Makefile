@@ -60,8 +60,10 @@ check: lint test-unit
 prepare: $(LAB)
 	@$(LAB) prepare
 
+# The race detector doubles what io.ReadAll allocates, so the bound on that is tested without it.
 test-unit:
 	go test -race $(PKGS)
+	go test -run=InLittleMemory ./cmd/cachebpf
 
 # A module of its own, which keeps the Kubernetes API out of the product's.
 test-manifests: $(LAB)
