@@ -36,9 +36,10 @@ type Gauge struct {
 }
 
 type level struct {
-	max, high, current int
-	dir                string
-	limit              uint64
+	// current is memory.current. Only that stays open, since each file that has been read holds a page of the kernel's.
+	current int
+	dir     string
+	limit   uint64
 	// othersCache is the page cache that other cgroups had under this limit, at othersAt.
 	othersCache uint64
 	othersAt    time.Time
@@ -64,22 +65,16 @@ func (r Reading) Limited() bool { return r.Limit != noLimit }
 // Census is what the cgroup's reclaimable memory consists of, in pages.
 type Census struct{ Cached, Mapped, Dirty, Slab uint64 }
 
-// OpenGauge keeps the cgroup's files open.
+// OpenGauge returns one that has to be closed.
 func OpenGauge(dir string) (*Gauge, error) {
 	g := &Gauge{dir: dir}
 	for ; dir != Root && Contains(Root, dir); dir = filepath.Dir(dir) {
-		var failed error
-		open := func(name string) int {
-			fd, err := unix.Open(filepath.Join(dir, name), unix.O_RDONLY|unix.O_CLOEXEC, 0)
-			if err != nil {
-				failed = &os.PathError{Op: "open", Path: filepath.Join(dir, name), Err: err}
-			}
-			return fd
+		path := filepath.Join(dir, "memory.current")
+		fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
+		if err != nil {
+			return nil, errors.Join(&os.PathError{Op: "open", Path: path, Err: err}, g.Close())
 		}
-		g.levels = append(g.levels, level{dir: dir, max: open("memory.max"), high: open("memory.high"), current: open("memory.current")})
-		if failed != nil {
-			return nil, errors.Join(failed, g.Close())
-		}
+		g.levels = append(g.levels, level{dir: dir, current: fd})
 	}
 	if len(g.levels) == 0 {
 		return nil, fmt.Errorf("%q is not a cgroup below %s", g.dir, Root)
@@ -91,11 +86,7 @@ func OpenGauge(dir string) (*Gauge, error) {
 func (g *Gauge) Close() error {
 	var err error
 	for _, l := range g.levels {
-		for _, fd := range []int{l.max, l.high, l.current} {
-			if fd >= 0 {
-				err = errors.Join(err, unix.Close(fd))
-			}
-		}
+		err = errors.Join(err, unix.Close(l.current))
 	}
 	return err
 }
@@ -103,9 +94,9 @@ func (g *Gauge) Close() error {
 // Read is cheap enough for each round of eviction.
 func (g *Gauge) Read() (Reading, error) {
 	if time.Since(g.limitsAt) > LimitsTTL {
-		for i := range g.levels {
-			hard, hardErr := readPages(g.levels[i].max)
-			soft, softErr := readPages(g.levels[i].high)
+		for i, l := range g.levels {
+			hard, hardErr := readLimit(l.dir, "memory.max")
+			soft, softErr := readLimit(l.dir, "memory.high")
 			if err := errors.Join(hardErr, softErr); err != nil {
 				return Reading{}, err
 			}
@@ -177,6 +168,15 @@ func (g *Gauge) Census() (Census, error) {
 		Dirty:  stat.Get("file_dirty") / page.Size,
 		Slab:   stat.Get("slab_reclaimable") / page.Size,
 	}, err
+}
+
+func readLimit(dir, name string) (uint64, error) {
+	fd, err := unix.Open(filepath.Join(dir, name), unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return 0, fmt.Errorf("read the cgroup's %s: %w", name, err)
+	}
+	defer unix.Close(fd)
+	return readPages(fd)
 }
 
 func readPages(fd int) (uint64, error) {
