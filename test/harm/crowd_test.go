@@ -134,15 +134,19 @@ func TestACrowdIsAnsweredForWithinTheBudget(t *testing.T) {
 	guest.OnlyOn(t, engine.Portable)
 	c, budget := newCrowd(t), int64(config.Default().Limits.MaxMemoryBytes)
 	var most int64
-	guest.Eventually(t, func() error {
-		states, saving, counted := c.list(t)
-		used := c.agent.Stat(t, "memory.stat", "kernel")
-		t.Logf("%v, and %d follow a policy; status counts %d KiB, and the kernel %d", states, saving, counted>>10, used>>10)
-		if most = max(most, used); saving == 0 || int64(counted) < budget/2 {
-			return errors.New("the budget has not been put to the test")
-		}
-		return nil
-	})
+	await := func(what string, reached func(following int, counted uint64) bool) {
+		guest.Eventually(t, func() error {
+			states, following, counted := c.list(t)
+			used := c.agent.Stat(t, "memory.stat", "kernel")
+			t.Logf("%v, and %d follow a policy; status counts %d KiB, and the kernel %d", states, following, counted>>10, used>>10)
+			if most = max(most, used); !reached(following, counted) {
+				return errors.New("want " + what)
+			}
+			return nil
+		})
+	}
+	await("miniatures that fill the budget", func(_ int, counted uint64) bool { return int64(counted) > budget*5/8 })
+	await("one to follow a policy", func(following int, _ uint64) bool { return following > 0 })
 	if most > budget {
 		t.Errorf("the agent's kernel memory came to %d KiB, with a budget of %d", most>>10, budget>>10)
 	}
