@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -147,7 +148,7 @@ func TestTheKernelEngineIsJudgedWithoutTheAgent(t *testing.T) {
 // The test is the engine's owner here, so it sees each round.
 func TestEvictionGoesOnThroughAResync(t *testing.T) {
 	guest.OnlyOn(t, engine.Portable)
-	const size, step = 320 * guest.MiB, guest.MiB / guest.PageSize
+	const size = 320 * guest.MiB
 	c, file := guest.NewCgroup(t, size), guest.NewFile(t, guest.Dir(t), size+limit)
 	worker := c.Worker(t)
 	worker.Read(t, file, guest.Pages(0, size/guest.PageSize))
@@ -162,8 +163,13 @@ func TestEvictionGoesOnThroughAResync(t *testing.T) {
 	defer func() { must(t, errors.Join(a.Close(), e.Detach(spec.ID))) }()
 
 	rounds := 0
-	for next, behind := size/guest.PageSize, true; behind; next, rounds = next+step, rounds+1 {
+	for next, behind := size/guest.PageSize, true; behind; rounds++ {
+		// The reader uses up all the room that the last round has made, so each has to evict.
+		used, err := strconv.Atoi(guest.Read(t, string(c)+"/memory.current"))
+		must(t, err)
+		step := (size - used + guest.MiB) / guest.PageSize
 		worker.Read(t, file, guest.Pages(next, next+step))
+		next += step
 		before := a.Stats("").Evictions
 		due, err := a.Round(engine.Chores{})
 		if must(t, err); a.Stats("").Evictions == before {
