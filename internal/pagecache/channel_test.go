@@ -86,7 +86,7 @@ func TestWhatADriverMakesOfEvents(t *testing.T) {
 	}
 	type events = []probesCachebpfEvent
 	const unused, repeated = probesCachebpfEventFlagCACHEBPF_FOLIO_UNUSED, probesCachebpfEventFlagCACHEBPF_USE_REPEATED
-	const adopt = probesCachebpfEventKindCACHEBPF_EVENT_ADOPT
+	const adopt, mapped = probesCachebpfEventKindCACHEBPF_EVENT_ADOPT, probesCachebpfEventFlagCACHEBPF_FOLIO_MAPPED
 	insert, use := event(eventInsert, 0), event(eventAccess, 0)
 	lru, err := policies.Lookup("lru")
 	must(t, err)
@@ -101,6 +101,7 @@ func TestWhatADriverMakesOfEvents(t *testing.T) {
 		"a kind from a later release":       {lru, events{insert, event(200, 0)}, 0, 1},
 		"a first use whose insert was lost": {lru, events{event(eventAccess, unused)}, 0, 1},
 		"a re-use whose insert was lost":    {lru, events{use}, 1, 1},
+		"a fault whose insert was lost":     {lru, events{event(eventAccess, mapped), use}, 1, 1},
 		"adopted before its first use":      {lru, events{event(adopt, unused), use}, 0, 1},
 		"adopted after it":                  {lru, events{event(adopt, 0), use}, 1, 1},
 	} {

@@ -54,8 +54,12 @@ static __always_inline void __cachebpf_handle_event(struct cachebpf_channel *cha
 				channel->hits += 1ULL << event->order;
 			return;
 		}
-		/* The folio's insertion was missed, so only Linux knows whether it was used before. */
-		if (!(event->flags & (CACHEBPF_FOLIO_UNUSED | CACHEBPF_USE_REPEATED)))
+		/*
+		 * The folio's insertion was missed, so only Linux knows whether it was used before.
+		 * Its marks prove nothing at a fault: MGLRU sets them on all that a fault reads.
+		 */
+		if (!(event->flags &
+		      (CACHEBPF_FOLIO_UNUSED | CACHEBPF_USE_REPEATED | CACHEBPF_FOLIO_MAPPED)))
 			channel->hits += 1ULL << event->order;
 		flags |= __CACHEBPF_NODE_USED;
 		break;
