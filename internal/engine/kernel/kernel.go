@@ -70,6 +70,8 @@ func (e *Engine) Attach(spec engine.Spec, _ engine.Owner) (engine.Attachment, er
 	if err := cmp.Or(Probe(), err); err != nil {
 		return nil, err
 	}
+	// What the tables have not taken yet is no reason to hold a policy up. It may date from a larger budget.
+	e.allowance.Set(0)
 	a := e.newAttachment(spec)
 	next, err := a.load(policy)
 	if err != nil {
