@@ -138,11 +138,7 @@ func TestTheKernelEngineIsJudgedWithoutTheAgent(t *testing.T) {
 	guest.OnlyOn(t, engine.Kernel)
 	guest.StopAgent(t, syscall.SIGTERM)
 	defer guest.StartAgent(t)
-	file, b := guest.NewFile(t, guest.Dir(t), tooBig), newBox(t, "mru")
-	guest.Cache(t, "/usr/bin/dd")
-	b.Run(t, "dd", "if="+file, "of=/dev/null", "bs=1M", "iflag=direct")
-	b.expectIneffective(t, "direct I/O")
-	b.expectMRUDecides(t, file)
+	expectDirectIOToShow(t)
 }
 
 // The test is the engine's owner here, so it sees each round.

@@ -83,7 +83,10 @@ func TestAForeignFileSystemMakesAPolicyIneffective(t *testing.T) {
 	b.expectIneffective(t, "(vfat)")
 }
 
-func TestDirectIOMakesAPolicyIneffective(t *testing.T) {
+func TestDirectIOMakesAPolicyIneffective(t *testing.T) { expectDirectIOToShow(t) }
+
+// expectDirectIOToShow has a policy become ineffective, and then decide again.
+func expectDirectIOToShow(t *testing.T) {
 	file, b := guest.NewFile(t, guest.Dir(t), tooBig), newBox(t, "mru")
 	guest.Cache(t, "/usr/bin/dd")
 	b.Run(t, "dd", "if="+file, "of=/dev/null", "bs=1M", "iflag=direct")
