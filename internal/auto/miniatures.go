@@ -25,10 +25,13 @@ func (e *Estimator) load(lap lap, memory Memory) error {
 		return nil
 	}
 	options, err := e.options()
+	if err != nil {
+		return err
+	}
 	// The ledger has taken the lap already, but the miniatures have yet to.
 	warmup := e.warmup(slices.Concat(e.backlog, lap.requests))
 	warmup = warmup[:len(warmup)-len(lap.requests)]
-	if err == nil && needsResized {
+	if needsResized {
 		err = e.loadResized(options, warmup, memory)
 	}
 	if err == nil && needsRace {
