@@ -6,9 +6,8 @@ import (
 	"os"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/cachebpf/cachebpf/internal/budget"
+	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/record"
 )
@@ -189,5 +188,5 @@ func (l *loop) release() {
 
 // endsAttachment reports whether an error only says that the attachment or its cgroup has gone.
 func endsAttachment(err error) bool {
-	return errors.Is(err, engine.ErrNotAttached) || errors.Is(err, os.ErrClosed) || errors.Is(err, os.ErrNotExist) || errors.Is(err, unix.ENODEV)
+	return errors.Is(err, engine.ErrNotAttached) || errors.Is(err, os.ErrClosed) || cgroup.IsGone(err)
 }

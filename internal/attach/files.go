@@ -2,12 +2,12 @@ package attach
 
 import (
 	"cmp"
-	"os"
 	"slices"
 	"unicode/utf8"
 
 	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/controls"
+	"github.com/cachebpf/cachebpf/internal/page"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 	"github.com/cachebpf/cachebpf/internal/text"
 )
@@ -74,7 +74,7 @@ func (m *Manager) Files(target Match) ([]File, error) {
 }
 
 func describeFile(cached pagecache.File, paths []string, rules controls.Rules) File {
-	file := File{Kind: KindFile, Inode: cached.Inode, CachedBytes: cached.Pages * uint64(os.Getpagesize())}
+	file := File{Kind: KindFile, Inode: cached.Inode, CachedBytes: cached.Pages * page.Size}
 	switch {
 	case !cached.Regular:
 		file.Kind = KindMetadata

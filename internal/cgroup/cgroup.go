@@ -12,6 +12,8 @@ import (
 	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 // Root is where the hierarchy is mounted.
@@ -75,7 +77,8 @@ func CachedBytes(dir string) (uint64, error) {
 // PageCache returns the bytes of a MemoryStat that are page cache, and those of them
 // that are mapped. Shared memory counts as file in both, and may not be mapped.
 func PageCache(stat Counters) (cached, mapped uint64) {
-	return stat.Get("file") - min(stat.Get("shmem"), stat.Get("file")), stat.Get("file_mapped") - min(stat.Get("shmem"), stat.Get("file_mapped"))
+	shared := stat.Get("shmem")
+	return page.Less(stat.Get("file"), shared), page.Less(stat.Get("file_mapped"), shared)
 }
 
 // UsedBytes returns all the memory that is charged to dir and below it.

@@ -30,6 +30,9 @@ func Write(dir, name string, value any) error {
 	return nil
 }
 
+// IsGone reports whether an error says that a cgroup has been removed: before its file was opened, or after.
+func IsGone(err error) bool { return errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENODEV) }
+
 func read(dir, name string) (string, error) {
 	data, err := os.ReadFile(filepath.Join(dir, name))
 	return strings.TrimSpace(string(data)), err

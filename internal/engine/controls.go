@@ -47,6 +47,6 @@ func RoomForSwitch(dir string, next *ebpf.Collection) uint64 {
 		return 0
 	}
 	limit := cgroup.Limit(dir)
-	wanted, free := min(cached/4, (cached-min(keeping.Pages*page.Size, cached))/2), limit-min(used, limit)
-	return wanted - min(free, wanted)
+	wanted, free := min(cached/4, page.Less(cached, keeping.Pages*page.Size)/2), page.Less(limit, used)
+	return page.Less(wanted, free)
 }

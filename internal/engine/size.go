@@ -1,9 +1,9 @@
 package engine
 
 import (
-	"os"
-
 	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 // HostBytes is the host's RAM.
@@ -27,7 +27,7 @@ func hostMemory() (total, free uint64) {
 // TablePages returns the cache size to make a policy's tables for, when the
 // cache may grow to the given bytes. maxPages bounds it, unless it is 0.
 func TablePages(bytes, maxPages uint64) uint64 {
-	pages := min(bytes, HostBytes()) / uint64(os.Getpagesize())
+	pages := min(bytes, HostBytes()) / page.Size
 	if maxPages != 0 {
 		pages = min(pages, maxPages)
 	}

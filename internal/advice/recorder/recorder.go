@@ -5,11 +5,8 @@ import (
 	"context"
 	"errors"
 	"io"
-	"io/fs"
 	"os"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/cachebpf/cachebpf/internal/advice/recording"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
@@ -133,7 +130,7 @@ func (r *Recorder) measure() (err error) {
 	g.Used, err = cgroup.UsedBytes(r.cgroup)
 	// A container that restarts gets a new cgroup of the same name.
 	id, idErr := cgroup.ID(r.cgroup)
-	if err = errors.Join(statErr, err, idErr); errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENODEV) || err == nil && id != r.cgroupID {
+	if err = errors.Join(statErr, err, idErr); cgroup.IsGone(err) || err == nil && id != r.cgroupID {
 		r.progress.End = EndGone
 		return nil
 	} else if err != nil {

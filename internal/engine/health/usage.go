@@ -1,13 +1,11 @@
 package health
 
 import (
-	"os"
 	"runtime"
 
 	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/page"
 )
-
-var pageSize = uint64(os.Getpagesize())
 
 // Usage is what the kernel itself says about a cgroup, in bytes.
 type Usage struct {
@@ -20,7 +18,7 @@ type Usage struct {
 
 // EventsOf turns counters of pages into Events.
 func EventsOf(misses, evictions, fallback uint64) Events {
-	return Events{misses * pageSize, evictions * pageSize, fallback * pageSize}
+	return Events{misses * page.Size, evictions * page.Size, fallback * page.Size}
 }
 
 // ReadUsage reads a cgroup's statistics.
@@ -32,7 +30,7 @@ func ReadUsage(dir string) (Usage, error) {
 	return Usage{
 		Cached: cached, Mapped: mapped,
 		Dirty: stat.Get("file_dirty") + stat.Get("file_writeback"), Swapped: cgroup.SwappedBytes(dir),
-		Refaulted: stat.Get("workingset_refault_file") * pageSize, Reclaimed: gain(stat.Get("pglazyfreed"), stat.Get("pgsteal")) * pageSize,
-		DiskRead: cgroup.DiskBytesRead(dir), Lag: chargeBatch * uint64(runtime.NumCPU()) * pageSize,
+		Refaulted: stat.Get("workingset_refault_file") * page.Size, Reclaimed: gain(stat.Get("pglazyfreed"), stat.Get("pgsteal")) * page.Size,
+		DiskRead: cgroup.DiskBytesRead(dir), Lag: chargeBatch * uint64(runtime.NumCPU()) * page.Size,
 	}, err
 }

@@ -11,8 +11,7 @@ import (
 	"strconv"
 	"strings"
 
-	"golang.org/x/sys/unix"
-
+	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/health"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
@@ -73,7 +72,7 @@ func logVerdict(spec engine.Spec, reason string) {
 // judge shows the monitor the kernel's stats, and reports whether the verdict has changed.
 func (s *state) judge(dir string, stats engine.Stats) (changed bool, err error) {
 	usage, err := health.ReadUsage(dir)
-	if stats.State != engine.Active || isGone(err) {
+	if stats.State != engine.Active || cgroup.IsGone(err) {
 		return false, nil
 	} else if err != nil {
 		return false, err
@@ -120,11 +119,9 @@ func (s state) complete(spec engine.Spec, stats engine.Stats, absence string) en
 	return stats
 }
 
-func isGone(err error) bool { return errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENODEV) }
-
-func readStat(cgroup string) (stats engine.Stats, err error) {
-	text, err := os.ReadFile(filepath.Join(cgroup, statFile))
-	if err != nil && !isGone(err) {
+func readStat(dir string) (stats engine.Stats, err error) {
+	text, err := os.ReadFile(filepath.Join(dir, statFile))
+	if err != nil && !cgroup.IsGone(err) {
 		return stats, err
 	}
 	if stats, err = parseStat(string(text)); err != nil {
