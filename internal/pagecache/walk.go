@@ -6,8 +6,10 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"unsafe"
 
 	"github.com/cilium/ebpf"
+	"golang.org/x/sys/unix"
 )
 
 // maxCgroups ends a walk that a cgroup's removal has sent astray.
@@ -28,6 +30,8 @@ type Walk struct {
 }
 
 func newWalk(descend, visit *ebpf.Program, cgroup string, slot probesSlot, maxFolios uint64) *Walk {
+	// The newest folios wait in a batch of each CPU's, and are on no list. Linux empties those before it moves pages, even none.
+	_, _, _ = unix.Syscall6(unix.SYS_MOVE_PAGES, 0, 0, 0, uintptr(unsafe.Pointer(new(int32))), 0, 0) // Without NUMA the walk misses them.
 	return &Walk{descend: descend, visit: visit, cgroup: cgroup, maxFolios: maxFolios, at: probesLruWalk{Slot: uint32(slot)}}
 }
 

@@ -4,6 +4,7 @@ package engine
 
 import (
 	"fmt"
+	"os"
 	"strings"
 	"testing"
 
@@ -61,6 +62,23 @@ func TestCachedPagesAreAdopted(t *testing.T) {
 		b.squeeze(t, fitsPages/3)
 		expectEvictedFirst(t, file, victims)
 	})
+}
+
+// They wait in a batch of their CPU's until that is full, or a process there unmaps something.
+func TestTheNewestPagesAreAdoptedToo(t *testing.T) {
+	const pages = 7
+	cpus := strings.TrimSpace(guest.Run(t, "cat", "/sys/devices/system/cpu/online"))
+	for _, pid := range []string{fmt.Sprint(os.Getpid()), fmt.Sprint(guest.AgentPID())} {
+		guest.Run(t, "taskset", "--all-tasks", "--pid", "--cpu-list", "1", pid)
+		t.Cleanup(func() { guest.Run(t, "taskset", "--all-tasks", "--pid", "--cpu-list", cpus, pid) })
+	}
+	file, cgroup := guest.NewFile(t, guest.Dir(t), fits), guest.NewCgroup(t, limit)
+	worker := cgroup.Worker(t)
+	worker.Pin(t)
+	worker.Read(t, file, guest.Pages(0, pages))
+	if s := cgroup.Attach(t, "lru").Active(t); s.TrackedPages < pages {
+		t.Errorf("want %d pages tracked, got %+v", pages, s)
+	}
 }
 
 func TestLiveSwitch(t *testing.T) {
