@@ -19,6 +19,7 @@ import (
 	"github.com/cachebpf/cachebpf/internal/config"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/kernel"
+	"github.com/cachebpf/cachebpf/test/lab/installed"
 )
 
 const mglruSwitch = "/sys/kernel/mm/lru_gen/enabled"
@@ -102,9 +103,11 @@ func (h *Host) background(ctx context.Context, back *undo, ready func() bool, ar
 	var output strings.Builder
 	cmd := exec.Command(h.cachebpf, args...)
 	cmd.Stderr = &output
-	if err := cmd.Start(); err != nil {
+	dir := "/sys/fs/cgroup/cachebpf-bench-" + args[0]
+	if err := installed.StartAgent(cmd, dir); err != nil {
 		return err
 	}
+	back.add(func() error { return os.RemoveAll(dir) })
 	back.add(func() error {
 		if err := errors.Join(cmd.Process.Signal(syscall.SIGTERM), cmd.Wait()); err != nil {
 			return fmt.Errorf("%s: %w: %s", cmd, err, &output)

@@ -20,11 +20,14 @@ import (
 	"github.com/cachebpf/cachebpf/internal/record"
 	"github.com/cachebpf/cachebpf/internal/request"
 	"github.com/cachebpf/cachebpf/policies"
+	"github.com/cachebpf/cachebpf/test/lab/installed"
 	"github.com/cachebpf/cachebpf/test/lab/job"
 )
 
 // agent runs in a bare guest, which has no systemd to start it.
 var agent *exec.Cmd
+
+const agentCgroup = "/sys/fs/cgroup/agent"
 
 // AgentLog has all that the agents of this guest have logged.
 const AgentLog = "/run/agent.log"
@@ -76,7 +79,7 @@ func MainWithEngine(m *testing.M) {
 		err = exec.Command("install", append([]string{"-D", "-m644", "-t", policies.Dir}, compiled...)...).Run()
 	}
 	if err == nil {
-		err = startAgent(exec.Command("cachebpf", "agent"))
+		err = startAgent(agentCgroup)
 	}
 	if err != nil {
 		log.Fatal(err)
@@ -84,14 +87,14 @@ func MainWithEngine(m *testing.M) {
 	os.Exit(m.Run())
 }
 
-func startAgent(cmd *exec.Cmd) error {
-	agent = cmd
+func startAgent(in Cgroup) error {
+	agent = exec.Command("cachebpf", "agent")
 	kept, err := os.OpenFile(AgentLog, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o644)
 	if err != nil {
 		return err
 	}
 	agent.Stderr = io.MultiWriter(os.Stderr, kept)
-	if err := agent.Start(); err != nil {
+	if err := installed.StartAgent(agent, string(in)); err != nil {
 		return err
 	}
 	for deadline := time.Now().Add(time.Minute); ; time.Sleep(50 * time.Millisecond) {
@@ -104,13 +107,13 @@ func startAgent(cmd *exec.Cmd) error {
 // StartAgent starts the agent again after StopAgent.
 func StartAgent(tb testing.TB) {
 	tb.Helper()
-	Must(tb, startAgent(exec.Command("cachebpf", "agent")))
+	StartAgentIn(tb, agentCgroup)
 }
 
-// StartAgentIn is StartAgent in a cgroup of its own, as it is installed.
+// StartAgentIn is StartAgent in a cgroup that no earlier agent has been charged to.
 func StartAgentIn(tb testing.TB, c Cgroup) {
 	tb.Helper()
-	Must(tb, startAgent(c.Command(tb, "cachebpf", "agent")))
+	Must(tb, startAgent(c))
 }
 
 // StopAgent ends the agent with a signal.

@@ -17,6 +17,9 @@ const (
 	agentEnabled = unitDir + "/sockets.target.wants/" + agentSocket
 )
 
+// AgentCPUWeight is ten times a container's: the agent has to stay ahead of those that fill the room it makes.
+const AgentCPUWeight = 1000
+
 const socketUnit = `# Written by "cachebpf install". Override it with "systemctl edit".
 [Unit]
 Description=cachebpf agent socket
@@ -42,6 +45,9 @@ StartLimitIntervalSec=0
 ExecStart=%s agent
 Restart=on-failure
 RestartSec=1
+# A weight counts only among siblings, and containers are in several slices.
+Slice=-.slice
+CPUWeight=%d
 # A self-test on a disk that hangs cannot be killed, and must not hold up a restart.
 KillMode=process
 TimeoutStopSec=5
@@ -72,7 +78,7 @@ func wireAgent(p *plan, binDir string) error {
 	}
 	changed := p.add(
 		change{name: filepath.Join(unitDir, agentSocket), data: []byte(socketUnit), mode: 0o644},
-		change{name: filepath.Join(unitDir, agentService), data: fmt.Appendf(nil, serviceUnit, program), mode: 0o644},
+		change{name: filepath.Join(unitDir, agentService), data: fmt.Appendf(nil, serviceUnit, program, AgentCPUWeight), mode: 0o644},
 		change{name: agentEnabled, link: filepath.Join(unitDir, agentSocket)},
 	)
 	if !p.host.systemdRuns() {
