@@ -83,7 +83,7 @@ func (w *work) afterRound(due engine.Due, err error) {
 		w.reviews.End(now, due.Reviewed)
 	}
 	if news := w.failure.note(err); news && endsAttachment(err) {
-		w.loop.checkAt = asap
+		w.loop.checkAt, w.loop.readAt = asap, time.Time{}
 	} else if news {
 		w.loop.log().WithError(err).Warn("a round has failed, and will be tried again")
 	}

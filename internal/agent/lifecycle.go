@@ -55,7 +55,7 @@ func (l *loop) settle(rec record.Record, w *work, err error) {
 		}
 		return
 	}
-	l.rec, l.checkAt = rec, time.Now().Add(stopWatch)
+	l.rec, l.checkAt, l.readAt = rec, time.Now().Add(stopWatch), time.Time{}
 	if l.trouble.note(err) && !errors.Is(err, errInFlux) {
 		l.log().WithError(err).Warn("cannot attach the policy now, and will try again")
 	}
@@ -156,6 +156,10 @@ func (l *loop) checkRecord(now time.Time) {
 	if l.checkAt = now.Add(stopWatch); l.rec.Declared {
 		l.checkAt = now.Add(engine.CheckupInterval)
 	}
+	if now.Sub(l.readAt) < engine.CheckupInterval && !l.rec.Stopped() {
+		return
+	}
+	l.readAt = now
 	// In this order, for the reason that reopen gives.
 	inFlux := l.agent.records.HasIntent(l.id)
 	switch rec, err := l.agent.records.Read(l.id); {

@@ -43,8 +43,9 @@ type loop struct {
 	jobs     int
 	changing bool
 	queued   []func()
-	// checkAt is when the record is next looked at, and releasing says that the agent has been asked to free it.
-	checkAt   time.Time
+	// The target is next looked at by checkAt. The record costs far more, and was last read at readAt.
+	checkAt, readAt time.Time
+	// releasing says that the agent has been asked to free the record.
 	releasing bool
 	questions []question
 }

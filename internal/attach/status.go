@@ -100,11 +100,11 @@ func (m *Manager) describe(ids []string, patience time.Duration) (list []Status)
 	answer := make(chan api.Reports, 1)
 	go func() { answer <- m.ask(ids, patience) }()
 	var names container.Names
-	records := map[string]record.Record{}
+	records, limits := map[string]record.Record{}, cgroup.Limits{}
 	for _, id := range ids {
 		switch rec, err := m.current(id); {
 		case err == nil:
-			records[id], list = rec, append(list, statusOf(rec, &names))
+			records[id], list = rec, append(list, statusOf(rec, &names, limits))
 		case !errors.Is(err, engine.ErrNotAttached):
 			list = append(list, Status{ID: id, Stats: engine.Stats{State: engine.Unknown, Reason: err.Error()}})
 		}
@@ -122,13 +122,13 @@ func (m *Manager) describe(ids []string, patience time.Duration) (list []Status)
 	return list
 }
 
-func statusOf(rec record.Record, names *container.Names) Status {
+func statusOf(rec record.Record, names *container.Names, limits cgroup.Limits) Status {
 	status := Status{
 		ID: rec.ID, Name: nameOf(rec.Target, names), Cgroup: rec.Cgroup, Policy: rec.Policy, Params: rec.Params, Controls: rec.Controls,
 		Engine: rec.Engine, EngineReason: rec.EngineReason, AttachedAt: rec.AttachedAt,
 	}
 	status.CachedBytes, _ = cgroup.CachedBytes(rec.Cgroup) // A cgroup that has just gone caches nothing.
-	if limit := cgroup.Limit(rec.Cgroup); limit != cgroup.Unlimited {
+	if limit := limits.Of(rec.Cgroup); limit != cgroup.Unlimited {
 		status.LimitBytes = limit
 	}
 	return status

@@ -62,7 +62,7 @@ func Contains(ancestor, dir string) bool {
 
 // Populated reports whether a process lives in dir or below it.
 func Populated(dir string) (bool, error) {
-	events, err := read(dir, "cgroup.events")
+	events, err := Read(dir, "cgroup.events")
 	return Counters(events).Get("populated") != 0, err
 }
 
@@ -87,42 +87,48 @@ func UsedBytes(dir string) (uint64, error) {
 }
 
 // Limit returns the tightest memory.max or memory.high from dir up to the root.
-func Limit(dir string) uint64 {
-	limit := uint64(Unlimited)
-	for ; dir != Root && dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
-		limit = min(limit, OwnLimit(dir))
+func Limit(dir string) uint64 { return Limits{}.Of(dir) }
+
+// Limits has those that have been read, since many cgroups share their ancestors.
+type Limits map[string]uint64
+
+// Of is Limit.
+func (known Limits) Of(dir string) uint64 {
+	if dir == Root || dir == filepath.Dir(dir) {
+		return Unlimited
+	} else if _, read := known[dir]; !read {
+		known[dir] = min(OwnLimit(dir), known.Of(filepath.Dir(dir)))
 	}
-	return limit
+	return known[dir]
 }
 
 // OwnLimit is Limit without those of the cgroups above.
 func OwnLimit(dir string) uint64 {
-	limit := uint64(Unlimited)
+	limit, _ := readLimit(dir) // A missing file is no limit.
+	return limit
+}
+
+func readLimit(dir string) (limit uint64, errs error) {
+	limit = Unlimited
 	for _, name := range []string{"memory.max", "memory.high"} {
-		// Neither a missing file nor "max" is a limit.
-		if bytes, err := readNumber(dir, name); err == nil {
+		bytes, err := readNumber(dir, name)
+		if errs = errors.Join(errs, err); err == nil {
 			limit = min(limit, bytes)
 		}
 	}
-	return limit
+	return limit, errs
 }
 
 // Protection returns the larger of dir's own memory.min and memory.low.
 func Protection(dir string) uint64 {
-	var protection uint64
-	for _, name := range []string{"memory.min", "memory.low"} {
-		if text, _ := read(dir, name); text == "max" {
-			return Unlimited
-		} else if bytes, err := strconv.ParseUint(text, 10, 64); err == nil {
-			protection = max(protection, bytes)
-		}
-	}
-	return protection
+	hard, _ := readNumber(dir, "memory.min") // A missing file protects nothing.
+	soft, _ := readNumber(dir, "memory.low")
+	return max(hard, soft)
 }
 
 // MemoryStat returns the counters of dir's memory.stat.
 func MemoryStat(dir string) (Counters, error) {
-	stat, err := read(dir, "memory.stat")
+	stat, err := Read(dir, "memory.stat")
 	return Counters(stat), err
 }
 
@@ -134,7 +140,7 @@ func SwappedBytes(dir string) uint64 {
 
 // DiskBytesRead returns what dir and those below it have read from block devices. Without the io controller it is 0.
 func DiskBytesRead(dir string) (total uint64) {
-	stat, _ := read(dir, "io.stat")
+	stat, _ := Read(dir, "io.stat")
 	for field := range strings.FieldsSeq(stat) {
 		if value, ok := strings.CutPrefix(field, "rbytes="); ok {
 			bytes, _ := strconv.ParseUint(value, 10, 64)

@@ -10,7 +10,7 @@ import (
 func CPUQuota(dir string) (cpus float64, holder string) {
 	for ; dir != Root && dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
 		// Neither a missing file nor "max" is a quota.
-		data, _ := read(dir, "cpu.max")
+		data, _ := Read(dir, "cpu.max")
 		var quota, period float64
 		if _, err := fmt.Sscan(data, &quota, &period); err == nil && (cpus == 0 || quota/period < cpus) {
 			cpus, holder = quota/period, dir
@@ -21,6 +21,6 @@ func CPUQuota(dir string) (cpus float64, holder string) {
 
 // CPUTime returns what dir and those below it have used.
 func CPUTime(dir string) (time.Duration, error) {
-	stat, err := read(dir, "cpu.stat")
+	stat, err := Read(dir, "cpu.stat")
 	return time.Duration(Counters(stat).Get("usage_usec")) * time.Microsecond, err
 }

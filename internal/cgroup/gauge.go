@@ -95,12 +95,11 @@ func (g *Gauge) Close() error {
 func (g *Gauge) Read() (Reading, error) {
 	if time.Since(g.limitsAt) > LimitsTTL {
 		for i, l := range g.levels {
-			hard, hardErr := readLimit(l.dir, "memory.max")
-			soft, softErr := readLimit(l.dir, "memory.high")
-			if err := errors.Join(hardErr, softErr); err != nil {
+			limit, err := readLimit(l.dir)
+			if err != nil {
 				return Reading{}, err
 			}
-			g.levels[i].limit = min(hard, soft)
+			g.levels[i].limit = min(limit/page.Size, noLimit)
 		}
 		if slices.ContainsFunc(g.levels[1:], func(l level) bool { return l.limit != noLimit }) {
 			g.protected = Protection(g.dir) / page.Size
@@ -170,25 +169,12 @@ func (g *Gauge) Census() (Census, error) {
 	}, err
 }
 
-func readLimit(dir, name string) (uint64, error) {
-	fd, err := unix.Open(filepath.Join(dir, name), unix.O_RDONLY|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return 0, fmt.Errorf("read the cgroup's %s: %w", name, err)
-	}
-	defer unix.Close(fd)
-	return readPages(fd)
-}
-
 func readPages(fd int) (uint64, error) {
 	var buffer [32]byte
 	n, err := unix.Pread(fd, buffer[:], 0)
 	if err != nil {
 		return 0, fmt.Errorf("read the cgroup's memory: %w", err)
 	}
-	text := string(bytes.TrimSpace(buffer[:n]))
-	if text == "max" {
-		return noLimit, nil
-	}
-	size, err := strconv.ParseUint(text, 10, 64)
-	return min(size/page.Size, noLimit), err
+	size, err := strconv.ParseUint(string(bytes.TrimSpace(buffer[:n])), 10, 64)
+	return size / page.Size, err
 }

@@ -87,6 +87,18 @@ func (c *Channel) Counters() Counters {
 	}
 }
 
+// PinnedCounters returns those of the channel whose map is pinned at path.
+func PinnedCounters(path string) (Counters, error) {
+	m, err := ebpf.LoadPinnedMap(path, nil)
+	if err != nil {
+		return Counters{}, fmt.Errorf("open the policy's channel: %w", err)
+	}
+	defer m.Close()
+	copied := Channel{shared: new(probesCachebpfChannel)}
+	err = m.Lookup(uint32(0), unsafe.Pointer(copied.shared))
+	return copied.Counters(), err
+}
+
 // AddLost counts events that never came to the channel.
 func (c *Channel) AddLost(changes, uses uint64) {
 	atomic.AddUint64(&c.shared.LostEvents, changes)

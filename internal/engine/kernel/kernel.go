@@ -4,7 +4,6 @@
 package kernel
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -94,7 +93,7 @@ func (e *Engine) Attach(spec engine.Spec, _ engine.Owner) (engine.Attachment, er
 
 func awaitAdoption(dir string) {
 	for start := time.Now(); time.Since(start) < adoptionPatience; time.Sleep(time.Millisecond + time.Since(start)/8) {
-		if stat, _ := os.ReadFile(filepath.Join(dir, statFile)); !bytes.Contains(stat, []byte("\nadopting 1")) {
+		if stat, _ := cgroup.Read(dir, statFile); cgroup.Counters(stat).Get("adopting") == 0 {
 			return
 		}
 	}

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -86,7 +85,7 @@ func (s *state) judge(dir string, stats engine.Stats) (changed bool, err error) 
 func hasPolicyBelow(dir string) (found bool) {
 	_ = filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && entry.IsDir() && path != dir {
-			stat, _ := os.ReadFile(filepath.Join(path, statFile)) // A cgroup without the file has no policy.
+			stat, _ := cgroup.Read(path, statFile) // A cgroup without the file has no policy.
 			found = found || len(stat) > 0
 		}
 		return nil
@@ -120,11 +119,11 @@ func (s state) complete(spec engine.Spec, stats engine.Stats, absence string) en
 }
 
 func readStat(dir string) (stats engine.Stats, err error) {
-	text, err := os.ReadFile(filepath.Join(dir, statFile))
+	text, err := cgroup.Read(dir, statFile)
 	if err != nil && !cgroup.IsGone(err) {
 		return stats, err
 	}
-	if stats, err = parseStat(string(text)); err != nil {
+	if stats, err = parseStat(text); err != nil {
 		err = fmt.Errorf("%s: %w", statFile, err)
 	}
 	return stats, err

@@ -2,16 +2,12 @@ package portable
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
-
-	"github.com/cilium/ebpf"
 
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
 	"github.com/cachebpf/cachebpf/internal/engine/health"
-	"github.com/cachebpf/cachebpf/internal/engine/pins"
 	"github.com/cachebpf/cachebpf/internal/page"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
@@ -59,30 +55,19 @@ func (a *attachment) Estimate() engine.Estimate {
 	return a.ReadEstimate().Under(a.spec.Mode(), a.examined.Load().Following)
 }
 
-// Inspect has no counters for the pins of another release.
-func (e *Engine) Inspect(spec engine.Spec, absence string) (stats engine.Stats, err error) {
+// Inspect takes the pins of another release for none.
+func (e *Engine) Inspect(spec engine.Spec, absence string) (engine.Stats, error) {
 	found := examined{gone: !spec.CgroupExists()}
-	err = e.Peek(spec.ID, func(dir pins.Dir, _ bool) error {
-		if err := dir.ReadState(spec, &found.state); errors.Is(err, engine.ErrNotAttached) {
-			stats = engine.Stats{State: engine.Suspended, Reason: absence}
-			return nil
-		} else if err != nil {
-			return err
-		}
-		m, err := ebpf.LoadPinnedMap(dir.MapPath(driver.ChannelMap), nil)
-		if err != nil {
-			return fmt.Errorf("open the policy's channel: %w", err)
-		}
-		defer m.Close()
-		channel, err := pagecache.OpenChannel(m)
-		if err != nil {
-			return err
-		}
-		defer channel.Close()
-		stats = found.stats(spec, channel.Counters(), absence)
-		stats.Estimate = dir.ReadEstimate().Under(spec.Mode(), found.Following)
-		return nil
-	})
+	dir, err := e.Dir(spec.ID)
+	if err == nil {
+		err = dir.ReadState(spec, &found.state)
+	}
+	if err != nil {
+		return engine.Stats{}, err
+	}
+	counters, err := pagecache.PinnedCounters(dir.MapPath(driver.ChannelMap))
+	stats := found.stats(spec, counters, absence)
+	stats.Estimate = dir.ReadEstimate().Under(spec.Mode(), found.Following)
 	return stats, err
 }
 
