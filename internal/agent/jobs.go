@@ -3,8 +3,8 @@ package agent
 import (
 	"time"
 
+	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/internal/auto"
-	"github.com/cachebpf/cachebpf/internal/cpu"
 	"github.com/cachebpf/cachebpf/internal/engine"
 )
 
@@ -97,20 +97,15 @@ func (w *work) afterRound(due engine.Due, err error) {
 
 // load serves a change first, since that brings new tables too.
 func (w *work) load() {
+	var policy *bpf.Policy
 	c := w.change
 	if w.reload = false; c == nil || c.begun {
 		c = nil
 	} else {
-		c.begun = true
+		c.begun, policy = true, c.InForce()
 	}
 	w.start(&w.loading, func() func() {
-		var loaded engine.Loaded
-		var err error
-		if c == nil {
-			loaded, err = w.policy.Load(nil)
-		} else {
-			cpu.Politely(func() { loaded, err = w.policy.Load(c.InForce()) })
-		}
+		loaded, err := w.policy.Load(policy)
 		return func() {
 			if w.loaded = loaded; loaded == nil && c != nil {
 				c.ended, c.err = true, err

@@ -87,7 +87,7 @@ func (s *sampler) options() (auto.Options, error) {
 // step takes the sample's events, as far as the cgroup's CPU quota allows. The sample keeps the rest.
 // With flush it takes all of them, and not only whole batches. It may return a change for auto, which settle must hear of.
 func (s *sampler) step(flush bool) (_ sampled, change *auto.Change) {
-	work := func() {
+	s.quota.Charge(func() {
 		if s.unsampled || time.Since(s.failedAt) < max(retryPause, s.pause) || !s.quota.Allows() {
 			return
 		}
@@ -100,12 +100,7 @@ func (s *sampler) step(flush bool) (_ sampled, change *auto.Change) {
 		} else if s.estimator.Racing() || time.Since(s.startedAt) > engine.CheckupInterval {
 			s.failure = "" // A failure to load the miniatures comes back only with the next eviction.
 		}
-	}
-	if flush {
-		s.quota.Charge(work)
-	} else {
-		cpu.Politely(func() { s.quota.Charge(work) })
-	}
+	})
 	return s.publish(flush), change
 }
 

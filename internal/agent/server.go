@@ -57,8 +57,7 @@ func Run(ctx context.Context) error {
 	}
 	// Each attachment has a few dozen open. With fewer than this, the agent still serves as many as it can.
 	_ = unix.Setrlimit(unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: maxFiles, Max: maxFiles})
-	cpu.RaisePriority()
-	cpu.KeepTidy()
+	cpu.Manage()
 
 	a := newAgent(record.Dir, budget, manager.Release, kernel.New(budget), stock)
 	defer a.close(exitPatience)

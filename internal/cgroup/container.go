@@ -15,13 +15,13 @@ const crunSubgroup = "container"
 // created, given its first process. The bundle's cgroupsPath would not do: its
 // meaning depends on the cgroup driver and on nesting.
 func OfContainer(pid int) (string, error) {
-	dir, err := ofProcess(fmt.Sprint(pid))
+	dir, err := OfProcess(fmt.Sprint(pid))
 	if err != nil {
 		return "", err
 	}
 	dir = InScope(Scope(dir))
 	// With cgroups disabled, the container shares the cgroup of whoever started it.
-	if own, err := ofProcess("self"); err == nil && Contains(dir, own) {
+	if own, err := OfProcess("self"); err == nil && Contains(dir, own) {
 		return "", fmt.Errorf("the container has no cgroup of its own, and a policy on %s would affect others; start it with cgroups enabled", dir)
 	}
 	return dir, nil
@@ -45,7 +45,8 @@ func InScope(scope string) string {
 	return scope
 }
 
-func ofProcess(pid string) (string, error) {
+// OfProcess takes a pid, or "self".
+func OfProcess(pid string) (string, error) {
 	data, err := os.ReadFile(filepath.Join("/proc", pid, "cgroup"))
 	if err != nil {
 		return "", fmt.Errorf("find the cgroup of process %s: %w", pid, err)

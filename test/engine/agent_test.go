@@ -142,6 +142,22 @@ func TestTheKernelEngineIsJudgedWithoutTheAgent(t *testing.T) {
 }
 
 // The test is the engine's owner here, so it sees each round.
+func TestTheAgentWeighsMoreOnlyWhileAStreamNeedsIt(t *testing.T) {
+	guest.OnlyOn(t, engine.Portable)
+	expect := func(want string, meanwhile func()) {
+		guest.Eventually(t, func() error {
+			if meanwhile(); strings.TrimSpace(guest.Read(t, guest.AgentCgroup+"/cpu.weight")) != want {
+				return errors.New("want a CPU weight of " + want)
+			}
+			return nil
+		})
+	}
+	file, b := guest.NewFile(t, guest.Dir(t), tooBig), newBox(t, "fifo")
+	expect("100", func() {})
+	expect("5000", func() { b.Scan(t, file, guest.ReadSize) })
+	expect("100", func() {})
+}
+
 func TestEvictionGoesOnThroughAResync(t *testing.T) {
 	guest.OnlyOn(t, engine.Portable)
 	const size = 320 * guest.MiB

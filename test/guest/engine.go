@@ -27,7 +27,8 @@ import (
 // agent runs in a bare guest, which has no systemd to start it.
 var agent *exec.Cmd
 
-const agentCgroup = "/sys/fs/cgroup/agent"
+// AgentCgroup is its own.
+const AgentCgroup = "/sys/fs/cgroup/agent"
 
 // AgentLog has all that the agents of this guest have logged.
 const AgentLog = "/run/agent.log"
@@ -79,7 +80,7 @@ func MainWithEngine(m *testing.M) {
 		err = exec.Command("install", append([]string{"-D", "-m644", "-t", policies.Dir}, compiled...)...).Run()
 	}
 	if err == nil {
-		err = startAgent(agentCgroup)
+		err = startAgent(AgentCgroup)
 	}
 	if err != nil {
 		log.Fatal(err)
@@ -107,7 +108,7 @@ func startAgent(in Cgroup) error {
 // StartAgent starts the agent again after StopAgent.
 func StartAgent(tb testing.TB) {
 	tb.Helper()
-	StartAgentIn(tb, agentCgroup)
+	StartAgentIn(tb, AgentCgroup)
 }
 
 // StartAgentIn is StartAgent in a cgroup that no earlier agent has been charged to.

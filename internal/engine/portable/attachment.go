@@ -12,7 +12,6 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/budget"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
-	"github.com/cachebpf/cachebpf/internal/cpu"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
 	"github.com/cachebpf/cachebpf/internal/engine/health"
@@ -68,7 +67,6 @@ type attachment struct {
 	review   *review
 	sweeps   sweeps
 	sizing   sizing
-	pace     cpu.Pace
 	// monitor is nil until the policy's first round.
 	monitor *health.Monitor
 

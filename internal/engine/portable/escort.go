@@ -8,7 +8,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/cachebpf/cachebpf/internal/cpu"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
@@ -45,7 +44,6 @@ func (a *attachment) runEscort() (due engine.Due, err error) {
 		return due, fmt.Errorf("follow the reader: %w", err)
 	}
 	e, end := &a.escort, time.Now().Add(escortTime)
-	cpu.Calm(2 * escortTime)
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	var anywhere unix.CPUSet

@@ -8,7 +8,6 @@ import (
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
-	"github.com/cachebpf/cachebpf/internal/cpu"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
@@ -21,20 +20,11 @@ const initPassive = 1
 
 func (l *loaded) Install() (err error) {
 	a := l.attachment
-	// Nothing is evicted until the next policy has taken the cache over.
-	if l.resizes || a.promisesBounds(l.state) {
-		err = l.install()
-	} else {
-		cpu.Politely(func() { err = l.install() })
-	}
-	if l.resizes && err != nil {
-		a.noteGrowth(err)
-	}
-	return err
-}
-
-func (l *loaded) install() error {
-	a := l.attachment
+	defer func() {
+		if l.resizes && err != nil {
+			a.noteGrowth(err)
+		}
+	}()
 	// A policy that starts afresh must find no victims of this one's in the queue.
 	if !l.carries {
 		if err := a.policy.update(); err != nil {

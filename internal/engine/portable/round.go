@@ -57,27 +57,15 @@ func (a *attachment) doChores(chores engine.Chores) (due engine.Due, err error) 
 	return a.runEscort()
 }
 
-// pacedRound does a round now, unless the cgroup's CPU quota is used up. If it has time to spare, it gives way to the readers.
+// pacedRound does a round now, unless the cgroup's CPU quota is used up.
 func (a *attachment) pacedRound() (due engine.Due, err error) {
-	quota := a.owner.Quota
-	quota.Charge(func() {
-		if !quota.Allows() {
-			due.After = quota.Pause()
-			return
-		}
-		start := time.Now()
-		if a.pace.Leisurely() && !a.headroom.Hurried && !a.promisesBounds(a.state) {
-			cpu.Politely(func() { due, err = a.round() })
-		} else {
-			due, err = a.round()
-		}
-		a.pace.Note(start, time.Now())
-	})
+	if quota := a.owner.Quota; quota.Allows() {
+		quota.Charge(func() { due, err = a.round() })
+	} else {
+		due.After = quota.Pause()
+	}
 	return due, err
 }
-
-// promisesBounds reports whether the attachment has controls that a late round would break.
-func (a *attachment) promisesBounds(s state) bool { return s.Tracks || a.spec.Controls.Cap.IsSet() }
 
 // round is all the work for one wake-up.
 func (a *attachment) round() (due engine.Due, err error) {
@@ -108,6 +96,9 @@ func (a *attachment) round() (due engine.Due, err error) {
 	capCredit, again, err := a.keepCap(flow)
 	if err != nil {
 		return due, err
+	}
+	if flow.Streams() && (a.escort.wanted() || a.state.Tracks) {
+		cpu.Hurry()
 	}
 	// After the eviction, so that the next finds the latest faults to be the latest uses.
 	if err := a.sweepMappings(memory, flow); err != nil {

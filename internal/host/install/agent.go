@@ -17,8 +17,8 @@ const (
 	agentEnabled = unitDir + "/sockets.target.wants/" + agentSocket
 )
 
-// AgentCPUWeight is ten times a container's: the agent has to stay ahead of those that fill the room it makes.
-const AgentCPUWeight = 1000
+// AgentCPUWeight is that of a whole slice of containers. The agent raises it while it has to hurry.
+const AgentCPUWeight = 100
 
 const socketUnit = `# Written by "cachebpf install". Override it with "systemctl edit".
 [Unit]
@@ -45,7 +45,7 @@ StartLimitIntervalSec=0
 ExecStart=%s agent
 Restart=on-failure
 RestartSec=1
-# A weight counts only among siblings, and containers are in several slices.
+# A weight counts among siblings: these are to be slices, not single containers.
 Slice=-.slice
 CPUWeight=%d
 # A self-test on a disk that hangs cannot be killed, and must not hold up a restart.
