@@ -44,7 +44,7 @@ func TestAddHooksKeepsTheRest(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	for _, kept := range []string{`"future":{"field":[1,"two"]}`, "18446744073709551615", "9007199254740993", `"novel":true`} {
+	for _, kept := range []string{`"future": {"field": [1, "two"]}`, "18446744073709551615", "9007199254740993", `"novel":true`} {
 		if !bytes.Contains(edited, []byte(kept)) {
 			t.Errorf("%s is lost from %s", kept, edited)
 		}

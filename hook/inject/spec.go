@@ -3,15 +3,11 @@ package inject
 import (
 	"bytes"
 	"encoding/json"
-	"fmt"
-	"slices"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
+	"github.com/tidwall/gjson"
+	"github.com/tidwall/sjson"
 )
-
-// object keeps what it does not look at as it was written: fields of newer
-// specs, and integers that a float64 would round.
-type object map[string]json.RawMessage
 
 // Annotations returns the annotations of a bundle's config.json, or nothing if
 // none of them can be cachebpf's.
@@ -26,60 +22,21 @@ func Annotations(spec []byte) (map[string]string, error) {
 	return parsed.Annotations, err
 }
 
-// AddHooks returns a bundle's config.json with the hook at each stage that
-// lacks it.
+// AddHooks returns a bundle's config.json with the hook at each stage that lacks it. All
+// else stays as it was written: fields of newer specs, and integers that a float64 would round.
 func AddHooks(spec []byte, binary string) ([]byte, error) {
-	root, err := parseObject(spec)
-	if err != nil {
+	if err := json.Unmarshal(spec, new(struct{ Hooks specs.Hooks })); err != nil {
 		return nil, err
-	}
-	hooks, err := parseObject(root["hooks"])
-	if err != nil {
-		return nil, fmt.Errorf("hooks: %w", err)
 	}
 	for _, stage := range []string{CreateRuntime, Poststop} {
-		if hooks[stage], err = appendOnce(hooks[stage], Entry(binary, stage)); err != nil {
-			return nil, fmt.Errorf("hooks.%s: %w", stage, err)
+		present, hooks := false, []any{}
+		for _, other := range gjson.GetBytes(spec, "hooks."+stage).Array() {
+			present = present || other.Get("[args.0,args.1,args.2]").Raw == `["cachebpf","hook","`+stage+`"]`
+			hooks = append(hooks, json.RawMessage(other.Raw))
+		}
+		if !present {
+			spec, _ = sjson.SetBytes(spec, "hooks."+stage, append(hooks, Entry(binary, stage))) // The path and the values are valid.
 		}
 	}
-	if root["hooks"], err = json.Marshal(hooks); err != nil {
-		return nil, err
-	}
-	return json.Marshal(root)
-}
-
-func parseObject(raw []byte) (object, error) {
-	var parsed object
-	if raw != nil {
-		if err := json.Unmarshal(raw, &parsed); err != nil {
-			return nil, err
-		}
-	}
-	if parsed == nil {
-		parsed = object{}
-	}
-	return parsed, nil
-}
-
-func appendOnce(list json.RawMessage, entry specs.Hook) (json.RawMessage, error) {
-	var hooks []json.RawMessage
-	if list != nil {
-		if err := json.Unmarshal(list, &hooks); err != nil {
-			return nil, err
-		}
-	}
-	for _, raw := range hooks {
-		var hook specs.Hook
-		if err := json.Unmarshal(raw, &hook); err != nil {
-			return nil, err
-		}
-		if len(hook.Args) >= len(entry.Args) && slices.Equal(hook.Args[:len(entry.Args)], entry.Args) {
-			return list, nil
-		}
-	}
-	raw, err := json.Marshal(entry)
-	if err != nil {
-		return nil, err
-	}
-	return json.Marshal(append(hooks, raw))
+	return spec, nil
 }

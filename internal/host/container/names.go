@@ -1,10 +1,12 @@
 package container
 
 import (
-	"encoding/json"
+	"cmp"
 	"os"
 	"path/filepath"
 	"strings"
+
+	"github.com/tidwall/gjson"
 )
 
 const maxFileBytes = 64 << 20
@@ -25,28 +27,14 @@ type Names struct {
 	podman map[string]string
 }
 
-// spec is the part of a bundle's config.json that leads to a name.
-type spec struct {
-	Annotations map[string]string `json:"annotations"`
-	Mounts      []struct {
-		Source string `json:"source"`
-	} `json:"mounts"`
-}
-
 // Of returns what its runtime calls a container now, or "" if that is unknown.
 // Without a bundle it looks in the default places.
 func (n *Names) Of(id, bundle string) string {
 	if bundle == "" {
 		bundle = findBundle(id)
 	}
-	var s spec
-	if bundle == "" || !readJSON(filepath.Join(bundle, "config.json"), &s) {
-		return ""
-	}
-	if name := dockerName(id, s); name != "" {
-		return name
-	}
-	if name := criName(s.Annotations); name != "" {
+	spec := readJSON(bundle, "config.json")
+	if name := cmp.Or(dockerName(id, spec), criName(spec.Get("annotations").Map())); name != "" || !spec.Exists() {
 		return name
 	}
 	return n.podmanName(id, bundle)
@@ -63,25 +51,23 @@ func findBundle(id string) string {
 
 // dockerName finds Docker's directory for the container, wherever its data root
 // is, by the files that it mounts from there, such as /etc/hostname.
-func dockerName(id string, s spec) string {
-	for _, mount := range s.Mounts {
-		var config struct{ Name string }
-		dir := filepath.Dir(mount.Source)
-		if strings.HasSuffix(dir, "/containers/"+id) && readJSON(filepath.Join(dir, "config.v2.json"), &config) {
-			return strings.TrimPrefix(config.Name, "/")
+func dockerName(id string, spec gjson.Result) string {
+	for _, source := range spec.Get("mounts.#.source").Array() {
+		if dir := filepath.Dir(source.Str); strings.HasSuffix(dir, "/containers/"+id) {
+			return strings.TrimPrefix(readJSON(dir, "config.v2.json").Get("Name").Str, "/")
 		}
 	}
 	return ""
 }
 
 // criName returns NAMESPACE/POD/CONTAINER from containerd's or CRI-O's annotations.
-func criName(annotations map[string]string) string {
+func criName(annotations map[string]gjson.Result) string {
 	for _, keys := range [][3]string{
 		{"io.kubernetes.cri.sandbox-namespace", "io.kubernetes.cri.sandbox-name", "io.kubernetes.cri.container-name"},
 		{"io.kubernetes.pod.namespace", "io.kubernetes.pod.name", "io.kubernetes.container.name"},
 	} {
-		if name := annotations[keys[2]]; name != "" {
-			return annotations[keys[0]] + "/" + annotations[keys[1]] + "/" + name
+		if name := annotations[keys[2]].Str; name != "" {
+			return annotations[keys[0]].Str + "/" + annotations[keys[1]].Str + "/" + name
 		}
 	}
 	return ""
@@ -96,24 +82,20 @@ func (n *Names) podmanName(id, bundle string) string {
 		n.podman = map[string]string{}
 	}
 	for _, list := range []string{"containers.json", "volatile-containers.json"} {
-		var containers []struct {
-			ID    string   `json:"id"`
-			Names []string `json:"names"`
-		}
-		readJSON(filepath.Join(bundle, "..", "..", list), &containers)
-		for _, c := range containers {
-			if len(c.Names) > 0 {
-				n.podman[c.ID] = c.Names[0]
-			}
+		for _, c := range readJSON(bundle, "../../"+list).Array() {
+			n.podman[c.Get("id").Str] = c.Get("names.0").Str
 		}
 	}
 	return n.podman[id]
 }
 
-func readJSON(path string, into any) bool {
-	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() || info.Size() > maxFileBytes {
-		return false
+// readJSON gives nothing for a file that is missing, odd or half written.
+func readJSON(dir, name string) (value gjson.Result) {
+	path := filepath.Join(dir, name)
+	if info, err := os.Stat(path); dir != "" && err == nil && info.Mode().IsRegular() && info.Size() <= maxFileBytes {
+		if data, _ := os.ReadFile(path); gjson.ValidBytes(data) {
+			return gjson.ParseBytes(data)
+		}
 	}
-	data, err := os.ReadFile(path)
-	return err == nil && json.Unmarshal(data, into) == nil
+	return value
 }

@@ -5,11 +5,10 @@ import (
 	"fmt"
 	"os/exec"
 	"regexp"
-	"slices"
-	"strconv"
-	"strings"
 	"sync"
 	"time"
+
+	"golang.org/x/mod/semver"
 
 	"github.com/cachebpf/cachebpf/internal/host/install"
 )
@@ -53,23 +52,11 @@ func judgeRuntime(runtime install.Wiring, banner string) Finding {
 		return Finding{runtime.Name, Warn, runtime.Problem, runtime.Fix}
 	case version == "":
 		return fail(runtime.Name, runtime.Program+" --version gives no version", "reinstall "+runtime.Name)
-	case older(version, need.version):
+	case semver.Compare("v"+version, "v"+need.version) < 0:
 		return fail(runtime.Name, fmt.Sprintf("%s has no %s", version, need.feature), fmt.Sprintf("upgrade to %s or later", need.version))
 	case runtime.Problem != "":
 		return fail(runtime.Name, version+": "+runtime.Problem, runtime.Fix)
 	default:
 		return ok(runtime.Name, version+", wired")
 	}
-}
-
-// older compares the first dotted numbers in two texts.
-func older(a, b string) bool {
-	numbers := func(text string) (parts []int) {
-		for part := range strings.SplitSeq(versionPattern.FindString(text), ".") {
-			n, _ := strconv.Atoi(part) // No version at all counts as 0.
-			parts = append(parts, n)
-		}
-		return parts
-	}
-	return slices.Compare(numbers(a), numbers(b)) < 0
 }

@@ -71,16 +71,16 @@ func parseDaemonConfig(file configFile) (daemonConfig, error) {
 	if c.settings, err = parseObject(file.text); err != nil {
 		return c, fmt.Errorf("%s: %w", file.name, err)
 	}
-	for _, m := range c.settings {
+	for _, spelling := range c.settings.keys() {
 		// Docker takes these for the real keys, and they would win over ours.
-		if key := strings.ToLower(m.key); key != m.key && (key == keyDefault || key == keyRuntimes) {
-			return c, fmt.Errorf("%s: spell %q as %q", file.name, m.key, key)
+		if key := strings.ToLower(spelling); key != spelling && (key == keyDefault || key == keyRuntimes) {
+			return c, fmt.Errorf("%s: spell %q as %q", file.name, spelling, key)
 		}
 	}
-	if c.runtimes, err = parseObject(c.settings.get(keyRuntimes)); err != nil {
+	if c.runtimes, err = parseObject([]byte(c.settings.get(keyRuntimes).Raw)); err != nil {
 		return c, fmt.Errorf("%s: %s: %w", file.name, keyRuntimes, err)
 	}
-	if value := c.settings.get(keyDefault); value != nil && json.Unmarshal(value, &c.defaultRuntime) != nil {
+	if value := c.settings.get(keyDefault); value.Exists() && json.Unmarshal([]byte(value.Raw), &c.defaultRuntime) != nil {
 		return c, fmt.Errorf("%s: %s is not a string", file.name, keyDefault)
 	}
 	return c, nil
@@ -96,7 +96,7 @@ func (h *Host) readDaemonConfig() (daemonConfig, error) {
 
 // entry is empty for a runtime that is missing, or is not an OCI program.
 func (c daemonConfig) entry(name string) (entry runtimeEntry) {
-	_ = json.Unmarshal(c.runtimes.get(name), &entry)
+	_ = json.Unmarshal([]byte(c.runtimes.get(name).Raw), &entry)
 	return entry
 }
 
@@ -109,7 +109,7 @@ func (c daemonConfig) chain() ([]string, error) {
 	switch {
 	case c.defaultRuntime == dockerRuntime || filepath.Base(next.Path) == wrapperProgram:
 		return next.Args, nil
-	case c.runtimes.get(c.defaultRuntime) == nil:
+	case !c.runtimes.get(c.defaultRuntime).Exists():
 		return nil, fmt.Errorf("the default runtime %q is not among the runtimes in %s: correct its name, or make runc the default", c.defaultRuntime, c.name)
 	case !plainPath.MatchString(next.Path):
 		return nil, fmt.Errorf("the default runtime %q has no plain path in %s for cachebpf-runc to run: make runc, or a runtime like it, the default", c.defaultRuntime, c.name)
@@ -142,11 +142,11 @@ func wireDocker(p *plan, binDir string) error {
 	}
 	if config.defaultRuntime != dockerRuntime {
 		// Like daemon.json, the record may hold a proxy's password.
-		p.add(change{name: dockerRecord, data: toJSON(record{recordVersion, config.exists, config.raw}), mode: 0o600})
+		p.add(change{name: dockerRecord, data: []byte(toJSON(record{recordVersion, config.exists, config.raw})), mode: 0o600})
 	}
 	p.add(change{name: wrapperLink, link: filepath.Join(binDir, wrapperProgram)})
 	runtimes := config.runtimes.with(dockerRuntime, toJSON(runtimeEntry{wrapperLink, args}))
-	if p.add(config.save(config.settings.with(keyDefault, toJSON(dockerRuntime)).with(keyRuntimes, runtimes.raw()))) {
+	if p.add(config.save(config.settings.with(keyDefault, toJSON(dockerRuntime)).with(keyRuntimes, string(runtimes)))) {
 		p.reloads = append(p.reloads, []string{"reload", "docker"})
 	}
 	return nil
@@ -156,7 +156,7 @@ func unwireDocker(p *plan) error {
 	h := p.host
 	if !h.exists(wrapperLink) && !h.exists(dockerRecord) {
 		// Someone else's broken file is no reason to fail.
-		if config, err := h.readDaemonConfig(); err != nil || config.runtimes.get(dockerRuntime) == nil {
+		if config, err := h.readDaemonConfig(); err != nil || !config.runtimes.get(dockerRuntime).Exists() {
 			return nil
 		}
 	}
@@ -186,7 +186,7 @@ func (h *Host) readDockerConfigs() (config, original daemonConfig, err error) {
 		return config, original, err
 	}
 	file, err := h.readLimited(dockerRecord, 2*maxConfigSize)
-	if err != nil || !file.exists {
+	if original.settings = "{}"; err != nil || !file.exists {
 		return config, original, err
 	}
 	var saved record
@@ -206,37 +206,34 @@ func (h *Host) readDockerConfigs() (config, original daemonConfig, err error) {
 func (c daemonConfig) unwired(original daemonConfig, keep bool) object {
 	settings := c.settings
 	if c.defaultRuntime == dockerRuntime {
-		earlier := original.settings.get(keyDefault)
-		if original.runtimes.get(original.defaultRuntime) != nil && c.runtimes.get(original.defaultRuntime) == nil {
-			earlier = nil // It has been removed since.
+		earlier := original.settings.get(keyDefault).Raw
+		if original.runtimes.get(original.defaultRuntime).Exists() && !c.runtimes.get(original.defaultRuntime).Exists() {
+			earlier = "" // It has been removed since.
 		}
 		settings = settings.with(keyDefault, earlier)
 	}
-	if keep || c.runtimes.get(dockerRuntime) == nil {
+	if keep || !c.runtimes.get(dockerRuntime).Exists() {
 		return settings
 	}
-	others := c.runtimes.with(dockerRuntime, nil)
+	others := c.runtimes.with(dockerRuntime, "")
 	switch {
-	case len(others) > 0:
-		return settings.with(keyRuntimes, others.raw())
-	case len(original.runtimes) == 0:
-		return settings.with(keyRuntimes, original.settings.get(keyRuntimes))
+	case len(others.keys()) > 0:
+		return settings.with(keyRuntimes, string(others))
+	case len(original.runtimes.keys()) == 0:
+		return settings.with(keyRuntimes, original.settings.get(keyRuntimes).Raw)
 	default:
-		return settings.with(keyRuntimes, nil)
+		return settings.with(keyRuntimes, "")
 	}
 }
 
 // tiedContainers counts the containers that name the wrapper as their runtime.
 // It reads Docker's files, because the daemon may be down.
 func (h *Host) tiedContainers(config daemonConfig) (count int) {
-	var dataRoot string
-	_ = json.Unmarshal(config.settings.get("data-root"), &dataRoot) // Mostly unset.
-	dataRoot = h.resolve(cmp.Or(dataRoot, h.dockerFlag("--data-root"), "/var/lib/docker"), nil)
+	dataRoot := h.resolve(cmp.Or(config.settings.get("data-root").Str, h.dockerFlag("--data-root"), "/var/lib/docker"), nil)
 	// With user namespaces remapped, the containers are one level down.
 	for _, pattern := range []string{"containers/*/hostconfig.json", "[0-9]*.[0-9]*/containers/*/hostconfig.json"} {
 		for _, name := range h.glob(filepath.Join(dataRoot, pattern)) {
-			var container struct{ Runtime string }
-			if file, err := h.read(name); err == nil && json.Unmarshal(file.text, &container) == nil && container.Runtime == dockerRuntime {
+			if file, err := h.read(name); err == nil && object(file.text).get("Runtime").Str == dockerRuntime {
 				count++
 			}
 		}

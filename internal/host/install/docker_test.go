@@ -1,7 +1,6 @@
 package install
 
 import (
-	"encoding/json"
 	"flag"
 	"io"
 	"os"
@@ -63,7 +62,7 @@ func TestUninstallNamesARecordThatItCannotDecode(t *testing.T) {
 	img := newImage(t)
 	img.write(daemonJSON, plainDaemon)
 	img.install("docker")
-	img.write(dockerRecord, string(toJSON(record{recordVersion, true, []byte("{\x00}\x00")})))
+	img.write(dockerRecord, toJSON(record{recordVersion, true, []byte("{\x00}\x00")}))
 	if err := img.Uninstall(t.Context(), nil, Options{Out: io.Discard}); err == nil || !strings.Contains(err.Error(), "delete "+dockerRecord) {
 		t.Errorf("got %v", err)
 	}
@@ -96,7 +95,7 @@ func TestEarlierDefaultIsChainedAndRestored(t *testing.T) {
 		t.Errorf("runtimeArgs: %s", got)
 	}
 
-	img.write(daemonJSON, string(config.settings.with("debug", toJSON(true)).raw()))
+	img.write(daemonJSON, string(config.settings.with("debug", toJSON(true))))
 	img.uninstall()
 	config, err = img.readDaemonConfig()
 	img.must(err)
@@ -134,16 +133,19 @@ func TestUninstallKeepsTheRuntimeOfExistingContainers(t *testing.T) {
 func TestObjectEditTouchesOneKey(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		values := rapid.MapOf(rapid.String(), rapid.SliceOf(rapid.Int64())).Draw(t, "values")
-		key := rapid.String().Draw(t, "key")
-		before, err := parseObject(toJSON(values))
+		key := rapid.SampledFrom([]string{keyDefault, keyRuntimes, dockerRuntime}).Draw(t, "key")
+		if rapid.Bool().Draw(t, "present") {
+			values[key] = nil
+		}
+		before, err := parseObject([]byte(toJSON(values)))
 		if err != nil {
 			t.Fatal(err)
 		}
 		values[key] = []int64{1}
-		want, _ := parseObject(toJSON(values))
-		got, err := parseObject(before.with(key, json.RawMessage("[1]")).format(nil))
+		want, _ := parseObject([]byte(toJSON(values)))
+		got, err := parseObject(before.with(key, "[1]").format(nil))
 		if err != nil || !got.equal(want) {
-			t.Fatalf("got %s, %v; want %s", got.raw(), err, want.raw())
+			t.Fatalf("got %s, %v; want %s", got, err, want)
 		}
 	})
 }
@@ -157,7 +159,7 @@ func FuzzDaemonConfig(f *testing.F) {
 			return
 		}
 		if again, err := parseObject(config.settings.format(data)); err != nil || !again.equal(config.settings) {
-			t.Errorf("written as %s: %v", again.raw(), err)
+			t.Errorf("written as %s: %v", again, err)
 		}
 	})
 }

@@ -113,12 +113,12 @@ func (h *Host) releaseDocker(ctx context.Context) (err error) {
 // reloadDocker returns once the daemon runs with settings. A reload keeps what
 // the file leaves out, so the two keys are spelled out for it.
 func (h *Host) reloadDocker(ctx context.Context, config daemonConfig, settings object) error {
-	want, err := parseDaemonConfig(configFile{text: settings.raw()})
+	want, err := parseDaemonConfig(configFile{text: []byte(settings)})
 	if err != nil {
 		return err
 	}
 	wantDefault := cmp.Or(want.defaultRuntime, "runc")
-	if err := h.apply(config.save(settings.with(keyDefault, toJSON(wantDefault)).with(keyRuntimes, want.runtimes.raw()))); err != nil {
+	if err := h.apply(config.save(settings.with(keyDefault, toJSON(wantDefault)).with(keyRuntimes, string(want.runtimes)))); err != nil {
 		return err
 	}
 	pid := h.dockerPID()
@@ -133,7 +133,7 @@ func (h *Host) reloadDocker(ctx context.Context, config daemonConfig, settings o
 	for ctx.Err() == nil {
 		info, err := askDocker(ctx)
 		_, listed := info.Runtimes[dockerRuntime]
-		if err == nil && info.DefaultRuntime == wantDefault && (!listed || want.runtimes.get(dockerRuntime) != nil) {
+		if err == nil && info.DefaultRuntime == wantDefault && (!listed || want.runtimes.get(dockerRuntime).Exists()) {
 			return nil
 		}
 		time.Sleep(200 * time.Millisecond)

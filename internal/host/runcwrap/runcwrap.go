@@ -9,6 +9,8 @@ import (
 	"path/filepath"
 	"syscall"
 
+	"github.com/google/renameio/v2"
+
 	"github.com/cachebpf/cachebpf/hook/inject"
 )
 
@@ -68,7 +70,7 @@ func addHooks(path string, spec []byte) error {
 		return err
 	}
 	if spec, err = inject.AddHooks(spec, binary); err == nil {
-		err = replaceFile(path, spec)
+		err = renameio.WriteFile(path, spec, 0o600, renameio.WithTempDir(filepath.Dir(path)))
 	}
 	if err != nil {
 		return fmt.Errorf("add the hook to %s: %w", path, err)
@@ -88,23 +90,6 @@ func findHook() (string, error) {
 		return "", errors.New("the cachebpf program is neither beside cachebpf-runc nor in PATH; install it again")
 	}
 	return path, nil
-}
-
-// replaceFile leaves the old content when it fails. It does not sync: a bundle
-// has no use after a crash of the host.
-func replaceFile(path string, data []byte) error {
-	info, err := os.Stat(path)
-	if err != nil {
-		return err
-	}
-	temp := path + ".cachebpf"
-	if err = os.WriteFile(temp, data, info.Mode().Perm()); err == nil {
-		err = os.Rename(temp, path)
-	}
-	if err != nil {
-		_ = os.Remove(temp)
-	}
-	return err
 }
 
 func (inv invocation) report(level string, err error) {
