@@ -73,7 +73,7 @@ func Policies() []string { return policies.Names() }
 // The policy outlives the calling process. After the target has stopped, the next call of
 // this package or the next cachebpf command frees it.
 func Attach(target string, opts Options) error {
-	manager, match, err := find(target)
+	manager, match, err := attach.Find(target, ignore)
 	if err == nil {
 		_, err = manager.Attach(match.Target, opts.request())
 	}
@@ -82,7 +82,7 @@ func Attach(target string, opts Options) error {
 
 // Detach returns a target to the kernel's own policy. One that has no policy is no error.
 func Detach(target string) error {
-	manager, match, err := find(target)
+	manager, match, err := attach.Find(target, ignore)
 	if err != nil || !match.Attached {
 		return err
 	}
@@ -91,7 +91,7 @@ func Detach(target string) error {
 
 // StatusOf describes a target's policy, or returns [ErrNotAttached].
 func StatusOf(target string) (Status, error) {
-	manager, match, err := find(target)
+	manager, match, err := attach.Find(target, ignore)
 	if err != nil {
 		return Status{}, err
 	}
@@ -104,7 +104,7 @@ func StatusOf(target string) (Status, error) {
 
 // List describes all policies on the host, in the order of their targets' names.
 func List() ([]Status, error) {
-	manager, err := open()
+	manager, err := attach.OpenSwept(ignore)
 	if err != nil {
 		return nil, err
 	}
@@ -116,19 +116,5 @@ func List() ([]Status, error) {
 	return list, err
 }
 
-func open() (*attach.Manager, error) {
-	manager, err := attach.Open()
-	if err == nil {
-		_ = manager.Sweep() // Another target's leftovers must not fail this call. The commands report them.
-	}
-	return manager, err
-}
-
-func find(target string) (*attach.Manager, attach.Match, error) {
-	manager, err := open()
-	if err != nil {
-		return nil, attach.Match{}, err
-	}
-	match, err := manager.Resolve(target)
-	return manager, match, err
-}
+// Another target's leftovers must not fail a call. The commands report them.
+func ignore(error) {}

@@ -117,13 +117,8 @@ func (p *Policy) param(name string) (Param, error) {
 		}
 		names = append(names, param.Name)
 	}
-	return Param{}, fmt.Errorf("policy %s: %w", p.Name, unknownParamError(suggest.Unknown("parameter", name, names)))
+	return Param{}, fmt.Errorf("policy %s: %w", p.Name, suggest.Wrap(ErrUnknownParam, name, names))
 }
-
-type unknownParamError string
-
-func (e unknownParamError) Error() string { return string(e) }
-func (unknownParamError) Unwrap() error   { return ErrUnknownParam }
 
 func (p Param) constants(value string) (map[string]any, error) {
 	switch p.Type {

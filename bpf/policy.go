@@ -10,11 +10,11 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"io"
 	"slices"
 	"strings"
 
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
+	"github.com/cachebpf/cachebpf/internal/text"
 )
 
 // Extension ends the file name of a compiled policy: a zip archive with one
@@ -147,10 +147,7 @@ func (p *Policy) object(target Target) ([]byte, error) {
 		return nil, fmt.Errorf("no object for the %s engine: %w", target, err)
 	}
 	defer file.Close()
-	object, err := io.ReadAll(io.LimitReader(file, MaxSize+1))
-	if err == nil && len(object) > MaxSize {
-		err = fmt.Errorf("larger than %d MiB", MaxSize>>20)
-	}
+	object, err := text.ReadAll(file, MaxSize)
 	if err != nil {
 		return nil, fmt.Errorf("object for the %s engine: %w", target, err)
 	}

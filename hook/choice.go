@@ -1,7 +1,6 @@
 package hook
 
 import (
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -74,7 +73,7 @@ func (c *Choice) set(key, value string) error {
 		c.Policy = value
 	case key == inject.KeyOnError:
 		if !c.ContinueOnError && !inject.Is(value, inject.OnErrorFail) {
-			return errors.New(suggest.Unknown(key+" value", value, []string{inject.OnErrorFail, inject.OnErrorContinue}))
+			return suggest.Unknown(key+" value", value, []string{inject.OnErrorFail, inject.OnErrorContinue})
 		}
 	case inject.IsControl(key):
 		if c.Controls == nil {
@@ -87,10 +86,10 @@ func (c *Choice) set(key, value string) error {
 		}
 		c.Params[param] = value
 	default:
-		return errors.New(suggest.Unknown("annotation", key, []string{
+		return suggest.Unknown("annotation", key, []string{
 			inject.KeyPolicy, inject.KeyParamPrefix + "NAME", inject.KeyOnError,
 			inject.KeyMaxCache, inject.KeyMaxIdle, inject.KeyKeep, inject.KeyDrop, inject.KeyReadahead,
-		}))
+		})
 	}
 	return nil
 }

@@ -3,6 +3,7 @@
 package hook
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -34,10 +35,7 @@ type Hook struct {
 }
 
 func (h Hook) logFor(state specs.State) logrus.FieldLogger {
-	if h.Log == nil {
-		return logrus.WithField("container", state.ID)
-	}
-	return h.Log.WithField("container", state.ID)
+	return cmp.Or[logrus.FieldLogger](h.Log, logrus.StandardLogger()).WithField("container", state.ID)
 }
 
 // CreateRuntime attaches the policy, given the container's OCI state. An error

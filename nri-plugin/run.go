@@ -39,9 +39,7 @@ const (
 
 func (o Options) withDefaults() Options {
 	o.Name, o.Index, o.Socket = cmp.Or(o.Name, DefaultName), cmp.Or(o.Index, DefaultIndex), cmp.Or(o.Socket, api.DefaultSocketPath)
-	if o.Log == nil {
-		o.Log = logrus.StandardLogger()
-	}
+	o.Log = cmp.Or[logrus.FieldLogger](o.Log, logrus.StandardLogger())
 	return o
 }
 

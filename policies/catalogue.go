@@ -42,11 +42,6 @@ var contested = []string{Auto, Observe, MGLRU, ClassicLRU}
 // ErrUnknown marks a name that is not in the catalogue.
 var ErrUnknown = errors.New("unknown policy")
 
-type unknownError string
-
-func (e unknownError) Error() string { return string(e) }
-func (unknownError) Unwrap() error   { return ErrUnknown }
-
 var withoutSeparators = strings.NewReplacer("-", "", "_", "")
 
 // Normalize returns the form in which policy names are compared: without
@@ -70,7 +65,7 @@ func IsBuiltin(name string) bool { return len(spellings(builtinNames(), name)) >
 func Builtin(name string) (*bpf.Policy, error) {
 	parse := parsers()[name]
 	if parse == nil {
-		return nil, unknownError(suggest.Unknown("policy", name, builtinNames()))
+		return nil, suggest.Wrap(ErrUnknown, name, builtinNames())
 	}
 	kept, err := parse()
 	if err != nil {
@@ -140,9 +135,9 @@ func (d customDir) lookup(name string) (*bpf.Policy, error) {
 	case len(found) > 1:
 		return nil, fmt.Errorf("policies %s in %s spell the same name: keep one", strings.Join(found, " and "), d.path)
 	case err != nil:
-		return nil, fmt.Errorf("%w (custom policies: %w)", unknownError(suggest.Unknown("policy", name, builtinNames())), err)
+		return nil, fmt.Errorf("%w (custom policies: %w)", suggest.Wrap(ErrUnknown, name, builtinNames()), err)
 	}
-	return nil, unknownError(suggest.Unknown("policy", name, d.catalogue()))
+	return nil, suggest.Wrap(ErrUnknown, name, d.catalogue())
 }
 
 func (d customDir) names() ([]string, error) {

@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/cachebpf/cachebpf/hook/inject"
+	"github.com/cachebpf/cachebpf/internal/attach"
 	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/request"
@@ -87,7 +88,7 @@ func controlFlags(cmd *cobra.Command) (controls.Settings, error) {
 }
 
 func runAttach(cmd *cobra.Command, target string, asked request.Request) error {
-	manager, match, err := openTarget(cmd, target)
+	manager, match, err := attach.Find(target, warner(cmd))
 	if err != nil {
 		return err
 	}

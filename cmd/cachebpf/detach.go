@@ -1,6 +1,10 @@
 package main
 
-import "github.com/spf13/cobra"
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/cachebpf/cachebpf/internal/attach"
+)
 
 func newDetachCommand() *cobra.Command {
 	return &cobra.Command{
@@ -15,7 +19,7 @@ func newDetachCommand() *cobra.Command {
 }
 
 func runDetach(cmd *cobra.Command, target string) error {
-	manager, match, err := openTarget(cmd, target)
+	manager, match, err := attach.Find(target, warner(cmd))
 	if err != nil {
 		return err
 	}

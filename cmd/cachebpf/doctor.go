@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -34,14 +35,8 @@ status is 1 if any check fails.`,
 		if err := show(cmd.OutOrStdout(), findings); err != nil {
 			return err
 		}
-		failed := 0
-		for _, finding := range findings {
-			if finding.Result == doctor.Fail {
-				failed++
-			}
-		}
-		if failed > 0 {
-			return fmt.Errorf("%d of %d checks failed", failed, len(findings))
+		if failed := slices.DeleteFunc(slices.Clone(findings), func(f doctor.Finding) bool { return f.Result != doctor.Fail }); len(failed) > 0 {
+			return fmt.Errorf("%d of %d checks failed", len(failed), len(findings))
 		}
 		return nil
 	}

@@ -33,7 +33,7 @@ read ahead and evicted unused, and RULE is the pattern that applies.
 	asJSON := jsonFlag(cmd)
 	limit := cmd.Flags().UintP("limit", "n", 0, fmt.Sprintf("show so many `files`, or all for 0 (default %d, and all in JSON)", defaultFileRows))
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		manager, match, err := openTarget(cmd, args[0])
+		manager, match, err := attach.Find(args[0], warner(cmd))
 		if err != nil {
 			return err
 		}

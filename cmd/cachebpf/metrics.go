@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/cachebpf/cachebpf/internal/agent/api"
+	"github.com/cachebpf/cachebpf/internal/attach"
 	"github.com/cachebpf/cachebpf/internal/metrics"
 )
 
@@ -32,7 +33,7 @@ containers' names.`,
 			if _, _, err := net.SplitHostPort(address); address != "" && err != nil {
 				return usageErrorf("--listen: %w; use HOST:PORT, such as 127.0.0.1:9847", err)
 			}
-			manager, err := openManager(cmd)
+			manager, err := attach.OpenSwept(warner(cmd))
 			if err != nil {
 				return err
 			}

@@ -16,6 +16,7 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/advice/recorder"
 	"github.com/cachebpf/cachebpf/internal/advice/recording"
+	"github.com/cachebpf/cachebpf/internal/attach"
 )
 
 // recordFlags are those that record and advise share.
@@ -74,7 +75,7 @@ func (f *recordFlags) record(cmd *cobra.Command, target string, create func() (i
 	if f.duration < 0 || f.sample > recording.MaxSample {
 		return usageErrorf("--duration cannot be negative, and --sample is at most %d", recording.MaxSample)
 	}
-	manager, match, err := openTarget(cmd, target)
+	manager, match, err := attach.Find(target, warner(cmd))
 	if err != nil {
 		return err
 	}

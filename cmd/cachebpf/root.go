@@ -27,23 +27,12 @@ Exit status: 0 for success, 1 for a failure, 2 for wrong usage.`,
 	}
 	root.SetVersionTemplate("cachebpf {{.Version}}\n")
 
-	root.AddCommand(newInstallCommand())
-	root.AddCommand(newUninstallCommand())
-	root.AddCommand(newDoctorCommand())
-	root.AddCommand(newAdviseCommand())
-	root.AddCommand(newAgentCommand())
-	root.AddCommand(newAttachCommand())
-	root.AddCommand(newBuildCommand())
-	root.AddCommand(newDetachCommand())
-	root.AddCommand(newFilesCommand())
-	root.AddCommand(newHookCommand())
-	root.AddCommand(newMetricsCommand())
-	root.AddCommand(newPoliciesCommand())
-	root.AddCommand(newRecordCommand())
-	root.AddCommand(newSimulateCommand())
-	root.AddCommand(newStatusCommand())
-	root.AddCommand(newThreadsCommand())
-	root.AddCommand(newTopCommand())
+	root.AddCommand(
+		newInstallCommand(), newUninstallCommand(), newDoctorCommand(), newAgentCommand(), newHookCommand(),
+		newPoliciesCommand(), newBuildCommand(), newAttachCommand(), newDetachCommand(), newThreadsCommand(),
+		newStatusCommand(), newTopCommand(), newFilesCommand(), newMetricsCommand(),
+		newRecordCommand(), newSimulateCommand(), newAdviseCommand(),
+	)
 	for _, newCommand := range buildCommands {
 		root.AddCommand(newCommand())
 	}

@@ -49,7 +49,7 @@ against the kernel's own policy, or under observe those that auto would save.
 
 func readStatuses(cmd *cobra.Command, args []string) ([]attach.Status, error) {
 	if len(args) == 0 {
-		manager, err := openManager(cmd)
+		manager, err := attach.OpenSwept(warner(cmd))
 		if err != nil {
 			return nil, err
 		}

@@ -13,31 +13,11 @@ import (
 const targetHelp = `TARGET is a running container's id, the start of its id or its name; a running
 systemd service, as NAME.service; or the absolute path of a cgroup.`
 
-// openManager also collects what killed runtimes have left.
-func openManager(cmd *cobra.Command) (*attach.Manager, error) {
-	manager, err := attach.Open()
-	if err != nil {
-		return nil, err
-	}
-	if err := manager.Sweep(); err != nil {
-		warnf(cmd, "%v", err)
-	}
-	return manager, nil
-}
+func warner(cmd *cobra.Command) func(error) { return func(err error) { warnf(cmd, "%v", err) } }
 
-// openTarget returns the manager, and what the user's word for a target stands for.
-func openTarget(cmd *cobra.Command, word string) (*attach.Manager, attach.Match, error) {
-	manager, err := openManager(cmd)
-	if err != nil {
-		return nil, attach.Match{}, err
-	}
-	match, err := manager.Resolve(word)
-	return manager, match, err
-}
-
-// openAttached is openTarget for a target that must have a policy.
+// openAttached is attach.Find for a target that must have a policy.
 func openAttached(cmd *cobra.Command, word string) (manager *attach.Manager, id string, err error) {
-	manager, match, err := openTarget(cmd, word)
+	manager, match, err := attach.Find(word, warner(cmd))
 	if err == nil && !match.Attached {
 		err = fmt.Errorf("%w to %s; give it one with cachebpf attach", engine.ErrNotAttached, word)
 	}

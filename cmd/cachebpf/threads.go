@@ -31,7 +31,7 @@ not its id inside the container. A switch of policy forgets the marks.
 		RunE: func(cmd *cobra.Command, args []string) error {
 			add := args[1] == "add"
 			if !add && args[1] != "del" {
-				return usageErrorf("%s", suggest.Unknown("action", args[1], actions))
+				return usageError{suggest.Unknown("action", args[1], actions)}
 			}
 			var tids []int
 			for _, arg := range args[2:] {

@@ -51,7 +51,7 @@ the events counted in it.`,
 }
 
 func runTop(cmd *cobra.Command, opts topOptions) error {
-	manager, err := openManager(cmd)
+	manager, err := attach.OpenSwept(warner(cmd))
 	if err != nil {
 		return err
 	}

@@ -41,6 +41,25 @@ func Open() (*Manager, error) {
 	return &Manager{store: record.Dir, engines: Engines(), ask: api.Status, configPath: config.Path, cgroupRoot: cgroup.Root}, nil
 }
 
+// OpenSwept is Open, and also frees what killed runtimes have left. A failure of that only goes to warn.
+func OpenSwept(warn func(error)) (*Manager, error) {
+	m, err := Open()
+	if err != nil {
+		return nil, err
+	} else if err := m.Sweep(); err != nil {
+		warn(err)
+	}
+	return m, nil
+}
+
+// Find is OpenSwept and Resolve.
+func Find(word string, warn func(error)) (m *Manager, match Match, err error) {
+	if m, err = OpenSwept(warn); err == nil {
+		match, err = m.Resolve(word)
+	}
+	return m, match, err
+}
+
 func inUserNamespace() bool {
 	// A kernel without user namespaces has no such file.
 	uidMap, err := os.ReadFile("/proc/self/uid_map")

@@ -3,9 +3,9 @@ package auto
 import (
 	"fmt"
 	"math"
-	"os"
 
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 const (
@@ -14,8 +14,6 @@ const (
 	// A policy keeps losing from the first ratio of its recent reads to the kernel's, and until the second.
 	losingRatio, recoveredRatio = 1.10, 1.04
 )
-
-var pageSize = uint64(os.Getpagesize())
 
 // An account turns the misses of a sample into an Estimate.
 type account struct {
@@ -38,7 +36,7 @@ func (a *account) enter(lap lap, modelled, pages float64) {
 
 // bytes is what the disk reads for so many misses of the sample, with as much read-ahead in vain as of late.
 func (a *account) bytes(misses float64, oneIn uint64) float64 {
-	return misses * (1 + a.wasted/max(a.missed, 1)) * float64(oneIn*pageSize)
+	return misses * (1 + a.wasted/max(a.missed, 1)) * float64(oneIn*page.Size)
 }
 
 // add leaves the earlier total as it is, since a copy of the Estimate may point to it.

@@ -3,6 +3,8 @@ package auto
 import (
 	"strings"
 	"testing"
+
+	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 func TestOnlyALastingLossIsWarnedOf(t *testing.T) {
@@ -24,7 +26,7 @@ func TestOnlyALastingLossIsWarnedOf(t *testing.T) {
 func TestMissesBringTheirReadAhead(t *testing.T) {
 	var a account
 	a.enter(lap{missed: 100, wasted: 50}, 100, 500)
-	if got, want := a.bytes(10, 4), float64(15*4*pageSize); got != want {
+	if got, want := a.bytes(10, 4), float64(15*4*page.Size); got != want {
 		t.Errorf("got %v, want %v", got, want)
 	}
 }

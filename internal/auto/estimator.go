@@ -15,6 +15,7 @@ import (
 	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/internal/advice/simulator"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/page"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 	"github.com/cachebpf/cachebpf/policies"
 )
@@ -149,8 +150,8 @@ func (e *Estimator) run(lap lap, memory Memory, room uint64) (misses []float64, 
 		modelled = misses[kernelLane]
 	}
 	e.enter(lap, modelled, e.pages)
-	add(&e.ReadBytes, (lap.missed+lap.wasted)*float64(e.oneIn*pageSize))
-	add(&e.WastedBytes, lap.wasted*float64(e.oneIn*pageSize))
+	add(&e.ReadBytes, (lap.missed+lap.wasted)*float64(e.oneIn*page.Size))
+	add(&e.WastedBytes, lap.wasted*float64(e.oneIn*page.Size))
 	switch {
 	case e.race == nil || e.Chosen == engine.KernelsOwn:
 	case e.mode != engine.Observe:

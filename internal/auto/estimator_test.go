@@ -17,6 +17,7 @@ import (
 	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/internal/advice/simulator"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/page"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 	"github.com/cachebpf/cachebpf/policies"
 	"github.com/cachebpf/cachebpf/test/tracetest"
@@ -139,8 +140,8 @@ func TestObserveOnALoop(t *testing.T) {
 		"half the memory":   {*report.ReadBytesHalfMemory, passes * looped},
 		"double the memory": {*report.ReadBytesDoubleMemory, looped},
 	} {
-		if math.Abs(float64(c.got/pageSize)-float64(c.want)) > 0.03*passes*looped {
-			t.Errorf("%s: %d pages, want %d", what, c.got/pageSize, c.want)
+		if math.Abs(float64(c.got/page.Size)-float64(c.want)) > 0.03*passes*looped {
+			t.Errorf("%s: %d pages, want %d", what, c.got/page.Size, c.want)
 		}
 	}
 }

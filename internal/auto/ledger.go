@@ -1,6 +1,7 @@
 package auto
 
 import (
+	"maps"
 	"slices"
 
 	"github.com/cachebpf/cachebpf/internal/advice/simulator"
@@ -12,9 +13,8 @@ import (
 //
 // An insertion is no request: most are read-ahead. The page's first use is the request that missed.
 type ledger struct {
-	// cached says of each page whether it has been used.
-	cached map[uint32]bool
-	used   int
+	// The cached pages are in one of these.
+	used, unused map[uint32]bool
 }
 
 // A lap is a batch of requests, and what the real cache made of them.
@@ -28,39 +28,39 @@ type lap struct {
 }
 
 func (l *ledger) take(events []pagecache.Sampled, requests []simulator.Request) lap {
-	if l.cached == nil {
-		l.cached = map[uint32]bool{}
+	if l.used == nil {
+		l.used, l.unused = map[uint32]bool{}, map[uint32]bool{}
 	}
 	lap := lap{requests: requests[:0]}
 	for _, e := range events {
-		used, cached := l.cached[e.Page]
+		unused := l.unused[e.Page]
+		if e.Fate == pagecache.PageCached && unused {
+			continue
+		}
+		delete(l.unused, e.Page)
 		switch e.Fate {
 		case pagecache.PageInserted:
-			l.forget(e.Page, used)
-			l.cached[e.Page] = false
+			delete(l.used, e.Page)
+			l.unused[e.Page] = true
 		case pagecache.PageCached:
-			if !cached {
-				l.use(e.Page)
-			}
+			l.used[e.Page] = true
 		case pagecache.PageReadOften:
 			lap.untold += pagecache.ReadsOfHotPage - 1
 			fallthrough
 		case pagecache.PageRead, pagecache.PageWritten:
 			action := trace.Writing
 			if e.Fate != pagecache.PageWritten {
-				if action = trace.Reading; cached && !used {
+				if action = trace.Reading; unused {
 					lap.missed++
 				}
 			}
-			if lap.requests = append(lap.requests, simulator.NewRequest(e.Page, action)); !used {
-				l.use(e.Page)
-			}
+			lap.requests, l.used[e.Page] = append(lap.requests, simulator.NewRequest(e.Page, action)), true
 		case pagecache.PageDeleted:
-			l.forget(e.Page, used)
+			delete(l.used, e.Page)
 			lap.requests = append(lap.requests, simulator.NewRequest(e.Page, trace.Dropping))
 		case pagecache.PageEvicted, pagecache.PageEvictedMapped:
-			l.forget(e.Page, used)
-			if lap.evicted = true; cached && !used && e.Fate == pagecache.PageEvicted {
+			delete(l.used, e.Page)
+			if lap.evicted = true; unused && e.Fate == pagecache.PageEvicted {
 				lap.wasted++
 			}
 		}
@@ -68,50 +68,27 @@ func (l *ledger) take(events []pagecache.Sampled, requests []simulator.Request) 
 	return lap
 }
 
-func (l *ledger) use(page uint32) {
-	l.cached[page] = true
-	l.used++
-}
-
-func (l *ledger) forget(page uint32, used bool) {
-	if delete(l.cached, page); used {
-		l.used--
-	}
-}
-
 // capacity is the pages that a miniature should hold, given the sample's share of the free memory.
 // Counting the real ones makes up for a sample that has more than its share of the data, or less.
 func (l *ledger) capacity(room float64) float64 {
-	if len(l.cached) < minPages/2 {
-		return float64(l.used) + room
+	if cached := len(l.used) + len(l.unused); cached >= minPages/2 {
+		room *= float64(len(l.used)) / float64(cached)
 	}
-	return float64(l.used) * (1 + room/float64(len(l.cached)))
+	return float64(len(l.used)) + room
 }
 
 // usedPages lists those that are cached and have been used, in ascending order.
-func (l *ledger) usedPages() ([]uint32, error) {
-	pages := make([]uint32, 0, l.used)
-	for page, used := range l.cached {
-		if used {
-			pages = append(pages, page)
-		}
-	}
-	slices.Sort(pages)
-	return pages, nil
-}
+func (l *ledger) usedPages() ([]uint32, error) { return slices.Sorted(maps.Keys(l.used)), nil }
 
 // warmup returns requests that bring an empty miniature to where it would be: the
 // pages that were cached before the latest requests, and then those.
-func (l *ledger) warmup(latest []simulator.Request) []simulator.Request {
-	requested := make(map[uint32]bool, len(l.cached))
+func (l *ledger) warmup(latest []simulator.Request) (requests []simulator.Request) {
+	earlier := maps.Clone(l.used)
 	for _, request := range latest {
-		requested[request.Page] = true
+		delete(earlier, request.Page)
 	}
-	var requests []simulator.Request
-	for page, used := range l.cached {
-		if used && !requested[page] {
-			requests = append(requests, simulator.NewRequest(page, trace.Writing))
-		}
+	for page := range earlier {
+		requests = append(requests, simulator.NewRequest(page, trace.Writing))
 	}
 	return append(requests, latest...)
 }

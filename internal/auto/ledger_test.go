@@ -1,6 +1,7 @@
 package auto
 
 import (
+	"slices"
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
@@ -54,7 +55,8 @@ func TestTheLedgerAddsUp(t *testing.T) {
 			}
 		}
 		lap := l.take(events, nil)
-		if used, _ := l.usedPages(); len(used) != l.used || lap.missed+lap.wasted > inserted || lap.missed > countReads(lap.requests) {
+		used, _ := l.usedPages()
+		if slices.ContainsFunc(used, func(page uint32) bool { return l.unused[page] }) || lap.missed+lap.wasted > inserted || lap.missed > countReads(lap.requests) {
 			t.Fatalf("%+v after %+v", l, lap)
 		}
 	})

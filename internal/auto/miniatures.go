@@ -5,6 +5,7 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/advice/simulator"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 // backlogRequests are kept to warm the miniatures, which are loaded only once they are needed.
@@ -54,7 +55,7 @@ func (e *Estimator) loadResized(options Options, warmup []simulator.Request, mem
 }
 
 func (e *Estimator) loadRace(options Options, warmup []simulator.Request, memory Memory) (err error) {
-	if e.race, err = newRace(options, e.oneIn, (memory.Cached+e.room(memory))*pageSize); err != nil {
+	if e.race, err = newRace(options, e.oneIn, (memory.Cached+e.room(memory))*page.Size); err != nil {
 		return err
 	}
 	e.race.follow(e.Chosen)

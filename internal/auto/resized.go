@@ -3,6 +3,7 @@ package auto
 import (
 	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/internal/advice/simulator"
+	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 // maxDoubledPages bounds the miniature for twice the memory, which can be many times the cache.
@@ -27,7 +28,7 @@ func (r *resized) open(model *bpf.Policy, memory Memory, oneIn uint64) (err erro
 	// The cache may grow to maxPages before the sample starts again.
 	pages := uint64(pagesUnder(r.factor, maxPages, memory, oneIn))
 	r.tablePages = min(pages, maxDoubledPages)
-	r.cache, err = openModel(model, oneIn, pages*oneIn*pageSize, r.tablePages)
+	r.cache, err = openModel(model, oneIn, pages*oneIn*page.Size, r.tablePages)
 	return err
 }
 

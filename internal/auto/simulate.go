@@ -6,6 +6,7 @@ import (
 	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/internal/advice/simulator"
 	"github.com/cachebpf/cachebpf/internal/advice/trace"
+	"github.com/cachebpf/cachebpf/internal/page"
 	"github.com/cachebpf/cachebpf/policies"
 )
 
@@ -19,7 +20,7 @@ func Run(policy *bpf.Policy, o Options, t *trace.Trace, config simulator.Config)
 	s := &simulated{oneIn: sampleFor(pages)}
 	s.pages = float64(pages) / float64(s.oneIn)
 	var err error
-	if s.race, err = newRace(o, s.oneIn*t.Sample(), config.Pages*pageSize); err != nil {
+	if s.race, err = newRace(o, s.oneIn*t.Sample(), config.Pages*page.Size); err != nil {
 		return simulator.Result{}, err
 	}
 	defer s.close()

@@ -152,7 +152,7 @@ func parse(data []byte) (Config, error) {
 func (c *Config) setEngine(value any) error {
 	name := strings.ToLower(strings.TrimSpace(fmt.Sprint(value)))
 	if valid := []string{string(Auto), engine.Kernel, engine.Portable}; !slices.Contains(valid, name) {
-		return errors.New(suggest.Unknown("value", name, valid))
+		return suggest.Unknown("value", name, valid)
 	}
 	c.Engine = Engine(name)
 	return nil
@@ -168,7 +168,7 @@ func (c *Config) setAllowedControls(value any) (err error) {
 	for i := 0; err == nil && i < len(c.AllowedControls); i++ {
 		name := strings.ReplaceAll(strings.ToLower(strings.TrimSpace(c.AllowedControls[i])), "_", "-")
 		if c.AllowedControls[i] = name; !slices.Contains(controls.Names, name) {
-			err = errors.New(suggest.Unknown("control", name, controls.Names))
+			err = suggest.Unknown("control", name, controls.Names)
 		}
 	}
 	return err

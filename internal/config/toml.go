@@ -24,7 +24,7 @@ func DecodeTOML(data []byte, into any) error {
 		first := unknown.Errors[0]
 		line, _ := first.Position()
 		valid := keysOf(reflect.TypeOf(into).Elem())
-		return fmt.Errorf("line %d: %s", line, suggest.Unknown("key", strings.Join(first.Key(), "."), valid))
+		return fmt.Errorf("line %d: %w", line, suggest.Unknown("key", strings.Join(first.Key(), "."), valid))
 	}
 	if malformed, ok := errors.AsType[*toml.DecodeError](err); ok {
 		line, column := malformed.Position()

@@ -2,7 +2,6 @@
 package controls
 
 import (
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -64,7 +63,7 @@ func (c Controls) Drop() bool { return c.Cap.IsSet() || c.MaxIdle != 0 || c.Rule
 func (s Settings) Parse() (Controls, error) {
 	for _, name := range slices.Sorted(maps.Keys(s)) {
 		if !slices.Contains(Names, name) {
-			return Controls{}, errors.New(suggest.Unknown("control", name, Names))
+			return Controls{}, suggest.Unknown("control", name, Names)
 		}
 	}
 	var c Controls

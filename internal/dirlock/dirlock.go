@@ -16,13 +16,19 @@ var ErrBusy = errors.New("locked by another process")
 
 // Lock returns fs.ErrNotExist if the last holder removed the directory. Without wait it may return ErrBusy.
 func Lock(path string, wait bool) (*os.File, error) {
+	if wait {
+		return lock(path, unix.LOCK_EX)
+	}
+	return lock(path, unix.LOCK_EX|unix.LOCK_NB)
+}
+
+// Share is Lock without wait, for a lock that others may share.
+func Share(path string) (*os.File, error) { return lock(path, unix.LOCK_SH|unix.LOCK_NB) }
+
+func lock(path string, how int) (*os.File, error) {
 	dir, err := os.Open(path)
 	if err != nil {
 		return nil, err
-	}
-	how := unix.LOCK_EX
-	if !wait {
-		how |= unix.LOCK_NB
 	}
 	for err = unix.EINTR; errors.Is(err, unix.EINTR); {
 		err = unix.Flock(int(dir.Fd()), how)

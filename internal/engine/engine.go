@@ -4,7 +4,6 @@ package engine
 
 import (
 	"errors"
-	"fmt"
 	"time"
 
 	"github.com/cilium/ebpf"
@@ -30,14 +29,6 @@ var (
 	// ErrUnsettled marks a failure of Attach that came so late that the earlier policy may be gone.
 	ErrUnsettled = errors.New("the outcome is unknown")
 )
-
-// CheckBTF returns an error unless the kernel's types can be read, which both engines need.
-func CheckBTF() error {
-	if err := pagecache.CheckBTF(); err != nil {
-		return fmt.Errorf("%w: %w", ErrUnavailable, err)
-	}
-	return nil
-}
 
 // CheckupInterval is how often an attachment is examined while nothing wakes it.
 // A policy that gets no events never asks for the agent.

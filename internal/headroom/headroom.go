@@ -24,14 +24,14 @@ const (
 )
 
 // headroom is the free memory to keep under the limit, in pages. The agent is
-// woken when less than low is left, and then frees a batch more than that.
+// woken when less than Free is left, and then frees a Batch more than that.
 type headroom struct {
-	low, batch uint64
+	Free, Batch uint64
 	// margin is for what is inserted between a wake-up and its round.
 	margin float64
 	// wary says that a reclaim by the kernel would cost writes, or kept pages.
 	wary      bool
-	streaming bool
+	Streaming bool
 }
 
 // Steady is the most bytes of a cache that stay free, on average, while it is read at random.
@@ -46,7 +46,7 @@ func (h *headroom) learn(inserted, reclaimed uint64) {
 	oneIn := float64(overrunOneIn)
 	if h.wary {
 		oneIn = waryOverrunOneIn
-	} else if h.streaming {
+	} else if h.Streaming {
 		oneIn = streamingOverrunOneIn
 	}
 	h.margin = max(0, h.margin-float64(inserted)/oneIn)
@@ -54,22 +54,22 @@ func (h *headroom) learn(inserted, reclaimed uint64) {
 
 // fit sizes the headroom for a cache, into which the kernel inserts up to readAhead pages in one go.
 func (h *headroom) fit(cache, readAhead uint64) {
-	if h.batch == 0 {
+	if h.Batch == 0 {
 		h.margin = float64(max(cache/64, min(cache/16, page.Count(smallFirstMargin))))
 	}
 	// No agent is faster than a read-ahead, so there is room for one whatever the usual bound.
 	least := min(readAhead+min(max(readAhead, page.Count(minSlack)), page.Count(maxSlack)), cache/4)
 	most := max(min(cache/8, max(cache/20, page.Count(smallStreamingHeadroom))), least, min(readAhead*3/2, cache/4))
 	h.margin = min(h.margin, float64(most))
-	if h.streaming = readAhead >= page.Count(streamingReadAhead); h.streaming {
+	if h.Streaming = readAhead >= page.Count(streamingReadAhead); h.Streaming {
 		// A large read-ahead makes each round free a batch anyway.
-		h.batch = max(page.Less(min(cache/64, page.Count(maxBatch)), readAhead), page.Count(minBatch))
+		h.Batch = max(page.Less(min(cache/64, page.Count(maxBatch)), readAhead), page.Count(minBatch))
 	} else {
 		allowance := Steady(cache*page.Size) / page.Size
-		h.batch = max(min(allowance*5/8, page.Count(maxBatch)), 1)
-		most = page.Less(allowance, h.batch/2)
+		h.Batch = max(min(allowance*5/8, page.Count(maxBatch)), 1)
+		most = page.Less(allowance, h.Batch/2)
 	}
-	h.low = min(least+uint64(h.margin), most)
+	h.Free = min(least+uint64(h.margin), most)
 }
 
 // widen is for a cache from which the kernel must not get to evict. It keeps as much
@@ -77,23 +77,23 @@ func (h *headroom) fit(cache, readAhead uint64) {
 func (h *headroom) widen(cache, readAhead uint64) {
 	h.margin = float64(cache)
 	h.fit(cache, readAhead)
-	h.low = max(h.low, min(readAhead*5/2, cache/4))
+	h.Free = max(h.Free, min(readAhead*5/2, cache/4))
 }
 
 // shortfall returns the pages to free, given the room that there is.
 func (h *headroom) shortfall(room uint64) uint64 {
-	if room >= h.low+h.batch/2 {
+	if room >= h.Free+h.Batch/2 {
 		return 0
 	}
-	return h.low + h.batch - room
+	return h.Free + h.Batch - room
 }
 
-// credit returns the pages that may be inserted before the next round.
-func (h *headroom) credit(room uint64) int64 {
-	if h.batch == 0 {
+// Credit returns the pages that may be inserted before the next round, given the room that there is.
+func (h *headroom) Credit(room uint64) int64 {
+	if h.Batch == 0 {
 		return int64(page.Count(maxCredit))
 	}
-	spare := page.Less(room, h.low)
+	spare := page.Less(room, h.Free)
 	// Far from the limit, look again half way there: other memory grows unseen.
-	return int64(min(max(spare/2, min(spare, h.batch), h.batch/2, 1), page.Count(maxCredit)))
+	return int64(min(max(spare/2, min(spare, h.Batch), h.Batch/2, 1), page.Count(maxCredit)))
 }

@@ -21,12 +21,12 @@ func TestHeadroomIsBounded(t *testing.T) {
 			readAhead, room := rapid.Uint64Range(0, 8192).Draw(t, "read-ahead"), rapid.Uint64Range(0, cache).Draw(t, "room")
 			h.learn(rapid.Uint64Range(0, cache).Draw(t, "inserted"), rapid.Uint64Range(0, cache).Draw(t, "reclaimed"))
 			h.fit(cache, readAhead)
-			if h.low < min(readAhead, cache/25) || h.low > cache/4 || h.shortfall(room) > cache/3 || h.credit(room) <= 0 {
-				t.Fatalf("%+v wants %d pages, and gives a credit of %d", h, h.shortfall(room), h.credit(room))
+			if h.Free < min(readAhead, cache/25) || h.Free > cache/4 || h.shortfall(room) > cache/3 || h.Credit(room) <= 0 {
+				t.Fatalf("%+v wants %d pages, and gives a credit of %d", h, h.shortfall(room), h.Credit(room))
 			}
-			if streams := readAhead >= page.Count(streamingReadAhead); streams && h.low < min(readAhead, cache/4) {
+			if streams := readAhead >= page.Count(streamingReadAhead); streams && h.Free < min(readAhead, cache/4) {
 				t.Fatalf("%+v holds no read-ahead", h)
-			} else if !streams && cache >= page.Count(32<<20) && h.low+h.batch > cache/50 {
+			} else if !streams && cache >= page.Count(32<<20) && h.Free+h.Batch > cache/50 {
 				t.Fatalf("%+v is over 2%% for random reads", h)
 			}
 		}
@@ -40,7 +40,7 @@ func TestHeadroomIsTheSameWithLargePages(t *testing.T) {
 			page.Size = size
 			var h headroom
 			h.fit(cache/size, page.Count(1<<20))
-			return h.low * size
+			return h.Free * size
 		}
 		if small, large := low(4<<10), low(64<<10); small != large {
 			t.Errorf("for %d MiB, the headroom is %d with 4 KiB pages and %d with 64 KiB", cache>>20, small, large)

@@ -24,7 +24,7 @@ const (
 
 // Planner follows one cgroup from round to round. Its zero value is ready.
 type Planner struct {
-	headroom headroom
+	headroom
 	// engagedFor is the pages that may still be inserted before the planner stands by. Files that
 	// only just fit would never stop being read if it kept room free, so it waits for proof that they do not.
 	engagedFor uint64
@@ -57,18 +57,6 @@ type Lookout interface {
 	Census() (cgroup.Census, error)
 }
 
-// Credit returns the pages that may be inserted before the next round, given the room that there is.
-func (p *Planner) Credit(room uint64) int64 { return p.headroom.credit(room) }
-
-// Free is the pages that are kept free.
-func (p *Planner) Free() uint64 { return p.headroom.low }
-
-// Batch is the pages that a round frees beyond those.
-func (p *Planner) Batch() uint64 { return p.headroom.batch }
-
-// Streaming reports whether the cgroup reads in order.
-func (p *Planner) Streaming() bool { return p.headroom.streaming }
-
 // ForgetCensus is for when the policy has come to track more of the cache, or less.
 func (p *Planner) ForgetCensus() { p.kernelShare, p.censusIn = 0, 0 }
 
@@ -80,7 +68,7 @@ func (p *Planner) Wanted(memory cgroup.Reading, f Flow, look Lookout) (uint64, e
 	}
 	// Reaching the limit says nothing about the agent's pace when it is meant to happen.
 	if p.engagedFor > 0 && p.kernelShare == 0 && f.Inserted > 0 {
-		p.headroom.learn(f.Inserted, f.Reclaimed)
+		p.learn(f.Inserted, f.Reclaimed)
 	}
 	if f.ReadAhead >= page.Count(streamingReadAhead) {
 		p.streamsFor = page.Count(streamMemory)
@@ -88,24 +76,24 @@ func (p *Planner) Wanted(memory cgroup.Reading, f Flow, look Lookout) (uint64, e
 		f.ReadAhead = page.Count(streamingReadAhead)
 	}
 	cache := f.Tracked + memory.Room
-	if p.headroom.fit(cache, f.ReadAhead); f.Guarded {
-		p.headroom.widen(cache, f.ReadAhead)
+	if p.fit(cache, f.ReadAhead); f.Guarded {
+		p.widen(cache, f.ReadAhead)
 	}
 	p.engagedFor, p.censusIn = page.Less(p.engagedFor, f.Inserted), page.Less(p.censusIn, f.Inserted)
 	// A planner that stands by lets a stream use up the headroom.
-	exposed := (p.engagedFor == 0 || f.Guarded) && p.headroom.streaming && memory.Room < 2*p.headroom.low
+	exposed := (p.engagedFor == 0 || f.Guarded) && p.Streaming && memory.Room < 2*p.Free
 	p.Hurried = p.kernelShare == 0 && f.Inserted > 0 && (f.Reclaimed > 0 || exposed || f.ReadAhead >= page.Count(LargeReadAhead))
 
-	wanted := p.headroom.shortfall(memory.Room)
+	wanted := p.shortfall(memory.Room)
 	// The first drop is slow, since it has to find the mount. So a fast reader gets one ahead of the need.
-	if wanted == 0 && p.engagedFor == 0 && f.ReadAhead >= page.Count(LargeReadAhead) && memory.Room < min(4*p.headroom.low, cache/2) {
+	if wanted == 0 && p.engagedFor == 0 && f.ReadAhead >= page.Count(LargeReadAhead) && memory.Room < min(4*p.Free, cache/2) {
 		wanted = 1
 	}
 	if wanted == 0 || f.Inserted == 0 {
 		return 0, nil
 	}
 	if p.engagedFor == 0 {
-		if !f.Guarded && (!p.headroom.wary || f.At.Sub(p.engagedAt) > dirtyEngagedTime) {
+		if !f.Guarded && (!p.wary || f.At.Sub(p.engagedAt) > dirtyEngagedTime) {
 			if overflows, err := p.overflows(memory, f, look); !overflows {
 				return 0, err
 			}
@@ -119,11 +107,11 @@ func (p *Planner) Wanted(memory cgroup.Reading, f Flow, look Lookout) (uint64, e
 		if err != nil {
 			return 0, err
 		}
-		wanted = page.Less(wanted, min(page.Less(f.ReadAhead, uncached), p.headroom.low*2/3))
+		wanted = page.Less(wanted, min(page.Less(f.ReadAhead, uncached), p.Free*2/3))
 	}
 	// Under a shared limit, a cgroup makes room for its own reads and not for the others' growth.
 	// Its protected pages stay, since the others hold enough for the kernel to make the room.
-	if memory.UsedByOthers > p.headroom.low+p.headroom.batch {
+	if memory.UsedByOthers > p.Free+p.Batch {
 		wanted = min(wanted, 2*f.Inserted, page.Less(memory.Used, memory.Protected))
 	}
 	if p.censusIn == 0 {
@@ -132,7 +120,7 @@ func (p *Planner) Wanted(memory cgroup.Reading, f Flow, look Lookout) (uint64, e
 			return 0, err
 		}
 		p.censusIn, p.kernelShare = cache/8, kernelShare(memory, census, f.Tracked)
-		p.headroom.wary = f.Guarded || census.Dirty >= page.Count(manyDirty)
+		p.wary = f.Guarded || census.Dirty >= page.Count(manyDirty)
 	}
 	if p.kernelShare > 0 {
 		wanted = min(wanted, uint64(float64(f.Inserted)*(1-p.kernelShare)))
@@ -145,8 +133,8 @@ func (p *Planner) overflows(memory cgroup.Reading, f Flow, look Lookout) (bool, 
 	if f.Reclaimed > 0 {
 		return true, nil
 	}
-	uncached, err := look.UncachedAhead(4 * (p.headroom.low + p.headroom.batch))
-	if p.headroom.streaming {
+	uncached, err := look.UncachedAhead(4 * (p.Free + p.Batch))
+	if p.Streaming {
 		uncached += page.Count(nearlyFull)
 	}
 	return uncached > memory.Room, err

@@ -43,7 +43,7 @@ func (m *model) round() {
 	memory := cgroup.Reading{Limit: m.limit, Room: m.room(), Used: m.anonymous + m.cached, UsedByOthers: m.others}
 	wanted, _ := m.Wanted(memory, m.since, m)
 	m.cached, m.byPolicy, m.since = m.cached-wanted, m.byPolicy+wanted, Flow{}
-	m.credit = m.headroom.credit(m.room())
+	m.credit = m.Credit(m.room())
 }
 
 func (m *model) read(pages uint64) {
@@ -88,7 +88,7 @@ func TestHeadroomFollowsTheRateOfFilling(t *testing.T) {
 		if _, kernelShare := m.settle(); kernelShare > 0.02 {
 			t.Errorf("with an agent that is %d pages late, the kernel makes %.3f of the evictions", late, kernelShare)
 		}
-		return m.headroom.low
+		return m.Free
 	}
 	quick, slow, quickAgain := low(0), low(page.Count(16<<20)), low(0)
 	if quick > page.Count(1<<20) || slow < page.Count(12<<20) || quickAgain != quick {
@@ -125,7 +125,7 @@ func TestAFastReadersFirstDropComesEarly(t *testing.T) {
 	for m.byPolicy == 0 {
 		m.read(m.window)
 	}
-	if m.byPolicy > m.headroom.batch || m.room() < 2*m.window {
+	if m.byPolicy > m.Batch || m.room() < 2*m.window {
 		t.Errorf("%d pages were evicted, with room for %d", m.byPolicy, m.room())
 	}
 }
@@ -133,13 +133,13 @@ func TestAFastReadersFirstDropComesEarly(t *testing.T) {
 func TestAStreamKeepsItsHeadroomBetweenFiles(t *testing.T) {
 	m := &model{limit: page.Count(32 << 20), window: page.Count(streamingReadAhead), ahead: 1 << 40}
 	m.read(2 * m.limit)
-	streaming := m.headroom.low
+	streaming := m.Free
 	m.window = 1
-	if m.read(page.Count(streamMemory) / 2); m.headroom.low < streaming*9/10 {
-		t.Errorf("the headroom fell from %d to %d pages", streaming, m.headroom.low)
+	if m.read(page.Count(streamMemory) / 2); m.Free < streaming*9/10 {
+		t.Errorf("the headroom fell from %d to %d pages", streaming, m.Free)
 	}
-	if m.read(2 * page.Count(streamMemory)); m.headroom.low > m.limit/50 {
-		t.Errorf("random reads are left with a headroom of %d pages", m.headroom.low)
+	if m.read(2 * page.Count(streamMemory)); m.Free > m.limit/50 {
+		t.Errorf("random reads are left with a headroom of %d pages", m.Free)
 	}
 }
 

@@ -6,6 +6,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 const (
@@ -60,7 +62,7 @@ func (a *adviser) plan(views []view, s span) (planned bool) {
 		if part.empty() {
 			continue
 		}
-		ranges, next := a.planned[v.Pid], addresses{v.addressOf(part.first), (part.end - part.first) * pageSize}
+		ranges, next := a.planned[v.Pid], addresses{v.addressOf(part.first), (part.end - part.first) * page.Size}
 		if n := len(ranges); n > 0 && ranges[n-1].start+ranges[n-1].bytes == next.start {
 			ranges[n-1].bytes += next.bytes
 		} else {

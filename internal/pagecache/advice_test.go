@@ -7,19 +7,21 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"golang.org/x/sys/unix"
 	"pgregory.net/rapid"
+
+	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 func TestAdviceGoesOnlyWhereEveryViewIsOpen(t *testing.T) {
-	plain := view{Pid: 7, Start: 100 * pageSize, End: 120 * pageSize, Index: 10}
+	plain := view{Pid: 7, Start: 100 * page.Size, End: 120 * page.Size, Index: 10}
 	for name, c := range map[string]struct {
 		other view
 		want  map[uint32][]addresses
 	}{
-		"a second process":  {view{Pid: 8, End: 10 * pageSize, Index: 20}, map[uint32][]addresses{7: {{105 * pageSize, 10 * pageSize}}, 8: {{0, 5 * pageSize}}}},
-		"code elsewhere":    {view{Pid: 7, End: 10 * pageSize, Code: true}, map[uint32][]addresses{7: {{105 * pageSize, 10 * pageSize}}}},
-		"code":              {view{Pid: 7, End: 30 * pageSize, Code: true}, map[uint32][]addresses{}},
-		"locked":            {view{Pid: 7, End: 30 * pageSize, Locked: true}, map[uint32][]addresses{}},
-		"private, and used": {view{Pid: 7, End: 30 * pageSize, HasCopies: true}, map[uint32][]addresses{}},
+		"a second process":  {view{Pid: 8, End: 10 * page.Size, Index: 20}, map[uint32][]addresses{7: {{105 * page.Size, 10 * page.Size}}, 8: {{0, 5 * page.Size}}}},
+		"code elsewhere":    {view{Pid: 7, End: 10 * page.Size, Code: true}, map[uint32][]addresses{7: {{105 * page.Size, 10 * page.Size}}}},
+		"code":              {view{Pid: 7, End: 30 * page.Size, Code: true}, map[uint32][]addresses{}},
+		"locked":            {view{Pid: 7, End: 30 * page.Size, Locked: true}, map[uint32][]addresses{}},
+		"private, and used": {view{Pid: 7, End: 30 * page.Size, HasCopies: true}, map[uint32][]addresses{}},
 	} {
 		a := &adviser{planned: map[uint32][]addresses{}}
 		a.plan([]view{plain, c.other}, span{15, 20})
@@ -37,7 +39,7 @@ func TestAdviceGoesOnAfterABadRange(t *testing.T) {
 		count := rapid.SampledFrom([]uint64{1, 5, 2*maxRanges + 1}).Draw(t, "ranges")
 		bad := rapid.MapOf(rapid.Uint64Range(0, count-1), rapid.SampledFrom([]unix.Errno{unix.ENOMEM, unix.EINVAL})).Draw(t, "bad")
 		// Linux cuts a call short at 2 GiB, even within a range.
-		most := pageSize * rapid.SampledFrom([]uint64{3, 1 << 19}).Draw(t, "pages a call")
+		most := page.Size * rapid.SampledFrom([]uint64{3, 1 << 19}).Draw(t, "pages a call")
 		const stride = 3
 		var got, want []uint64
 		processMadvise = func(_ int, ranges []addresses, _ int) (done uint64, _ unix.Errno) {
@@ -45,20 +47,20 @@ func TestAdviceGoesOnAfterABadRange(t *testing.T) {
 				return 0, unix.EINVAL
 			}
 			for _, r := range ranges {
-				if errno := bad[r.start/pageSize/stride]; errno != 0 && done == 0 {
+				if errno := bad[r.start/page.Size/stride]; errno != 0 && done == 0 {
 					return 0, errno
 				} else if errno != 0 {
 					break
 				}
-				for at := r.start; at < r.start+r.bytes && done < most; at += pageSize {
-					got, done = append(got, at/pageSize), done+pageSize
+				for at := r.start; at < r.start+r.bytes && done < most; at += page.Size {
+					got, done = append(got, at/page.Size), done+page.Size
 				}
 			}
 			return done, 0
 		}
 		a := &adviser{processes: map[uint32]int{7: -1}, planned: map[uint32][]addresses{}}
 		for i := range count {
-			if a.planned[7] = append(a.planned[7], addresses{i * stride * pageSize, 2 * pageSize}); bad[i] == 0 {
+			if a.planned[7] = append(a.planned[7], addresses{i * stride * page.Size, 2 * page.Size}); bad[i] == 0 {
 				want = append(want, i*stride, i*stride+1)
 			}
 		}

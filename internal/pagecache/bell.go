@@ -8,6 +8,8 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/ringbuf"
+
+	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 const maxRuntimeStall = 100 * time.Millisecond
@@ -28,7 +30,7 @@ func (r *Route) Bell() (*Bell, error) {
 	if r.bell != nil {
 		return r.bell, nil
 	}
-	ring, err := ebpf.NewMap(&ebpf.MapSpec{Name: "cachebpf_bell", Type: ebpf.RingBuf, MaxEntries: uint32(pageSize)})
+	ring, err := ebpf.NewMap(&ebpf.MapSpec{Name: "cachebpf_bell", Type: ebpf.RingBuf, MaxEntries: uint32(page.Size)})
 	if err != nil {
 		return nil, fmt.Errorf("make a bell: %w", err)
 	}

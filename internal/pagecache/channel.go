@@ -1,6 +1,7 @@
 package pagecache
 
 import (
+	"errors"
 	"fmt"
 	"math/bits"
 	"sync/atomic"
@@ -22,7 +23,7 @@ const QueueBytes = uint64(unsafe.Sizeof(probesCachebpfQueue{}))
 // Channel is the memory that the probes, a policy's driver and the agent share.
 // bpf/channel.h describes it. Only Counters may be called beside another method.
 type Channel struct {
-	m      *ebpf.Map
+	Map    *ebpf.Map
 	shared *probesCachebpfChannel
 	// queue is nil while the probes only count.
 	queue *probesCachebpfQueue
@@ -37,8 +38,11 @@ type Counters struct {
 	LostChanges, LostUses uint64
 }
 
-// NewChannelMap makes the map of a channel.
-func NewChannelMap() (*ebpf.Map, error) { return newShared[probesCachebpfChannel]("channel") }
+// NewChannel makes one.
+func NewChannel() (*Channel, error) { return openChannel(newShared[probesCachebpfChannel]("channel")) }
+
+// LoadChannel opens the one whose map is pinned at path.
+func LoadChannel(path string) (*Channel, error) { return openChannel(ebpf.LoadPinnedMap(path, nil)) }
 
 // NewQueueMap makes the map of a queue.
 func NewQueueMap() (*ebpf.Map, error) { return newShared[probesCachebpfQueue]("queue") }
@@ -64,16 +68,25 @@ func unmapShared[T any](shared *T) {
 	}
 }
 
-// OpenChannel maps a channel. m has to stay open for as long.
-func OpenChannel(m *ebpf.Map) (*Channel, error) {
-	shared, err := mapShared[probesCachebpfChannel](m)
-	return &Channel{m: m, shared: shared}, err
+func openChannel(m *ebpf.Map, err error) (*Channel, error) {
+	c := &Channel{Map: m}
+	if err == nil {
+		c.shared, err = mapShared[probesCachebpfChannel](m)
+	}
+	if err != nil {
+		return nil, errors.Join(err, m.Close())
+	}
+	return c, nil
 }
 
-// Close unmaps the channel.
-func (c *Channel) Close() {
+// Close takes nil too.
+func (c *Channel) Close() error {
+	if c == nil {
+		return nil
+	}
 	unmapShared(c.queue)
 	unmapShared(c.shared)
+	return c.Map.Close()
 }
 
 // Counters returns the counters as they are now.

@@ -31,9 +31,9 @@ func newRig(t *testing.T, policy *bpf.Policy) rig {
 	objects, err := ebpf.NewCollection(spec)
 	must(t, err)
 	t.Cleanup(objects.Close)
-	channel, err := OpenChannel(objects.Maps[driver.ChannelMap])
+	channel, err := openChannel(objects.Maps[driver.ChannelMap].Clone())
 	must(t, err)
-	t.Cleanup(channel.Close)
+	t.Cleanup(func() { must(t, channel.Close()) })
 	channel.queue, err = mapShared[probesCachebpfQueue](objects.Maps[driver.QueueMap])
 	must(t, err)
 	r := rig{channel, t, objects.Programs[driver.RunProgram]}

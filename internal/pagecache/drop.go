@@ -3,10 +3,11 @@ package pagecache
 import (
 	"errors"
 	"math"
-	"os"
 	"slices"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 type victim = probesCachebpfVictim
@@ -17,8 +18,6 @@ const (
 	// verdictGone has the policy forget the folio, which leaves it to the kernel.
 	verdictGone = probesCachebpfVerdictCACHEBPF_VICTIM_GONE
 )
-
-var pageSize = uint64(os.Getpagesize())
 
 // extent is a run of a file's pages.
 type extent struct {
@@ -128,7 +127,7 @@ func dropExtents(mount int, extents []extent) error {
 		return err
 	}
 	for _, e := range extents {
-		err = errors.Join(err, unix.Fadvise(fd, int64(e.index*pageSize), int64(e.pages*pageSize), unix.FADV_DONTNEED))
+		err = errors.Join(err, unix.Fadvise(fd, int64(e.index*page.Size), int64(e.pages*page.Size), unix.FADV_DONTNEED))
 	}
 	return errors.Join(err, unix.Close(fd))
 }

@@ -32,14 +32,10 @@ func StartFeed(ring *ebpf.Map, take func(record []byte)) (*Feed, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Only such a file goes into the poller.
+	// Only such a file goes into the poller, and one that the poller has refused takes no deadline.
 	err = unix.SetNonblock(fd, true)
 	f := &Feed{file: os.NewFile(uintptr(fd), "ring"), take: take}
-	if err == nil {
-		// This fails for a file that the poller has refused.
-		err = f.file.SetReadDeadline(time.Time{})
-	}
-	if err == nil {
+	if err = errors.Join(err, f.file.SetReadDeadline(time.Time{})); err == nil {
 		f.conn, err = f.file.SyscallConn()
 	}
 	if err == nil {

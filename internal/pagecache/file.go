@@ -51,15 +51,8 @@ func fileOf(v *victim) file {
 
 // compare puts the files of a device together.
 func (f file) compare(other file) int {
-	switch {
-	case f.device != other.device:
-		return cmp.Compare(f.device, other.device)
-	case f.inode != other.inode:
-		return cmp.Compare(f.inode, other.inode)
-	case f.subvolume != other.subvolume:
-		return cmp.Compare(f.subvolume, other.subvolume)
-	}
-	return cmp.Compare(f.generation, other.generation)
+	return cmp.Or(cmp.Compare(f.device, other.device), cmp.Compare(f.inode, other.inode),
+		cmp.Compare(f.subvolume, other.subvolume), cmp.Compare(f.generation, other.generation))
 }
 
 // A handle is a struct file_handle. The library's costs two allocations, for each file of each round.

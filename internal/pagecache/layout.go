@@ -15,6 +15,8 @@ import (
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 // findPaging asks the kernel how its memory is laid out, and tests the answer on a page of this process.
@@ -39,7 +41,7 @@ func findPaging(programs map[string]*ebpf.Program) (*paging, error) {
 				"the agent needs CAP_SYS_RAWIO, and an unmasked /proc/kcore (CONFIG_PROC_KCORE)", err)
 		}
 	}
-	page, err := unix.Mmap(-1, 0, int(pageSize), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON|unix.MAP_LOCKED)
+	page, err := unix.Mmap(-1, 0, int(page.Size), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON|unix.MAP_LOCKED)
 	if err != nil {
 		return nil, err
 	}
@@ -57,10 +59,10 @@ func findPaging(programs map[string]*ebpf.Program) (*paging, error) {
 // A refusal for another cause gives too few, with which a walk reads only tables, and prove fails.
 func countLevels() (levels int) {
 	for levels = 2; levels < maxLevels; levels++ {
-		address, _, errno := unix.Syscall6(unix.SYS_MMAP, uintptr(levelPages(levels)*pageSize), uintptr(pageSize),
+		address, _, errno := unix.Syscall6(unix.SYS_MMAP, uintptr(levelPages(levels)*page.Size), uintptr(page.Size),
 			unix.PROT_NONE, unix.MAP_PRIVATE|unix.MAP_ANON|unix.MAP_FIXED_NOREPLACE, math.MaxUint, 0)
 		if errno == 0 {
-			_, _, _ = unix.Syscall(unix.SYS_MUNMAP, address, uintptr(pageSize), 0) // It holds no memory.
+			_, _, _ = unix.Syscall(unix.SYS_MUNMAP, address, uintptr(page.Size), 0) // It holds no memory.
 		} else if errno != unix.EEXIST {
 			break
 		}
@@ -91,7 +93,7 @@ func memoryEnd(zones string) (end uint64) {
 			_, _ = fmt.Sscanf(line, "spanned %d", &spanned) // A zone that cannot be read counts as empty.
 		} else if strings.HasPrefix(line, "start_pfn:") {
 			_, _ = fmt.Sscanf(line, "start_pfn: %d", &first)
-			end = max(end, (first+spanned)*pageSize)
+			end = max(end, (first+spanned)*page.Size)
 		}
 	}
 	return end

@@ -12,6 +12,7 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/budget"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 // FileID is the part of a file's number on which both engines and a Namer agree.
@@ -68,8 +69,6 @@ func (n *Namer) Bytes() uint64 { return budget.Measure(n.objects.Maps, n.objects
 
 // Close unloads the program.
 func (n *Namer) Close() error {
-	n.mu.Lock()
-	defer n.mu.Unlock()
 	n.objects.Close()
 	return nil
 }
@@ -103,7 +102,7 @@ func Census(dir string) (files []File, err error) {
 	}
 	defer n.Close()
 	programs := n.objects.Programs
-	walk := newWalk(programs[filesProgCachebpfDescend], programs[filesProgCachebpfCount], dir, probesSlotNO_SLOT, used/pageSize)
+	walk := newWalk(programs[filesProgCachebpfDescend], programs[filesProgCachebpfCount], dir, probesSlotNO_SLOT, used/page.Size)
 	if _, err := walk.Step(Everything, func() error { return nil }); err != nil {
 		return nil, fmt.Errorf("go through the cache of %s: %w", dir, err)
 	}

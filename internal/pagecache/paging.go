@@ -1,6 +1,10 @@
 package pagecache
 
-import "math/bits"
+import (
+	"math/bits"
+
+	"github.com/cachebpf/cachebpf/internal/page"
+)
 
 const (
 	// stretchPages is how many entries of a page table are read at a time.
@@ -39,11 +43,11 @@ type paging struct {
 }
 
 func (p *paging) physical(entry uint64) uint64 {
-	return entry & p.addressMask &^ p.notAddress &^ (pageSize - 1)
+	return entry & p.addressMask &^ p.notAddress &^ (page.Size - 1)
 }
 
 // levelPages is how many pages an entry stands for, so many levels above the last.
-func levelPages(level int) uint64 { return 1 << (bits.TrailingZeros64(pageSize/8) * level) }
+func levelPages(level int) uint64 { return 1 << (bits.TrailingZeros64(page.Size/8) * level) }
 
 // tableWalk reads one process's tables at a time, and keeps the last piece of each level.
 type tableWalk struct {
@@ -69,7 +73,7 @@ func (w *tableWalk) forgetEntries() { w.pieces[0].address = 0 }
 // page or a hole it returns no entries, but the one entry that stands for so many pages.
 // A table that has gone counts as a hole.
 func (w *tableWalk) look(v view, address uint64) (entries []uint64, entry, pages uint64) {
-	r, page := &w.request, address/pageSize
+	r, index := &w.request, address/page.Size
 	if r.Top != v.PageTables {
 		w.forget()
 	}
@@ -77,12 +81,12 @@ func (w *tableWalk) look(v view, address uint64) (entries []uint64, entry, pages
 	for depth, table := 0, r.Top; ; depth++ {
 		level := w.levels - 1 - depth
 		span, held := levelPages(level), &w.pieces[level]
-		slot, rest := table+page/span%(pageSize/8)*8, span-page%span
+		slot, rest := table+index/span%(page.Size/8)*8, span-index%span
 		// Aligned, since arm64's top table can be a small part of a page, and the next page is not ours to read.
 		if r.Address = slot &^ (stretchPages*8 - 1); held.address != r.Address {
 			if !w.read(r) {
 				w.forget()
-				return nil, 0, levelPages(level+1) - page%levelPages(level+1)
+				return nil, 0, levelPages(level+1) - index%levelPages(level+1)
 			}
 			held.address, held.entries = r.Address, r.Entries
 		}

@@ -8,6 +8,8 @@ import (
 	"testing"
 
 	"github.com/cilium/ebpf"
+
+	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 // tablePrograms loads those that read page tables, and attaches nothing.
@@ -52,8 +54,8 @@ func TestATableIsCopiedOnlyWhileItsProcessLeadsToIt(t *testing.T) {
 		want   bool
 	}{
 		"the accessed bit":  {func(r *probesTablePiece) { r.Expected[1] ^= accessed }, true},
-		"another entry":     {func(r *probesTablePiece) { r.Expected[1] ^= pageSize }, false},
-		"another top table": {func(r *probesTablePiece) { r.Top += pageSize }, false},
+		"another entry":     {func(r *probesTablePiece) { r.Expected[1] ^= page.Size }, false},
+		"another top table": {func(r *probesTablePiece) { r.Top += page.Size }, false},
 	} {
 		request := own
 		if c.change(&request); read(&request) != c.want {

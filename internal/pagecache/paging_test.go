@@ -14,6 +14,8 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 	"pgregory.net/rapid"
+
+	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 // machine is memory with one process's page tables in it. Like a confidential VM, it dies of a stray read.
@@ -42,18 +44,18 @@ func (m *machine) copyPiece(r *probesTablePiece) bool {
 	live := maps.Clone(m.frames)
 	load := func(address uint64) []uint64 {
 		m.meanwhile()
-		frame := (address - m.directMap) &^ (pageSize - 1)
+		frame := (address - m.directMap) &^ (page.Size - 1)
 		if live[frame] == nil {
 			m.t.Fatalf("it read the frame %#x, which is no table", frame)
 		} else if m.freed[frame] != nil {
-			return m.freed[frame][address%pageSize/8:]
+			return m.freed[frame][address%page.Size/8:]
 		}
-		return live[frame][address%pageSize/8:]
+		return live[frame][address%page.Size/8:]
 	}
 	changed := func(depth int) bool {
 		return r.Parents[depth] != 0 && (load(r.Parents[depth])[0]^r.Expected[depth])&^r.Ignored != 0
 	}
-	ended := func() bool { return m.top == 0 || r.Top&^(pageSize-1) != m.directMap+m.top }
+	ended := func() bool { return m.top == 0 || r.Top&^(page.Size-1) != m.directMap+m.top }
 	if ended() || slices.ContainsFunc([]int{0, 1, 2, 3, 4}, changed) {
 		return false
 	}
@@ -64,8 +66,8 @@ func (m *machine) copyPiece(r *probesTablePiece) bool {
 }
 
 func (m *machine) newFrame() uint64 {
-	m.end += pageSize
-	m.frames[m.end] = make([]uint64, pageSize/8)
+	m.end += page.Size
+	m.frames[m.end] = make([]uint64, page.Size/8)
 	return m.end
 }
 
@@ -81,13 +83,13 @@ func (m *machine) free(table uint64) {
 		}
 	}
 	delete(m.frames, table)
-	m.freed[table] = slices.Repeat([]uint64{m.tableEntry(m.memoryEnd - pageSize)}, int(pageSize/8))
+	m.freed[table] = slices.Repeat([]uint64{m.tableEntry(m.memoryEnd - page.Size)}, int(page.Size/8))
 }
 
 // slot returns the entry of an address at a level, and makes the tables above it.
 func (m *machine) slot(address uint64, level int) *uint64 {
 	for at, table := m.levels-1, m.top; ; at-- {
-		slot := &m.frames[table][address/pageSize/levelPages(at)%(pageSize/8)]
+		slot := &m.frames[table][address/page.Size/levelPages(at)%(page.Size/8)]
 		if at == level {
 			return slot
 		} else if *slot == 0 {
@@ -100,7 +102,7 @@ func (m *machine) slot(address uint64, level int) *uint64 {
 func drawMachine(t *rapid.T) *machine {
 	format := entryFormats[rapid.SampledFrom(slices.Sorted(maps.Keys(entryFormats))).Draw(t, "architecture")]
 	directMap := 0xffff_8000_0000_0000 + rapid.Uint64Range(0, 1<<20).Draw(t, "direct map")<<21
-	m := newMachine(t, format, rapid.IntRange(3, 5).Draw(t, "levels"), directMap, pageSize*rapid.Uint64Range(0, 1<<19).Draw(t, "first frame"))
+	m := newMachine(t, format, rapid.IntRange(3, 5).Draw(t, "levels"), directMap, page.Size*rapid.Uint64Range(0, 1<<19).Draw(t, "first frame"))
 	m.encrypted = rapid.SampledFrom([]uint64{0, 1 << 47, 1 << 51}).Draw(t, "encryption bit")
 	m.notAddress = m.encrypted
 	return m
@@ -132,7 +134,7 @@ func TestAWalkFollowsNothingFromAFreedTable(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		m := drawMachine(t)
 		v := view{PageTables: m.directMap + m.top, Pid: 1, Start: 1 << 36, End: 1<<36 + 3<<30}
-		addresses := []uint64{v.Start, v.Start + stretchPages*pageSize, v.Start + 1<<30, v.End - pageSize}
+		addresses := []uint64{v.Start, v.Start + stretchPages*page.Size, v.Start + 1<<30, v.End - page.Size}
 		for _, address := range addresses {
 			*m.slot(address, 0) = entryPresent
 		}
@@ -170,9 +172,9 @@ func TestATableStaysWhenItsAccessedBitChanges(t *testing.T) {
 
 func TestASmallTopTableIsReadWithinItsPage(t *testing.T) {
 	m := newMachine(t, entryFormats["arm64"], 4, 0xffff_8000_0000_0000, 0)
-	v := view{PageTables: m.directMap + m.top + pageSize - 16, Pid: 1, Start: 1 << 36, End: 2 << 36}
+	v := view{PageTables: m.directMap + m.top + page.Size - 16, Pid: 1, Start: 1 << 36, End: 2 << 36}
 	*m.slot(v.Start, 0) = entryPresent
-	slices.Reverse(m.frames[m.top][:pageSize/8-1])
+	slices.Reverse(m.frames[m.top][:page.Size/8-1])
 	if got := mappedPages(m, v); len(got) != 1 {
 		t.Errorf("it found %v", got)
 	}
@@ -197,15 +199,15 @@ func TestStretchesHaveEveryMappedPage(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		m := drawMachine(t)
 		v := view{PageTables: m.directMap + m.top, Pid: 1, Index: rapid.Uint64Range(0, 2000).Draw(t, "offset")}
-		v.Start = 1<<36 + pageSize*rapid.Uint64Range(0, 1000).Draw(t, "start")
+		v.Start = 1<<36 + page.Size*rapid.Uint64Range(0, 1000).Draw(t, "start")
 		pages := rapid.Uint64Range(1, 1<<21).Draw(t, "pages")
-		v.End = v.Start + pages*pageSize
+		v.End = v.Start + pages*page.Size
 		want := rapid.MapOf(rapid.Uint64Range(v.Index, v.endIndex()-1), rapid.Bool()).Draw(t, "young by page")
 		for index, young := range want {
 			*m.slot(v.addressOf(index), 0) = entryPresent | map[bool]uint64{true: m.accessed}[young]
 		}
 		// The neighbours are other mappings.
-		*m.slot(v.Start-pageSize, 0) = entryPresent
+		*m.slot(v.Start-page.Size, 0) = entryPresent
 		*m.slot(v.End, 0) = entryPresent
 		if diff := cmp.Diff(want, mappedPages(m, v)); diff != "" {
 			t.Fatal(diff)
@@ -245,7 +247,7 @@ func TestRunsCoverTheChosenPagesAndNoOtherThatIsMapped(t *testing.T) {
 func TestMemoryEnd(t *testing.T) {
 	const zones = "Node 0, zone DMA\n        spanned  4095\n  start_pfn:           1\nNode 0, zone Normal\n        spanned  1000\n  start_pfn:           1048576\n" +
 		"Node 0, zone Movable\n        spanned  0\n"
-	if end := memoryEnd(zones); end != 1049576*pageSize {
+	if end := memoryEnd(zones); end != 1049576*page.Size {
 		t.Errorf("got %d", end)
 	}
 }

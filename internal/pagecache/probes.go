@@ -16,6 +16,7 @@ import (
 	"github.com/cilium/ebpf/link"
 
 	"github.com/cachebpf/cachebpf/internal/budget"
+	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 // The sections of the probes' variables that Go reads or writes
@@ -51,10 +52,11 @@ type Probes struct {
 	// paging fails unless mapped pages can be watched and evicted. It takes a moment at its first call.
 	paging func() (*paging, error)
 
-	mu       sync.Mutex
-	controls probesControls
-	btrfsErr error
-	wakers   map[probesSlot]func()
+	mu                sync.Mutex
+	controls          probesControls
+	btrfsErr          error
+	skipped, reported uint64
+	wakers            map[probesSlot]func()
 	// announced has the mapped files that were in announcements, until their routes take them.
 	announcements *Feed
 	announced     map[probesSlot][]uint64
@@ -110,7 +112,7 @@ func load(types *btf.Cache, tapBytes int, kprobe bool) (*Probes, error) {
 	// The loader would map each variable's section, and keep that map alive past Close.
 	spec.Variables = nil
 	spec.Maps[probesMapTap].MaxEntries = uint32(tapBytes)
-	spec.Maps[probesMapBells].InnerMap.MaxEntries = uint32(pageSize)
+	spec.Maps[probesMapBells].InnerMap.MaxEntries = uint32(page.Size)
 	fitSampleRings(spec)
 	budget.Slim(spec)
 	if kprobe {
@@ -212,7 +214,18 @@ func (p *Probes) Skipped() (changes, uses uint64) {
 			uses += stats.RecursionMisses
 		}
 	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.skipped = max(p.skipped, changes+uses)
 	return changes, uses
+}
+
+// NewlySkipped is how many more Skipped has found since this was last called.
+func (p *Probes) NewlySkipped() (events uint64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	events, p.reported = p.skipped-p.reported, p.skipped
+	return events
 }
 
 // publishControls needs mu.

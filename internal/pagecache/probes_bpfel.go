@@ -49,6 +49,9 @@ type probesCachebpfChannel struct {
 		Bytes [2]uint64
 		Mask  [2]uint64
 	}
+	ForeignPages uint64
+	ForeignMagic uint64
+	ForeignName  [16]uint8
 }
 
 type probesCachebpfEvent struct {
@@ -146,13 +149,6 @@ type probesControls struct {
 	BtrfsRootToId    uint32
 	SeesFaults       bool
 	_                [3]byte
-}
-
-type probesForeign struct {
-	_     structs.HostLayout
-	Pages uint64
-	Magic uint64
-	Name  [16]uint8
 }
 
 type probesLookahead struct {
@@ -282,7 +278,6 @@ const (
 	probesMapAnnouncements      = "announcements"
 	probesMapBells              = "bells"
 	probesMapChannels           = "channels"
-	probesMapForeigners         = "foreigners"
 	probesMapQueues             = "queues"
 	probesMapSampleRings        = "sample_rings"
 	probesMapSamplings          = "samplings"
@@ -385,7 +380,6 @@ type probesMapSpecs struct {
 	Announcements *ebpf.MapSpec `ebpf:"announcements"`
 	Bells         *ebpf.MapSpec `ebpf:"bells"`
 	Channels      *ebpf.MapSpec `ebpf:"channels"`
-	Foreigners    *ebpf.MapSpec `ebpf:"foreigners"`
 	Queues        *ebpf.MapSpec `ebpf:"queues"`
 	SampleRings   *ebpf.MapSpec `ebpf:"sample_rings"`
 	Samplings     *ebpf.MapSpec `ebpf:"samplings"`
@@ -436,7 +430,6 @@ type probesMaps struct {
 	Announcements *ebpf.Map `ebpf:"announcements"`
 	Bells         *ebpf.Map `ebpf:"bells"`
 	Channels      *ebpf.Map `ebpf:"channels"`
-	Foreigners    *ebpf.Map `ebpf:"foreigners"`
 	Queues        *ebpf.Map `ebpf:"queues"`
 	SampleRings   *ebpf.Map `ebpf:"sample_rings"`
 	Samplings     *ebpf.Map `ebpf:"samplings"`
@@ -450,7 +443,6 @@ func (m *probesMaps) Close() error {
 		m.Announcements,
 		m.Bells,
 		m.Channels,
-		m.Foreigners,
 		m.Queues,
 		m.SampleRings,
 		m.Samplings,

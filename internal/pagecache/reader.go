@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 const (
@@ -55,13 +57,13 @@ func serveAsReader(how string) {
 	}
 	defer file.Close()
 	// A failed test may leave pages behind, and the next could not use this file.
-	defer func() { _ = unix.Fadvise(int(file.Fd()), 0, int64(SpecimenPages*pageSize), unix.FADV_DONTNEED) }()
+	defer func() { _ = unix.Fadvise(int(file.Fd()), 0, int64(SpecimenPages*page.Size), unix.FADV_DONTNEED) }()
 	fmt.Println(file.Fd())
 	for command := make([]byte, 1); ; fmt.Println(0) {
 		if _, err := os.Stdin.Read(command); err != nil {
 			return
 		}
-		if _, err := file.ReadAt(make([]byte, SpecimenPages*pageSize), 0); err != nil {
+		if _, err := file.ReadAt(make([]byte, SpecimenPages*page.Size), 0); err != nil {
 			return
 		}
 	}

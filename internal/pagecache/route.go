@@ -9,6 +9,8 @@ import (
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 // Route takes the events of a cgroup, and of those below it that have no route of their own,
@@ -40,7 +42,7 @@ func (p *Probes) Route(cgroup string, cgroupID uint64, channel *Channel, wake fu
 		},
 	}
 	channel.shared.CountOnly = 1
-	if err := errors.Join(p.Foreigners.Put(slot, probesForeign{}), p.Channels.Put(slot, channel.m)); err != nil {
+	if err := p.Channels.Put(slot, channel.Map); err != nil {
 		return nil, errors.Join(fmt.Errorf("give the probes a channel: %w", err), r.Close())
 	}
 	return r, nil
@@ -191,7 +193,7 @@ func (r *Route) Drop(atDisk func(step func()) (closed bool)) error {
 // UncachedAhead estimates how many of the given pages after the cgroup's latest insertion are
 // still to be read. It is 0 for a reader that has come to the end of its file, or to a cached part.
 func (r *Route) UncachedAhead(pages uint64) (uint64, error) {
-	request := probesLookahead{Slot: uint32(r.slot), Pages: uint32(pages), PageShift: uint32(bits.TrailingZeros64(pageSize))}
+	request := probesLookahead{Slot: uint32(r.slot), Pages: uint32(pages), PageShift: uint32(bits.TrailingZeros64(page.Size))}
 	uncached, err := RunWith(r.probes.objects.Programs[probesProgCachebpfAhead], &request)
 	if err != nil {
 		return 0, fmt.Errorf("look ahead of the reader: %w", err)
@@ -201,15 +203,12 @@ func (r *Route) UncachedAhead(pages uint64) (uint64, error) {
 
 // Foreign counts the pages of the cgroup that Drop had no way to reach, because
 // of their file system, and names that of the latest.
-func (r *Route) Foreign() (pages uint64, fileSystem string, err error) {
-	var evicted probesForeign
-	if err := r.probes.Foreigners.Lookup(r.slot, &evicted); err != nil {
-		return 0, "", err
-	}
-	if fileSystem = unix.ByteSliceToString(evicted.Name[:]); r.dropper.unopened > evicted.Pages {
+func (r *Route) Foreign() (pages uint64, fileSystem string) {
+	evicted := atomic.LoadUint64(&r.channel.shared.ForeignPages)
+	if fileSystem = unix.ByteSliceToString(r.channel.shared.ForeignName[:]); r.dropper.unopened > evicted {
 		fileSystem = r.dropper.lastUnopened.String()
 	}
-	return evicted.Pages + r.dropper.unopened, fileSystem, nil
+	return evicted + r.dropper.unopened, fileSystem
 }
 
 // Observed counts the pages that Drop left alone, because their file has a lease or is watched for opens.

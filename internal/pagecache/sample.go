@@ -4,11 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"math/bits"
-	"os"
 	"sync"
 	"unsafe"
 
 	"github.com/cilium/ebpf"
+
+	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 // Fate is what happened to a page of a Sample.
@@ -39,19 +40,19 @@ type Sampled struct {
 // maxSampled bounds the events that wait for their taker, which may be loading a policy.
 const maxSampled = 1 << 15
 
-// Sample has all that happens to a few of a cgroup's pages. It is safe for concurrent use.
+// Sample has all that happens to a few of a cgroup's pages. Only Tallies may be called beside another method.
 type Sample struct {
-	slot   probesSlot
-	events *Feed
+	slot             probesSlot
+	events           *Feed
+	samplings, rings *ebpf.Map
 	// pick has the source report the pages that are cached, and release ends its part.
 	pick    func(oneIn uint64) error
 	release func() error
 
-	// mu guards the rest. The maps are nil once the sample is closed.
-	mu               sync.Mutex
-	samplings, rings *ebpf.Map
-	shift            uint8
-	waiting          []Sampled
+	// mu guards the rest against the feed.
+	mu      sync.Mutex
+	shift   uint8
+	waiting []Sampled
 	// dropped counts the events that found waiting full.
 	dropped uint64
 	tallies tallies
@@ -62,10 +63,10 @@ func fitSampleRings(spec *ebpf.CollectionSpec) {
 	spec.Maps[probesMapSampleRings].InnerMap.MaxEntries = sampleRingBytes()
 }
 
-func sampleRingBytes() uint32 { return uint32(max(32<<10, pageSize)) }
+func sampleRingBytes() uint32 { return uint32(max(32<<10, page.Size)) }
 
 // SampleBytes is the kernel memory of a Sample: its ring, and the pages in front of that.
-func SampleBytes() uint64 { return uint64(sampleRingBytes()) + 4*pageSize }
+func SampleBytes() uint64 { return uint64(sampleRingBytes()) + 4*page.Size }
 
 // open has ready called when a batch of events has come.
 func (s *Sample) open(ready func()) error {
@@ -129,16 +130,12 @@ type Sampling struct {
 // Start begins the sample anew. The pages that are cached come first, as PageCached.
 func (s *Sample) Start(how Sampling) error {
 	s.mu.Lock()
-	err := os.ErrClosed
-	if s.samplings != nil {
-		clear(s.unused)
-		s.shift, s.waiting, s.dropped = uint8(bits.TrailingZeros64(how.OneIn)), nil, 0
-		err = s.samplings.Put(s.slot, probesSampling{
-			On: true, Exact: how.Exact, Shift: s.shift, UsesLeft: how.MostUses, UsesPerInsertion: how.UsesPerInsertion, MostUses: how.MostUses,
-		})
-	}
+	clear(s.unused)
+	s.shift, s.waiting, s.dropped = uint8(bits.TrailingZeros64(how.OneIn)), nil, 0
 	s.mu.Unlock()
-	if err != nil {
+	if err := s.samplings.Put(s.slot, probesSampling{
+		On: true, Exact: how.Exact, Shift: s.shift, UsesLeft: how.MostUses, UsesPerInsertion: how.UsesPerInsertion, MostUses: how.MostUses,
+	}); err != nil {
 		return fmt.Errorf("start the sample: %w", err)
 	}
 	return s.pick(how.OneIn)
@@ -146,11 +143,8 @@ func (s *Sample) Start(how Sampling) error {
 
 // Stop spares the cgroup and the taker the events until the next Start.
 func (s *Sample) Stop() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.waiting = nil; s.samplings != nil {
-		_ = s.samplings.Put(s.slot, probesSampling{}) // An array has each of its slots.
-	}
+	_ = s.samplings.Put(s.slot, probesSampling{}) // An array has each of its slots.
+	s.Take()
 }
 
 // Flush makes Take give all that has happened so far, and not only whole batches.
@@ -161,23 +155,15 @@ func (s *Sample) Take() (events []Sampled, lost uint64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var sampling probesSampling
-	if s.samplings != nil {
-		_ = s.samplings.Lookup(s.slot, &sampling) // An array has each of its slots.
-	}
+	_ = s.samplings.Lookup(s.slot, &sampling) // As in Stop.
 	events, s.waiting = s.waiting, make([]Sampled, 0, min(len(s.waiting), 1024))
 	return events, s.dropped + uint64(sampling.Lost)
 }
 
-// Close ends the sample. It can be repeated.
+// Close ends the sample.
 func (s *Sample) Close() error {
-	s.mu.Lock()
-	samplings, rings := s.samplings, s.rings
-	s.samplings, s.rings = nil, nil
-	s.mu.Unlock()
-	if samplings == nil {
-		return nil
-	}
-	return errors.Join(samplings.Put(s.slot, probesSampling{}), emptySlot(rings, s.slot), s.events.Close(), s.release())
+	s.Stop()
+	return errors.Join(emptySlot(s.rings, s.slot), s.events.Close(), s.release())
 }
 
 // Sample opens the route's sample, which has to be closed before the route. adopt, which must not

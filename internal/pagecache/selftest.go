@@ -59,21 +59,12 @@ func RunSelfTest(fileSystem, fix string, test func(*Scratch, *Specimen) error) e
 }
 
 func (p *Probes) test(scratch *Scratch, specimen *Specimen) (err error) {
-	channelMap, err := NewChannelMap()
-	if err != nil {
+	channel, err := NewChannel()
+	queue, queueErr := NewQueueMap()
+	defer func() { _, _ = channel.Close(), queue.Close() }()
+	if err := errors.Join(err, queueErr); err != nil {
 		return fmt.Errorf("%w: %w", ErrUntested, err)
 	}
-	defer channelMap.Close()
-	queue, err := NewQueueMap()
-	if err != nil {
-		return fmt.Errorf("%w: %w", ErrUntested, err)
-	}
-	defer queue.Close()
-	channel, err := OpenChannel(channelMap)
-	if err != nil {
-		return fmt.Errorf("%w: %w", ErrUntested, err)
-	}
-	defer channel.Close()
 	route, err := p.Route(scratch.Dir, scratch.ID, channel, func() {})
 	if err != nil {
 		return fmt.Errorf("%w: %w", ErrUntested, err)

@@ -12,6 +12,8 @@ import (
 
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 const (
@@ -126,7 +128,7 @@ func makeSpecimen(dir string) *os.File {
 	if err != nil {
 		return nil
 	}
-	_ = file.Truncate(int64(SpecimenPages * pageSize)) // asSpecimen checks the size.
+	_ = file.Truncate(int64(SpecimenPages * page.Size)) // asSpecimen checks the size.
 	return asSpecimen(file)
 }
 
@@ -172,7 +174,7 @@ func findSpecimen(dir string) (specimen *os.File) {
 // asSpecimen closes a file that will not do.
 func asSpecimen(file *os.File) *os.File {
 	var stat unix.Stat_t
-	if unix.Fstat(int(file.Fd()), &stat) == nil && stat.Mode&unix.S_IFMT == unix.S_IFREG && uint64(stat.Size) >= SpecimenPages*pageSize {
+	if unix.Fstat(int(file.Fd()), &stat) == nil && stat.Mode&unix.S_IFMT == unix.S_IFREG && uint64(stat.Size) >= SpecimenPages*page.Size {
 		s := &Specimen{file: file}
 		if cached, err := s.Cached(); err == nil && cached == 0 && unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_RANDOM) == nil {
 			return file
@@ -184,7 +186,7 @@ func asSpecimen(file *os.File) *os.File {
 
 // Cached counts the specimen's pages that are in the page cache, without touching them.
 func (s *Specimen) Cached() (pages int, err error) {
-	mapping, err := unix.Mmap(int(s.file.Fd()), 0, int(SpecimenPages*pageSize), unix.PROT_READ, unix.MAP_SHARED)
+	mapping, err := unix.Mmap(int(s.file.Fd()), 0, int(SpecimenPages*page.Size), unix.PROT_READ, unix.MAP_SHARED)
 	if err != nil {
 		return 0, err
 	}

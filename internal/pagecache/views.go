@@ -5,6 +5,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 const (
@@ -19,9 +21,9 @@ const (
 // view is one process's mapping of a part of a file. bpf/views.h describes it.
 type view probesView
 
-func (v view) endIndex() uint64 { return v.Index + (v.End-v.Start)/pageSize }
+func (v view) endIndex() uint64 { return v.Index + (v.End-v.Start)/page.Size }
 
-func (v view) addressOf(index uint64) uint64 { return v.Start + (index-v.Index)*pageSize }
+func (v view) addressOf(index uint64) uint64 { return v.Start + (index-v.Index)*page.Size }
 
 // clip returns the part of a range of the file that the view has.
 func (v view) clip(s span) span { return span{max(s.first, v.Index), min(s.end, v.endIndex())} }

@@ -1,10 +1,9 @@
 package pagecache
 
 import (
+	"bytes"
 	"os"
-	"path/filepath"
 	"strconv"
-	"strings"
 	"sync"
 	"unsafe"
 
@@ -24,8 +23,7 @@ type Walk struct {
 	// maxFolios bounds the walk along one list, on which it has seen so many.
 	maxFolios, seen uint64
 	at              probesLruWalk
-	// nodes are those that it has yet to do of the cgroup that it is at, and cgroups counts those that it has come to.
-	nodes   []uint32
+	// cgroups counts those that it has come to.
 	cgroups int
 }
 
@@ -38,17 +36,16 @@ func newWalk(descend, visit *ebpf.Program, cgroup string, slot probesSlot, maxFo
 // Step goes on until it has seen about so many folios, and calls afterBatch for each few.
 func (w *Walk) Step(folios uint64, afterBatch func() error) (done bool, err error) {
 	for seen := uint64(0); seen < folios; {
-		if len(w.nodes) == 0 {
+		if w.cgroups == 0 || w.at.Node > lastNode() {
 			if done, err := w.nextCgroup(); done || err != nil {
 				return done, err
 			}
 		}
-		w.at.Node = w.nodes[0]
 		noList, err := RunWith(w.visit, &w.at)
 		if err != nil {
 			return false, err
 		} else if noList != 0 {
-			w.nodes, w.at.List, w.at.Cursor, w.seen = w.nodes[1:], 0, 0, 0
+			w.at.Node, w.at.List, w.at.Cursor, w.seen = w.at.Node+1, 0, 0, 0
 			continue
 		}
 		if w.seen += uint64(probesWalkLimitWALK_BATCH); w.at.Cursor == 0 || w.seen > w.maxFolios {
@@ -74,21 +71,13 @@ func (w *Walk) nextCgroup() (done bool, err error) {
 	if _, err := RunWith(w.descend, &w.at); err != nil {
 		return false, err
 	}
-	w.nodes, w.cgroups = numaNodes(), w.cgroups+1
+	w.at.Node, w.cgroups = 0, w.cgroups+1
 	return w.at.Memcg == 0 || w.cgroups > maxCgroups, nil
 }
 
-var numaNodes = sync.OnceValue(func() []uint32 {
-	const prefix = "/sys/devices/system/node/node"
-	dirs, _ := filepath.Glob(prefix + "[0-9]*") // the pattern is valid
-	var nodes []uint32
-	for _, dir := range dirs {
-		if node, err := strconv.ParseUint(strings.TrimPrefix(dir, prefix), 10, 32); err == nil {
-			nodes = append(nodes, uint32(node))
-		}
-	}
-	if len(nodes) == 0 {
-		return []uint32{0} // a kernel without NUMA
-	}
-	return nodes
+// lastNode is 0 on a kernel without NUMA.
+var lastNode = sync.OnceValue(func() uint32 {
+	online, _ := os.ReadFile("/sys/devices/system/node/online") // as "0-3,8"
+	last, _ := strconv.ParseUint(string(bytes.TrimSpace(online[bytes.LastIndexAny(online, "-,")+1:])), 10, 32)
+	return uint32(last)
 })

@@ -16,16 +16,14 @@ func routeAside(t *testing.T, c guest.Cgroup) (*pagecache.Route, *pagecache.Chan
 	probes, err := pagecache.Start()
 	must(t, err)
 	t.Cleanup(func() { must(t, probes.Close()) })
-	shared, err := pagecache.NewChannelMap()
-	must(t, err)
-	channel, err := pagecache.OpenChannel(shared)
+	channel, err := pagecache.NewChannel()
 	must(t, err)
 	id, err := cgroup.ID(string(c))
 	must(t, err)
 	route, err := probes.Route(string(c), id, channel, func() {})
 	must(t, err)
 	must(t, route.Connect())
-	t.Cleanup(func() { must(t, route.Close()); channel.Close(); must(t, shared.Close()) })
+	t.Cleanup(func() { must(t, route.Close()); must(t, channel.Close()) })
 	return route, channel
 }
 

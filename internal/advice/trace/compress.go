@@ -64,8 +64,8 @@ func (c xzFooterCheck) Read([]byte) (int, error) {
 	return 0, io.EOF
 }
 
-// decompress goes by content, not by name: standard input has none.
-func decompress(r io.Reader) (io.ReadCloser, error) {
+// Decompress goes by content, not by name: standard input has none.
+func Decompress(r io.Reader) (io.ReadCloser, error) {
 	in := bufio.NewReader(r)
 	head, err := in.Peek(8)
 	if err != nil && !errors.Is(err, io.EOF) {

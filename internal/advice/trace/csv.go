@@ -123,7 +123,7 @@ func findLayout(head []byte, column string) (*layout, error) {
 	for i, cell := range widest {
 		widest[i] = text.Escape(fmt.Sprintf("%.40s", cell))
 	}
-	return nil, fmt.Errorf("%s (with no header, give the column's position)", suggest.Unknown("column", column, widest[:min(len(widest), 20)]))
+	return nil, fmt.Errorf("%w (with no header, give the column's position)", suggest.Unknown("column", column, widest[:min(len(widest), 20)]))
 }
 
 // splitLine splits at the delimiter that gives the most cells.

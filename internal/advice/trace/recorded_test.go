@@ -134,7 +134,7 @@ func TestABadRecordingIsRefused(t *testing.T) {
 func FuzzRecording(f *testing.F) {
 	var file bytes.Buffer
 	record(f, &file, everyKind)
-	plain, err := decompress(&file)
+	plain, err := Decompress(&file)
 	if err != nil {
 		f.Fatal(err)
 	}

@@ -65,7 +65,7 @@ func ReadFile(f *os.File, opts Options) (*Trace, error) {
 
 // Read reads a trace, plain or compressed with gzip, zstd or xz.
 func Read(r io.Reader, opts Options) (*Trace, error) {
-	plain, err := decompress(r)
+	plain, err := Decompress(r)
 	if err != nil {
 		return nil, err
 	}
@@ -87,18 +87,6 @@ func Read(r io.Reader, opts Options) (*Trace, error) {
 		return nil, errEmpty
 	}
 	return trace, nil
-}
-
-// OpenText undoes the compression, encoding and line ends of a trace in any format.
-func OpenText(r io.Reader) (io.ReadCloser, error) {
-	plain, err := decompress(r)
-	if err != nil {
-		return nil, err
-	}
-	return struct {
-		io.Reader
-		io.Closer
-	}{newLineReader(plain), plain}, nil
 }
 
 // builder numbers the keys of any format, and enforces the limits.

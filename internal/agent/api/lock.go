@@ -12,30 +12,18 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cachebpf/cachebpf/internal/dirlock"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
 )
 
-// A running agent holds an exclusive lock on the directory of pins. Clients hold
-// a shared one while they work on the pins in its place.
-
-func tryLock(how int) (*os.File, error) {
-	dir, err := os.Open(pins.Root)
-	if err != nil {
-		return nil, err
-	}
-	if err := unix.Flock(int(dir.Fd()), how|unix.LOCK_NB); err != nil {
-		return nil, errors.Join(err, dir.Close())
-	}
-	return dir, nil
-}
-
 // LockAsAgent makes the caller the host's one agent, until it closes the file.
+// Clients share that lock while they work on the pins in its place.
 func LockAsAgent() (*os.File, error) {
-	if err := errors.Join(pins.Check(), os.MkdirAll(pins.Root, 0o700)); err != nil {
+	if err := pins.Check(); err != nil {
 		return nil, err
 	}
 	for deadline := time.Now().Add(10 * time.Second); time.Now().Before(deadline); time.Sleep(10 * time.Millisecond) {
-		if lock, err := tryLock(unix.LOCK_EX); !errors.Is(err, unix.EWOULDBLOCK) {
+		if lock, err := dirlock.Make(pins.Root, false); !errors.Is(err, dirlock.ErrBusy) {
 			return lock, err
 		}
 	}
@@ -48,8 +36,8 @@ func unlessAgentRuns(alone func() error) (agentRuns bool, err error) {
 	if err := os.MkdirAll(pins.Root, 0o700); err != nil {
 		return false, err
 	}
-	lock, err := tryLock(unix.LOCK_SH)
-	if errors.Is(err, unix.EWOULDBLOCK) {
+	lock, err := dirlock.Share(pins.Root)
+	if errors.Is(err, dirlock.ErrBusy) {
 		return true, nil
 	} else if err != nil {
 		return false, err
@@ -60,9 +48,9 @@ func unlessAgentRuns(alone func() error) (agentRuns bool, err error) {
 
 // runs reports whether an agent does now. It starts none.
 func runs() bool {
-	lock, err := tryLock(unix.LOCK_SH)
+	lock, err := dirlock.Share(pins.Root)
 	_ = lock.Close()
-	return errors.Is(err, unix.EWOULDBLOCK)
+	return errors.Is(err, dirlock.ErrBusy)
 }
 
 // isRunnable reports whether the holder of the lock has a thread that runs, or waits for a CPU.

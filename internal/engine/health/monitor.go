@@ -6,6 +6,8 @@ import (
 	"cmp"
 	"fmt"
 	"math"
+
+	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 const (
@@ -68,7 +70,7 @@ func (m *Monitor) Reason() string { return cmp.Or(m.Blind, m.Overruled) }
 // Due reports whether there have been enough evictions for a new reading to change the verdict.
 func (m *Monitor) Due(now Events) bool {
 	since := m.EvictionsSince
-	return gain(since.Evictions+since.Fallback, now.Evictions+now.Fallback) >= since.window()
+	return page.Less(now.Evictions+now.Fallback, since.Evictions+since.Fallback) >= since.window()
 }
 
 // window is a quarter of the cache: less could be one burst that outran the engine.
@@ -92,7 +94,7 @@ func (m *Monitor) judgeEvictions(r Reading) {
 	if since.Cached = r.Cached; !m.Due(r.Events) {
 		return
 	}
-	byPolicy, byKernel := float64(gain(since.Evictions, r.Evictions)), float64(gain(since.Fallback, r.Fallback))
+	byPolicy, byKernel := float64(page.Less(r.Evictions, since.Evictions)), float64(page.Less(r.Fallback, since.Fallback))
 	weight := math.Pow(decay, (byPolicy+byKernel)/float64(r.window()))
 	m.ByPolicy, m.ByKernel = weight*m.ByPolicy+byPolicy, weight*m.ByKernel+byKernel
 	switch share := m.ByPolicy / (m.ByPolicy + m.ByKernel); {
@@ -105,12 +107,12 @@ func (m *Monitor) judgeEvictions(r Reading) {
 }
 
 func cause(since, r Reading, byKernel float64) string {
-	foreignShare := float64(gain(since.Foreign, r.Foreign)) / max(byKernel, 1)
+	foreignShare := float64(page.Less(r.Foreign, since.Foreign)) / max(byKernel, 1)
 	share := func(part uint64) float64 { return float64(part) / float64(max(r.Cached, 1)) }
 	switch {
 	case r.Hindrance != "":
 		return r.Hindrance
-	case float64(gain(since.Observed, r.Observed)) > causeShare*byKernel:
+	case float64(page.Less(r.Observed, since.Observed)) > causeShare*byKernel:
 		return "the files have leases, or inotify or fanotify watches for opens, which the portable engine would set off; " +
 			"watch only for changes, or use the kernel engine"
 	case foreignShare > 0.5 && r.FileSystem == "bdev":
@@ -135,13 +137,13 @@ func cause(since, r Reading, byKernel float64) string {
 
 func (m *Monitor) judgeTraffic(r Reading) {
 	since := m.TrafficSince
-	events := gain(since.sum(), r.sum())
-	turnover := max(gain(since.Refaulted, r.Refaulted), gain(since.Cached, r.Cached))
+	events := page.Less(r.sum(), since.sum())
+	turnover := max(page.Less(r.Refaulted, since.Refaulted), page.Less(r.Cached, since.Cached))
 	// With swap in use, what was reclaimed may be anonymous memory.
 	if since.Swapped == 0 && r.Swapped == 0 {
-		turnover = max(turnover, gain(since.Reclaimed, r.Reclaimed))
+		turnover = max(turnover, page.Less(r.Reclaimed, since.Reclaimed))
 	}
-	traffic, enough := max(turnover, gain(since.DiskRead, r.DiskRead)), max(minWindow, 2*r.Lag)
+	traffic, enough := max(turnover, page.Less(r.DiskRead, since.DiskRead)), max(minWindow, 2*r.Lag)
 	switch {
 	case r.Nested || events >= minWindow/2:
 		m.Blind = ""
@@ -158,6 +160,3 @@ func (m *Monitor) judgeTraffic(r Reading) {
 	}
 	m.TrafficSince = r
 }
-
-// gain is 0 for a number that has fallen.
-func gain(before, now uint64) uint64 { return now - min(before, now) }

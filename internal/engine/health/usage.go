@@ -30,7 +30,7 @@ func ReadUsage(dir string) (Usage, error) {
 	return Usage{
 		Cached: cached, Mapped: mapped,
 		Dirty: stat.Get("file_dirty") + stat.Get("file_writeback"), Swapped: cgroup.SwappedBytes(dir),
-		Refaulted: stat.Get("workingset_refault_file") * page.Size, Reclaimed: gain(stat.Get("pglazyfreed"), stat.Get("pgsteal")) * page.Size,
+		Refaulted: stat.Get("workingset_refault_file") * page.Size, Reclaimed: page.Less(stat.Get("pgsteal"), stat.Get("pglazyfreed")) * page.Size,
 		DiskRead: cgroup.DiskBytesRead(dir), Lag: chargeBatch * uint64(runtime.NumCPU()) * page.Size,
 	}, err
 }

@@ -60,7 +60,7 @@ func Probe() error {
 	if _, err := os.Stat(filepath.Join(cgroup.Root, budgetFile)); err != nil {
 		return fmt.Errorf("%w: this kernel has the patch of cachebpf's first release; boot a new one from `make kernel-deb`", engine.ErrUnavailable)
 	}
-	return cmp.Or(engine.CheckBTF(), pins.Check())
+	return pins.Check()
 }
 
 // Attach also waits for the kernel to show the policy what is cached already.

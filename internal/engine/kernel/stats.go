@@ -11,9 +11,9 @@ import (
 	"strings"
 
 	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/dirlock"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/health"
-	"github.com/cachebpf/cachebpf/internal/engine/pins"
 	"github.com/cachebpf/cachebpf/internal/host/hooklog"
 )
 
@@ -34,30 +34,30 @@ var states = map[string]engine.Stats{
 }
 
 // Inspect also judges whether the policy decides, and logs a change of the verdict.
-func (e *Engine) Inspect(spec engine.Spec, absence string) (stats engine.Stats, err error) {
-	err = e.Peek(spec.ID, func(dir pins.Dir, locked bool) error {
-		if stats, err = readStat(spec.Cgroup); err != nil {
-			return err
-		}
-		var s state
-		if err := dir.ReadState(spec, &s); errors.Is(err, engine.ErrNotAttached) {
-			// Another release's policy stays in force until an agent has attached it again.
-			stats = state{Sampled: true}.complete(spec, stats, absence)
-			return nil
-		} else if err != nil {
-			return err
-		}
-		changed, err := s.judge(spec.Cgroup, stats)
-		stats.Estimate = dir.ReadEstimate().Under(spec.Mode(), s.Following)
-		stats = s.complete(spec, stats, absence)
-		if err != nil || !locked {
-			return err
-		} else if changed {
-			logVerdict(spec, s.Monitor.Reason())
-		}
-		return dir.WriteState(spec, s)
-	})
-	return stats, err
+func (e *Engine) Inspect(spec engine.Spec, absence string) (engine.Stats, error) {
+	dir, dirErr := e.Dir(spec.ID)
+	// A reader waits for nobody: the holder may be an agent that has been stopped.
+	held, _ := dirlock.Lock(string(dir), false)
+	defer held.Close()
+	stats, err := readStat(spec.Cgroup)
+	if err = cmp.Or(dirErr, err); err != nil {
+		return stats, err
+	}
+	var s state
+	if err := dir.ReadState(spec, &s); errors.Is(err, engine.ErrNotAttached) {
+		// Another release's policy stays in force until an agent has attached it again.
+		return state{Sampled: true}.complete(spec, stats, absence), nil
+	} else if err != nil {
+		return stats, err
+	}
+	changed, err := s.judge(spec.Cgroup, stats)
+	stats.Estimate = dir.ReadEstimate().Under(spec.Mode(), s.Following)
+	if stats = s.complete(spec, stats, absence); err != nil || held == nil {
+		return stats, err
+	} else if changed {
+		logVerdict(spec, s.Monitor.Reason())
+	}
+	return stats, dir.WriteState(spec, s)
 }
 
 func logVerdict(spec engine.Spec, reason string) {

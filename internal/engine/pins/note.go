@@ -49,15 +49,6 @@ func (n note) write(value any) error {
 	return n.Put(uint32(0), append(data, make([]byte, max(maxNote-len(data), 0))...))
 }
 
-func (n note) id() (ebpf.MapID, error) {
-	info, err := n.Info()
-	if err != nil {
-		return 0, err
-	}
-	id, _ := info.ID() // Every kernel with folios has ids.
-	return id, nil
-}
-
 func (d Dir) readNote(name string, value any) error {
 	n, err := d.openNote(name, false)
 	if err != nil {

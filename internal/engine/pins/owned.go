@@ -57,8 +57,9 @@ type Owned struct {
 	Dir
 	store Store
 	id    string
-	// estimate passes from one policy to the next, and so tells these pins from a later attachment's.
-	estimate note
+	// estimate passes from one policy to the next, so its pin tells these from a later attachment's.
+	estimate    note
+	estimatePin fs.FileInfo
 }
 
 // Create has fill pin an attachment, and then has activate put it to work. If anything fails, id's earlier pins stay.
@@ -66,8 +67,8 @@ func (s Store) Create(spec engine.Spec, estimate engine.Estimate, fill, activate
 	o := &Owned{store: s, id: spec.ID}
 	err := s.Locked(spec.ID, func(present Dir) error {
 		o.Dir = present
-		return s.exchangeFor(spec.ID, func(next Dir) (err error) {
-			if o.estimate, err = next.openNote(estimateNote, true); err != nil {
+		return s.exchangeFor(spec.ID, func(next Dir) error {
+			if err := o.openEstimate(next, true); err != nil {
 				return err
 			}
 			if err := errors.Join(o.estimate.write(estimate), fill(next)); err != nil || !spec.Again {
@@ -87,28 +88,27 @@ func (s Store) Open(spec engine.Spec, state any) (*Owned, error) {
 	o := &Owned{store: s, id: spec.ID}
 	return o, s.Locked(spec.ID, func(dir Dir) (err error) {
 		if o.Dir, err = dir, dir.ReadState(spec, state); err == nil {
-			o.estimate, err = dir.openNote(estimateNote, false)
+			err = o.openEstimate(dir, false)
 		}
 		return err
 	})
 }
 
+func (o *Owned) openEstimate(dir Dir, create bool) (err error) {
+	if o.estimate, err = dir.openNote(estimateNote, create); err == nil {
+		o.estimatePin, err = os.Stat(dir.Path(estimateNote))
+	}
+	return err
+}
+
 // Locked is Store.Locked. It returns engine.ErrNotAttached once the pins are another's, or gone.
 func (o *Owned) Locked(do func(Dir) error) error {
 	return o.store.Locked(o.id, func(dir Dir) error {
-		present, err := dir.openNote(estimateNote, false)
-		if errors.Is(err, fs.ErrNotExist) {
+		present, err := os.Stat(dir.Path(estimateNote))
+		if errors.Is(err, fs.ErrNotExist) || err == nil && !os.SameFile(present, o.estimatePin) {
 			return engine.ErrNotAttached
 		} else if err != nil {
 			return err
-		}
-		defer present.Close()
-		own, ownErr := o.estimate.id()
-		found, err := present.id()
-		if err := errors.Join(ownErr, err); err != nil {
-			return err
-		} else if found != own {
-			return engine.ErrNotAttached
 		}
 		return do(dir)
 	})

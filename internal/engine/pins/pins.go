@@ -17,6 +17,7 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/dirlock"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
 
 // Root holds all of cachebpf's pins.
@@ -35,8 +36,11 @@ type Store string
 // Dir is a directory of pins.
 type Dir string
 
-// Check returns an error unless objects can be pinned.
+// Check returns an error unless objects can be loaded and pinned.
 func Check() error {
+	if err := pagecache.CheckBTF(); err != nil {
+		return fmt.Errorf("%w: %w", engine.ErrUnavailable, err)
+	}
 	var mount unix.Statfs_t
 	err := unix.Statfs(filepath.Dir(Root), &mount)
 	if err != nil || uint32(mount.Type) != unix.BPF_FS_MAGIC {
@@ -121,17 +125,6 @@ func (s Store) Locked(id string, do func(Dir) error) error {
 	}
 	defer unlock()
 	return do(Dir(dir))
-}
-
-// Peek is Locked for a reader, who waits for nobody: the holder may be an agent that has been stopped.
-func (s Store) Peek(id string, read func(dir Dir, locked bool) error) error {
-	dir, err := s.Dir(id)
-	if err != nil {
-		return err
-	}
-	held, _ := dirlock.Lock(string(dir), false)
-	defer held.Close()
-	return read(dir, held != nil)
 }
 
 // Has reports whether id has any pins, those of an interrupted Replace included.

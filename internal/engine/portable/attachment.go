@@ -8,8 +8,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/cilium/ebpf"
-
 	"github.com/cachebpf/cachebpf/internal/budget"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/engine"
@@ -46,11 +44,10 @@ type attachment struct {
 	spec   engine.Spec
 	owner  engine.Owner
 	// memory is that of baseBytes.
-	memory     *budget.Share
-	probes     *pagecache.Probes
-	channelMap *ebpf.Map
-	channel    *pagecache.Channel
-	route      *pagecache.Route
+	memory  *budget.Share
+	probes  *pagecache.Probes
+	channel *pagecache.Channel
+	route   *pagecache.Route
 
 	// Only Install changes these. policy is nil while the attachment stands aside.
 	state        state
@@ -93,12 +90,9 @@ func (e *Engine) newAttachment(spec engine.Spec, owner engine.Owner) *attachment
 	return a
 }
 
-// open needs channelMap.
+// open needs channel.
 func (a *attachment) open() (err error) {
 	if a.gauge, err = cgroup.OpenGauge(a.spec.Cgroup); err != nil {
-		return err
-	}
-	if a.channel, err = pagecache.OpenChannel(a.channelMap); err != nil {
 		return err
 	}
 	if a.probes, err = a.engine.probes.acquire(); err != nil {
@@ -190,10 +184,7 @@ func (a *attachment) Close() error {
 	if a.gauge != nil {
 		err = errors.Join(err, a.gauge.Close())
 	}
-	if a.channel != nil {
-		a.channel.Close()
-	}
 	a.memory.Set(0)
 	a.policyMemory.Set(0)
-	return errors.Join(err, a.channelMap.Close())
+	return errors.Join(err, a.channel.Close())
 }

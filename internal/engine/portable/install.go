@@ -61,7 +61,7 @@ func (l *loaded) Install() (err error) {
 func (l *loaded) start(dir pins.Dir) (err error) {
 	a := l.attachment
 	if l.objects == nil {
-		channel, err := a.channelMap.Clone()
+		channel, err := a.channel.Map.Clone()
 		if err != nil {
 			return err
 		}

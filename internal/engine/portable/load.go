@@ -134,7 +134,7 @@ func (l *loaded) link(enforced driver.Controls, d demand, shared map[string]*ebp
 		isState := m.Flags&unix.BPF_F_RDONLY_PROG == 0 && !slices.Contains(tables, name)
 		switch {
 		case name == driver.ChannelMap:
-			shared[name], err = a.channelMap.Clone()
+			shared[name], err = a.channel.Map.Clone()
 		case name == driver.QueueMap && a.policy == nil:
 			shared[name], err = pagecache.NewQueueMap()
 		case name == driver.QueueMap || l.carries && isState || a.policy != nil && slices.Contains(driver.RuleMaps, name):

@@ -7,8 +7,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/cilium/ebpf"
-
 	"github.com/cachebpf/cachebpf/internal/budget"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/engine"
@@ -44,7 +42,7 @@ func New(b *budget.Budget) *Engine {
 func (*Engine) Name() string { return engine.Portable }
 
 // Probe says nothing of whether the probes fit the kernel, which shows when they are tried.
-func (*Engine) Probe() error { return cmp.Or(engine.CheckBTF(), pins.Check()) }
+func (*Engine) Probe() error { return pins.Check() }
 
 // LostEvents counts the events that no policy has seen, since New.
 func (e *Engine) LostEvents() uint64 { return e.lostEvents.Load() }
@@ -60,7 +58,7 @@ func (e *Engine) Attach(spec engine.Spec, owner engine.Owner) (_ engine.Attachme
 	if err := a.memory.Resize(baseBytes(), budget.Needed); err != nil {
 		return nil, err
 	}
-	if a.channelMap, err = pagecache.NewChannelMap(); err != nil {
+	if a.channel, err = pagecache.NewChannel(); err != nil {
 		return nil, err
 	}
 	if err := a.open(); err != nil {
@@ -98,7 +96,7 @@ func (e *Engine) Resume(spec engine.Spec, owner engine.Owner) (_ engine.Attachme
 	}
 	a.memory.Set(baseBytes())
 	a.policyMemory.Set(a.state.PolicyBytes)
-	if a.channelMap, err = ebpf.LoadPinnedMap(a.MapPath(driver.ChannelMap), nil); err != nil {
+	if a.channel, err = pagecache.LoadChannel(a.MapPath(driver.ChannelMap)); err != nil {
 		return nil, err
 	}
 	if err := a.open(); err != nil {

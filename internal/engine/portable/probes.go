@@ -38,11 +38,6 @@ type probes struct {
 	tested  atomic.Pointer[tested]
 	// unloadable says that they did not load at the last try.
 	unloadable atomic.Bool
-
-	// counting guards skipped, which is how many events counted has skipped.
-	counting sync.Mutex
-	counted  *pagecache.Probes
-	skipped  uint64
 }
 
 type tested struct {
@@ -83,19 +78,6 @@ func (p *probes) failure() string {
 		return last.err.Error()
 	}
 	return ""
-}
-
-// newlySkipped counts the events that the kernel has skipped since it was last called.
-func (p *probes) newlySkipped(running *pagecache.Probes) uint64 {
-	p.counting.Lock()
-	defer p.counting.Unlock()
-	if p.counted != running {
-		p.counted, p.skipped = running, 0
-	}
-	changes, uses := running.Skipped()
-	before := p.skipped
-	p.skipped = changes + uses
-	return p.skipped - before
 }
 
 // RunSelfTest does ahead of time what the first Attach would, and leaves the probes loaded for a moment.

@@ -87,7 +87,7 @@ func (a *attachment) round() (due engine.Due, err error) {
 	if a.resync != nil { // The rest will be tracked soon, and is not the kernel's to evict.
 		flow.Tracked = max(flow.Tracked, a.resync.cached)
 	}
-	a.setCapacity(memory, page.Less(flow.Tracked+memory.Room, a.headroom.Free()))
+	a.setCapacity(memory, page.Less(flow.Tracked+memory.Room, a.headroom.Free))
 
 	freed, err := a.keepRoom(memory, flow)
 	if err != nil {
@@ -173,10 +173,10 @@ func (a *attachment) evict(op driver.Operation, wanted uint64) (uint64, error) {
 		tries = 1
 	}
 	most := pagecache.MaxVictims
-	if op == driver.Evict && !a.headroom.Streaming() {
+	if op == driver.Evict && !a.headroom.Streaming {
 		most = page.Count(randomProposalPerCPU * uint64(runtime.NumCPU()))
 	}
-	for least := min(page.Count(minProposal), a.headroom.Batch()); freed < wanted && tries > 0; {
+	for least := min(page.Count(minProposal), a.headroom.Batch); freed < wanted && tries > 0; {
 		victims, err := p.propose(op, max(min(wanted-freed, most), least))
 		if err != nil || victims == 0 {
 			return freed, err

@@ -78,8 +78,8 @@ func eventsOf(c pagecache.Counters) health.Events {
 // examine judges whether the policy decides.
 func (a *attachment) examine() error {
 	defer a.publish()
-	a.engine.lostEvents.Add(a.engine.probes.newlySkipped(a.probes))
 	a.traffic.countSkipped(a.probes.Skipped())
+	a.engine.lostEvents.Add(a.probes.NewlySkipped())
 	reading, err := a.readHealth()
 	switch {
 	case err != nil:
@@ -111,10 +111,7 @@ func (a *attachment) readHealth() (r health.Reading, err error) {
 		return r, err
 	}
 	r.Excused = a.state.Passive || !memory.Limited() && !memory.Contested
-	foreign, fileSystem, err := a.route.Foreign()
-	if err != nil {
-		return r, err
-	}
+	foreign, fileSystem := a.route.Foreign()
 	r.Foreign, r.FileSystem = foreign*page.Size, fileSystem
 	r.Observed, r.Hindrance = a.route.Observed()*page.Size, a.hindrance()
 	if _, why := a.route.Stuck(); why != nil {

@@ -51,7 +51,7 @@ func lookUp(names []string) ([]target, error) {
 	for _, given := range names {
 		name := strings.ReplaceAll(strings.ToLower(strings.TrimSpace(given)), "-", "")
 		if !slices.Contains(Names(), name) {
-			return nil, fmt.Errorf("%w: %s", ErrUnknownTarget, suggest.Unknown("runtime", given, Names()))
+			return nil, fmt.Errorf("%w: %w", ErrUnknownTarget, suggest.Unknown("runtime", given, Names()))
 		}
 		wanted[name] = true
 	}

@@ -8,11 +8,7 @@
 #ifndef PAGECACHE_CHANNEL_H
 #define PAGECACHE_CHANNEL_H
 
-#include <linux/bpf.h>
-
-#include <bpf/bpf_helpers.h>
-
-#include <cachebpf/base.h>
+#include "maps.h"
 
 #ifndef CACHEBPF_QUEUE_EVENTS
 #define CACHEBPF_QUEUE_EVENTS 8192
@@ -125,6 +121,10 @@ struct cachebpf_channel {
 	struct {
 		u64 bytes[2], mask[2];
 	} patterns[CACHEBPF_THREAD_PATTERNS];
+
+	/* What the kernel evicted and the agent could not have, and the file system of the latest */
+	u64 foreign_pages, foreign_magic;
+	u8 foreign_name[16];
 };
 
 struct cachebpf_queue {

@@ -24,10 +24,7 @@ struct controls {
 } control SEC(".data.controls");
 
 /* The slots that need their process, with room for all. NO_SLOT asks for the btrfs offsets. */
-struct {
-	__uint(type, BPF_MAP_TYPE_RINGBUF);
-	__uint(max_entries, 128 << 10);
-} wakeups SEC(".maps");
+RING_OF(128 << 10) wakeups SEC(".maps");
 
 static __always_inline bool wake(u32 slot)
 {

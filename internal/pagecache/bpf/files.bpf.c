@@ -18,13 +18,7 @@ char __license[] SEC("license") = "GPL";
 enum key_layout key_layout_type;
 
 /* The pages that a walk has met, by the address of their file's page cache */
-struct {
-	__uint(type, BPF_MAP_TYPE_HASH);
-	__uint(map_flags, BPF_F_NO_PREALLOC);
-	__uint(max_entries, 1 << 18);
-	__type(key, u64);
-	__type(value, u64);
-} census SEC(".maps");
+HASH_OF(1 << 18, u64, u64) census SEC(".maps");
 
 /* Returns whether the walk goes on. */
 __noinline bool count_next(struct lru_place *place)
@@ -74,12 +68,7 @@ struct description {
 	u8 names[MAX_PATH + MAX_NAME];
 };
 
-struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(max_entries, 1);
-	__type(key, u32);
-	__type(value, struct description);
-} described SEC(".maps");
+ARRAY_OF(1, struct description, 0) described SEC(".maps");
 
 /* The name that was looked up last. One that is its own parent comes from an open by handle. */
 static __always_inline struct dentry *name_of(struct inode *inode)

@@ -71,12 +71,13 @@ static __always_inline bool resume_walk(struct lru_place *place, const struct lr
 {
 	struct mem_cgroup *memcg = (void *)walk->memcg;
 	struct mem_cgroup_per_node *per_node = (void *)PEEK(((u64 *)memcg->nodeinfo)[walk->node]);
-	struct list_head *head = (void *)list_head_of(&per_node->lruvec, walk->list);
+	struct list_head *head =
+		per_node ? (void *)list_head_of(&per_node->lruvec, walk->list) : NULL;
 
 	place->memcg = (u64)memcg;
 	place->head = (u64)head;
 	place->cursor = walk->cursor ?: (u64)PEEK(head->prev);
-	return per_node && head;
+	return head;
 }
 
 /* Copies the next folio. Returns its address, or 0 at the end of the list. */

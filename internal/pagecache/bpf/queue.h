@@ -11,48 +11,12 @@
 #define QUEUE_SHED_USES (CACHEBPF_QUEUE_EVENTS * 3 / 4)
 #define QUEUE_FULL (CACHEBPF_QUEUE_EVENTS - 256)
 
-struct channel_map {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(map_flags, BPF_F_MMAPABLE);
-	__uint(max_entries, 1);
-	__uint(key_size, sizeof(u32));
-	__uint(value_size, sizeof(struct cachebpf_channel));
-};
+MAPS_OF(SLOTS, SHARED(struct cachebpf_channel)) channels SEC(".maps");
 
-struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
-	__uint(max_entries, SLOTS);
-	__type(key, u32);
-	__array(values, struct channel_map);
-} channels SEC(".maps");
-
-struct queue_map {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(map_flags, BPF_F_MMAPABLE);
-	__uint(max_entries, 1);
-	__uint(key_size, sizeof(u32));
-	__uint(value_size, sizeof(struct cachebpf_queue));
-};
-
-struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
-	__uint(max_entries, SLOTS);
-	__type(key, u32);
-	__array(values, struct queue_map);
-} queues SEC(".maps");
-
-/* The loader gives a bell its size: one page. */
-struct bell_map {
-	__uint(type, BPF_MAP_TYPE_RINGBUF);
-};
+MAPS_OF(SLOTS, SHARED(struct cachebpf_queue)) queues SEC(".maps");
 
 /* Rings of their own for the slots that must be served quickly. They carry the ringer's CPU. */
-struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
-	__uint(max_entries, SLOTS);
-	__type(key, u32);
-	__array(values, struct bell_map);
-} bells SEC(".maps");
+MAPS_OF(SLOTS, RING_OF(0)) bells SEC(".maps");
 
 static __always_inline struct cachebpf_channel *channel_at(u32 slot)
 {

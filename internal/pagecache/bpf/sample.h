@@ -50,24 +50,9 @@ struct sampling {
 	bool exact; /* its pages never get hot */
 };
 
-struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(max_entries, SLOTS);
-	__type(key, u32);
-	__type(value, struct sampling);
-} samplings SEC(".maps");
+ARRAY_OF(SLOTS, struct sampling, 0) samplings SEC(".maps");
 
-/* The loader gives a ring its size. */
-struct sample_ring {
-	__uint(type, BPF_MAP_TYPE_RINGBUF);
-};
-
-struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
-	__uint(max_entries, SLOTS);
-	__type(key, u32);
-	__array(values, struct sample_ring);
-} sample_rings SEC(".maps");
+MAPS_OF(SLOTS, RING_OF(0)) sample_rings SEC(".maps");
 
 static __always_inline struct sampling *sampling_at(u32 slot)
 {

@@ -10,21 +10,6 @@
 
 #define THREAD_SLOTS 512
 
-/* For each slot, the pages that the kernel evicted and that the agent could not have */
-struct foreign {
-	u64 pages;
-	/* The file system of the latest */
-	u64 magic;
-	u8 name[16];
-};
-
-struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(max_entries, SLOTS);
-	__type(key, u32);
-	__type(value, struct foreign);
-} foreigners SEC(".maps");
-
 /* What each thread did last, a cache line apart */
 struct thread {
 	u64 used_folio;
@@ -129,21 +114,20 @@ static __always_inline void count_if_hit(struct cachebpf_channel *channel,
 		__sync_fetch_and_add(&channel->unqueued_hits, 1ULL << seen->order);
 }
 
-static __always_inline void count_foreign(u32 slot, const struct sighting *seen)
+static __always_inline void count_foreign(struct cachebpf_channel *channel,
+					  const struct sighting *seen)
 {
-	struct foreign *foreign = bpf_map_lookup_elem(&foreigners, &slot);
 	struct super_block *sb = GET(seen->direct, seen->inode->i_sb);
 	u64 magic = GET(seen->direct, sb->s_magic);
 	struct file_system_type *type;
 
-	if (!foreign)
+	__sync_fetch_and_add(&channel->foreign_pages, 1ULL << seen->order);
+	if (channel->foreign_magic == magic)
 		return;
-	__sync_fetch_and_add(&foreign->pages, 1ULL << seen->order);
-	if (foreign->magic == magic)
-		return;
-	foreign->magic = magic;
+	channel->foreign_magic = magic;
 	type = PEEK(sb->s_type);
-	bpf_probe_read_kernel_str(foreign->name, sizeof(foreign->name), PEEK(type->name));
+	bpf_probe_read_kernel_str(channel->foreign_name, sizeof(channel->foreign_name),
+				  PEEK(type->name));
 }
 
 /*
@@ -287,7 +271,7 @@ static __always_inline void to_channel(u32 slot, struct cachebpf_channel *channe
 		warm(channel, seen->page);
 	if (seen->foreign || channel->count_only) {
 		if (seen->foreign && seen->kind == CACHEBPF_EVENT_RECLAIM)
-			count_foreign(slot, seen);
+			count_foreign(channel, seen);
 		else if (is_use && is_regular(seen->inode, seen->direct))
 			count_if_hit(channel, seen);
 	} else if (queued(channel) < (is_use ? QUEUE_SHED_USES : QUEUE_FULL)) {

@@ -3,11 +3,7 @@
 #ifndef PAGECACHE_SLOT_H
 #define PAGECACHE_SLOT_H
 
-#include <linux/bpf.h>
-
-#include <bpf/bpf_helpers.h>
-
-#include <cachebpf/base.h>
+#include "maps.h"
 
 enum slot {
 	NO_SLOT,
@@ -17,12 +13,6 @@ enum slot {
 };
 
 /* From the id of a cgroup that is watched to its slot */
-struct {
-	__uint(type, BPF_MAP_TYPE_HASH);
-	__uint(map_flags, BPF_F_NO_PREALLOC);
-	__uint(max_entries, SLOTS);
-	__type(key, u64);
-	__type(value, u32);
-} slots SEC(".maps");
+HASH_OF(SLOTS, u64, u32) slots SEC(".maps");
 
 #endif /* PAGECACHE_SLOT_H */

@@ -11,9 +11,7 @@ struct tap_event {
 };
 
 /* The loader gives this its size. Nobody is woken: the reader comes by often enough. */
-struct {
-	__uint(type, BPF_MAP_TYPE_RINGBUF);
-} tap SEC(".maps");
+RING_OF(0) tap SEC(".maps");
 
 u64 tap_lost SEC(".data.tap_lost");
 

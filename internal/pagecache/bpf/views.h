@@ -15,10 +15,7 @@ struct announcement {
 };
 
 /* Nobody is woken: the agent looks in each round. */
-struct {
-	__uint(type, BPF_MAP_TYPE_RINGBUF);
-	__uint(max_entries, 64 << 10);
-} announcements SEC(".maps");
+RING_OF(64 << 10) announcements SEC(".maps");
 
 /* The latest announcements, which need no repeating */
 u64 announced[ANNOUNCED];

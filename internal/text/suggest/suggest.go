@@ -2,6 +2,7 @@
 package suggest
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 
@@ -11,20 +12,23 @@ import (
 // maxShown bounds what untrusted input can cost, and how much of it is echoed.
 const maxShown = 64
 
-// Unknown returns one line that quotes got, and gives the nearest of the valid
+// Unknown returns an error of one line that quotes got, and gives the nearest of the valid
 // names and all of them. kind is a noun such as "policy".
-func Unknown(kind, got string, valid []string) string {
+func Unknown(kind, got string, valid []string) error {
+	return Wrap(errors.New("unknown "+kind), got, valid)
+}
+
+// Wrap is Unknown for a kind whose error can be tested for, such as "unknown policy".
+func Wrap(unknown error, got string, valid []string) error {
 	if len(got) > maxShown {
 		got = got[:maxShown] + "..."
 	}
-	message := fmt.Sprintf("unknown %s %q", kind, got)
 	if len(valid) == 0 {
-		return message + ": there are none, so remove it"
+		return fmt.Errorf("%w %q: there are none, so remove it", unknown, got)
+	} else if match := nearest(strings.ToLower(got), valid); match != "" {
+		return fmt.Errorf("%w %q (did you mean %q?): use one of %s", unknown, got, match, strings.Join(valid, ", "))
 	}
-	if match := nearest(strings.ToLower(got), valid); match != "" {
-		message += fmt.Sprintf(" (did you mean %q?)", match)
-	}
-	return message + ": use one of " + strings.Join(valid, ", ")
+	return fmt.Errorf("%w %q: use one of %s", unknown, got, strings.Join(valid, ", "))
 }
 
 // nearest returns "" when even the best name needs most of its letters changed.

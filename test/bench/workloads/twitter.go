@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/cachebpf/cachebpf/internal/advice/trace"
+	"github.com/cachebpf/cachebpf/internal/text"
 	"github.com/cachebpf/cachebpf/test/bench/op"
 )
 
@@ -108,12 +109,12 @@ var unspreadsheet = strings.NewReplacer(" ", "", `"`, "", ";", ",", "\t", ",")
 // readTwitter reads lines of timestamp, key, key size, value size, client, operation and TTL.
 func readTwitter(r io.Reader, limit int) (twitterTrace, error) {
 	var t twitterTrace
-	text, err := trace.OpenText(r)
+	plain, err := trace.Decompress(r)
 	if err != nil {
 		return t, err
 	}
-	defer text.Close()
-	records, lines := map[string]uint32{}, bufio.NewScanner(text)
+	defer plain.Close()
+	records, lines := map[string]uint32{}, bufio.NewScanner(text.NewReader(plain))
 	for line := 1; len(t.ops) < limit && lines.Scan(); line++ {
 		// Some keys hold commas, and Twitter quotes none.
 		fields := strings.Split(strings.TrimRight(unspreadsheet.Replace(lines.Text()), ","), ",")

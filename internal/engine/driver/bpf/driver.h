@@ -3,10 +3,9 @@
 #ifndef DRIVER_H
 #define DRIVER_H
 
-#include <linux/bpf.h>
 #include <linux/errno.h>
 
-#include <bpf/bpf_helpers.h>
+#include <maps.h>
 
 #include <cachebpf/abi.h>
 #include <cachebpf/declare.h>

@@ -163,8 +163,8 @@ static __always_inline void __cachebpf_share_patterns(struct cachebpf_channel *c
 
 SEC("syscall") int cachebpf_run(struct cachebpf_request *request)
 {
-	struct cachebpf_channel *channel = __cachebpf_channel();
-	struct __cachebpf_update update = { channel, __cachebpf_queue() };
+	struct cachebpf_channel *channel = element_of(cachebpf_channel, 0);
+	struct __cachebpf_update update = { channel, element_of(cachebpf_queue, 0) };
 	u32 first = request->pages;
 
 	if (!channel || !update.queue)

@@ -40,36 +40,13 @@ struct __cachebpf_node {
 };
 
 /* The loader sizes this as it does a CACHEBPF_TABLE. */
-struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(map_flags, BPF_F_MMAPABLE);
-	__uint(max_entries, 1032);
-	__type(key, u32);
-	__type(value, struct __cachebpf_node);
-} cachebpf_nodes SEC(".maps");
+ARRAY_OF(1032, struct __cachebpf_node, BPF_F_MMAPABLE) cachebpf_nodes SEC(".maps");
 
 const volatile u32 cachebpf_nodes_entries __constant = 1032;
 
-static __always_inline struct __cachebpf_node *cachebpf_nodes_at(u32 index)
-{
-	return bpf_map_lookup_elem(&cachebpf_nodes, &index);
-}
+ARRAY_OF(1, struct cachebpf_channel, BPF_F_MMAPABLE) cachebpf_channel SEC(".maps");
 
-struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(map_flags, BPF_F_MMAPABLE);
-	__uint(max_entries, 1);
-	__type(key, u32);
-	__type(value, struct cachebpf_channel);
-} cachebpf_channel SEC(".maps");
-
-struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(map_flags, BPF_F_MMAPABLE);
-	__uint(max_entries, 1);
-	__type(key, u32);
-	__type(value, struct cachebpf_queue);
-} cachebpf_queue SEC(".maps");
+ARRAY_OF(1, struct cachebpf_queue, BPF_F_MMAPABLE) cachebpf_queue SEC(".maps");
 
 struct __cachebpf_list {
 	u64 pages;
@@ -90,30 +67,16 @@ struct {
 	bool missed_insertion; /* for want of a node */
 } __cachebpf_registry __state;
 
-static __always_inline struct cachebpf_channel *__cachebpf_channel(void)
-{
-	u32 key = 0;
-
-	return bpf_map_lookup_elem(&cachebpf_channel, &key);
-}
-
-static __always_inline struct cachebpf_queue *__cachebpf_queue(void)
-{
-	u32 key = 0;
-
-	return bpf_map_lookup_elem(&cachebpf_queue, &key);
-}
-
 static __always_inline cachebpf_folio __cachebpf_handle(u32 at)
 {
-	struct __cachebpf_node *node = cachebpf_nodes_at(at);
+	struct __cachebpf_node *node = element_of(cachebpf_nodes, at);
 
 	return at && node ? (u64)node->generation << 32 | at : CACHEBPF_NO_FOLIO;
 }
 
 static __always_inline struct __cachebpf_node *__cachebpf_node(cachebpf_folio folio)
 {
-	struct __cachebpf_node *node = cachebpf_nodes_at(folio);
+	struct __cachebpf_node *node = element_of(cachebpf_nodes, folio);
 
 	return node && node->flags & __CACHEBPF_NODE_LIVE && node->generation == folio >> 32 ?
 		       node :
@@ -150,8 +113,8 @@ static __always_inline void __cachebpf_unlink(struct __cachebpf_node *node, u32 
 
 	if (!__cachebpf_linked(node))
 		return;
-	prev = cachebpf_nodes_at(node->prev);
-	next = cachebpf_nodes_at(node->next);
+	prev = element_of(cachebpf_nodes, node->prev);
+	next = element_of(cachebpf_nodes, node->next);
 	if (!prev || !next)
 		return;
 	list = __cachebpf_list_at(node->list);
@@ -176,8 +139,8 @@ static __always_inline void __cachebpf_link(struct __cachebpf_node *node, u32 at
 		list->head = node->prev = node->next = at;
 		return;
 	}
-	head = cachebpf_nodes_at(list->head);
-	last = head ? cachebpf_nodes_at(head->prev) : NULL;
+	head = element_of(cachebpf_nodes, list->head);
+	last = head ? element_of(cachebpf_nodes, head->prev) : NULL;
 	if (!last)
 		return;
 	node->next = list->head;
@@ -191,7 +154,7 @@ static __always_inline struct __cachebpf_node *__cachebpf_bucket(u64 mapping, u3
 {
 	u64 hash = cachebpf_hash(mapping * 0x9e3779b97f4a7c15ULL + index) >> 32;
 
-	return cachebpf_nodes_at(hash * cachebpf_nodes_entries >> 32);
+	return element_of(cachebpf_nodes, hash * cachebpf_nodes_entries >> 32);
 }
 
 __noinline cachebpf_folio __cachebpf_find(u64 mapping, u32 index)
@@ -201,7 +164,7 @@ __noinline cachebpf_folio __cachebpf_find(u64 mapping, u32 index)
 
 #pragma nounroll
 	for (int i = 0; at && i < __CACHEBPF_MAX_CHAIN; i++) {
-		node = cachebpf_nodes_at(at);
+		node = element_of(cachebpf_nodes, at);
 		if (!node)
 			break;
 		if (node->mapping == mapping && node->index == index)
@@ -215,7 +178,7 @@ __noinline cachebpf_folio __cachebpf_find(u64 mapping, u32 index)
 __noinline cachebpf_folio __cachebpf_track(u64 mapping, u32 index, u64 file, u32 order, u32 flags)
 {
 	u32 at = __cachebpf_registry.free ?: __cachebpf_registry.nr_nodes + 1;
-	struct __cachebpf_node *node = cachebpf_nodes_at(at);
+	struct __cachebpf_node *node = element_of(cachebpf_nodes, at);
 	struct __cachebpf_node *bucket = __cachebpf_bucket(mapping, index);
 
 	if (!node || !bucket)
@@ -265,7 +228,7 @@ __noinline int __cachebpf_release(cachebpf_folio folio)
 			*link = node->chain;
 			break;
 		}
-		other = cachebpf_nodes_at(*link);
+		other = element_of(cachebpf_nodes, *link);
 		if (!other)
 			break;
 		link = &other->chain;
@@ -352,14 +315,14 @@ __export u32 cachebpf_spend_steps(u32 steps)
 
 __export u64 cachebpf_capacity(void)
 {
-	struct cachebpf_channel *channel = __cachebpf_channel();
+	struct cachebpf_channel *channel = element_of(cachebpf_channel, 0);
 
 	return channel ? channel->capacity : 0;
 }
 
 __export int cachebpf_request_trim(void)
 {
-	struct cachebpf_channel *channel = __cachebpf_channel();
+	struct cachebpf_channel *channel = element_of(cachebpf_channel, 0);
 
 	if (channel)
 		channel->trim_requested = true;
@@ -433,8 +396,8 @@ __export u64 cachebpf_list_pages(cachebpf_list list)
 static __always_inline struct cachebpf_victim *__cachebpf_add_victim(cachebpf_folio folio,
 								     struct __cachebpf_node *node)
 {
-	struct cachebpf_channel *channel = __cachebpf_channel();
-	struct cachebpf_queue *queue = __cachebpf_queue();
+	struct cachebpf_channel *channel = element_of(cachebpf_channel, 0);
+	struct cachebpf_queue *queue = element_of(cachebpf_queue, 0);
 	struct cachebpf_victim *victim;
 	u64 slot;
 

@@ -14,7 +14,7 @@
 static long __cachebpf_rehash_step(u32 index, u32 *first)
 {
 	u32 step = *first + index, at = step % cachebpf_nodes_entries;
-	struct __cachebpf_node *node = cachebpf_nodes_at(at), *bucket;
+	struct __cachebpf_node *node = element_of(cachebpf_nodes, at), *bucket;
 
 	if (!node || step / cachebpf_nodes_entries > 1)
 		return 1;

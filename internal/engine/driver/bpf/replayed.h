@@ -28,7 +28,7 @@ static __always_inline bool __cachebpf_sees_writeback(void)
 
 static __always_inline u64 __cachebpf_read_ahead(void)
 {
-	struct cachebpf_channel *channel = __cachebpf_channel();
+	struct cachebpf_channel *channel = element_of(cachebpf_channel, 0);
 
 	return channel ? channel->read_ahead : 0;
 }
@@ -78,7 +78,7 @@ struct {
 static long __cachebpf_review_skip_step(u32 index, cachebpf_folio *found)
 {
 	u32 at = __cachebpf_review.next;
-	struct __cachebpf_node *node = cachebpf_nodes_at(at);
+	struct __cachebpf_node *node = element_of(cachebpf_nodes, at);
 
 	if (!node || at >= __cachebpf_review.end)
 		return 1;

@@ -29,19 +29,10 @@ struct cachebpf_ruling {
 };
 
 /* By the address of the file's page cache */
-struct {
-	__uint(type, BPF_MAP_TYPE_HASH);
-	__uint(map_flags, BPF_F_NO_PREALLOC);
-	__uint(max_entries, 32768);
-	__type(key, u64);
-	__type(value, struct cachebpf_ruling);
-} cachebpf_rulings SEC(".maps");
+HASH_OF(32768, u64, struct cachebpf_ruling) cachebpf_rulings SEC(".maps");
 
 /* The keys of new rulings. A key of 0 asks for a review. */
-struct {
-	__uint(type, BPF_MAP_TYPE_RINGBUF);
-	__uint(max_entries, 64 << 10);
-} cachebpf_questions SEC(".maps");
+RING_OF(64 << 10) cachebpf_questions SEC(".maps");
 
 struct cachebpf_keeping {
 	u64 pages; /* set aside */

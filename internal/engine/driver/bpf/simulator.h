@@ -41,24 +41,11 @@ struct cachebpf_simulation {
 	struct __cachebpf_thread_name threads[CACHEBPF_REPLAY_THREADS];
 };
 
-struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(map_flags, BPF_F_MMAPABLE);
-	__uint(max_entries, 1);
-	__type(key, u32);
-	__type(value, struct cachebpf_simulation);
-} cachebpf_replay SEC(".maps");
-
-static __always_inline struct cachebpf_simulation *__cachebpf_replay(void)
-{
-	u32 key = 0;
-
-	return bpf_map_lookup_elem(&cachebpf_replay, &key);
-}
+ARRAY_OF(1, struct cachebpf_simulation, BPF_F_MMAPABLE) cachebpf_replay SEC(".maps");
 
 static long __cachebpf_drop_victim_step(u32 index, void *unused)
 {
-	struct cachebpf_queue *queue = __cachebpf_queue();
+	struct cachebpf_queue *queue = element_of(cachebpf_queue, 0);
 	u64 slot = index;
 
 	barrier_var(slot);
@@ -79,7 +66,7 @@ static __always_inline void __cachebpf_drop_victims(struct cachebpf_channel *cha
 /* Stands in for the kernel's policy: takes the nodes in turn until one page is free. */
 static long __cachebpf_fallback_step(u32 index, void *unused)
 {
-	struct cachebpf_simulation *replay = __cachebpf_replay();
+	struct cachebpf_simulation *replay = element_of(cachebpf_replay, 0);
 
 	if (!replay)
 		return 1;
@@ -90,8 +77,8 @@ static long __cachebpf_fallback_step(u32 index, void *unused)
 
 static long __cachebpf_replay_step(u32 index, void *unused)
 {
-	struct cachebpf_channel *channel = __cachebpf_channel();
-	struct cachebpf_simulation *replay = __cachebpf_replay();
+	struct cachebpf_channel *channel = element_of(cachebpf_channel, 0);
+	struct cachebpf_simulation *replay = element_of(cachebpf_replay, 0);
 	struct cachebpf_replayed *request;
 	cachebpf_folio folio;
 	u64 slot = index;
@@ -138,8 +125,8 @@ static long __cachebpf_replay_step(u32 index, void *unused)
 /* Returns 0, policy_init's error or CACHEBPF_REPLAY_OUT_OF_STEPS. */
 SEC("syscall") int cachebpf_simulate(void *unused)
 {
-	struct cachebpf_channel *channel = __cachebpf_channel();
-	struct cachebpf_simulation *replay = __cachebpf_replay();
+	struct cachebpf_channel *channel = element_of(cachebpf_channel, 0);
+	struct cachebpf_simulation *replay = element_of(cachebpf_replay, 0);
 
 	if (!channel || !replay)
 		return -EINVAL;

@@ -18,13 +18,7 @@ const volatile struct {
 	struct __cachebpf_thread_name bytes, mask;
 } __cachebpf_patterns[__CACHEBPF_THREAD_PATTERNS] __constant = {};
 
-struct {
-	__uint(type, BPF_MAP_TYPE_HASH);
-	__uint(map_flags, BPF_F_NO_PREALLOC);
-	__uint(max_entries, 1024);
-	__type(key, u32);
-	__type(value, u8);
-} cachebpf_threads SEC(".maps");
+HASH_OF(1024, u32, u8) cachebpf_threads SEC(".maps");
 
 /* While `id` is calling, it speaks for another thread, whose answer is `matches`. */
 struct {
