@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/cachebpf/cachebpf/internal/agent/api"
@@ -89,7 +90,7 @@ func (m *Manager) Status(id string) (Status, error) {
 // List describes the attachments of all running containers, by name.
 func (m *Manager) List() ([]Status, error) {
 	ids, err := m.store.IDs()
-	list := m.describe(ids, api.Prompt)
+	list := m.describe(ids, api.Prompt/time.Duration(1+len(ids)/32)) // A long one spends the time on its answers.
 	slices.SortStableFunc(list, func(a, b Status) int { return cmp.Compare(a.Name, b.Name) })
 	return list, err
 }
@@ -110,15 +111,19 @@ func (m *Manager) describe(ids []string, patience time.Duration) (list []Status)
 		}
 	}
 	reports := <-answer
+	var completing sync.WaitGroup
 	for i, status := range list {
 		if rec, readable := records[status.ID]; readable {
-			var err error
-			if status.Stats, err = m.stats(rec, reports[rec.ID]); err != nil {
-				status.Stats = engine.Stats{State: engine.Unknown, Reason: err.Error()}
-			}
-			list[i] = status.withRatios()
+			completing.Go(func() {
+				var err error
+				if status.Stats, err = m.stats(rec, reports[rec.ID]); err != nil {
+					status.Stats = engine.Stats{State: engine.Unknown, Reason: err.Error()}
+				}
+				list[i] = status.withRatios()
+			})
 		}
 	}
+	completing.Wait()
 	return list
 }
 

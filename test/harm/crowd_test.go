@@ -68,8 +68,8 @@ func TestAnIdleAttachmentTakesUnderAMiBInAll(t *testing.T) {
 
 // crowd is a host with as many attachments as the default config allows, of which some never stop missing.
 type crowd struct {
-	agent guest.Cgroup
-	all   []guest.Attachment
+	agent, containers guest.Cgroup
+	all               []guest.Attachment
 }
 
 func newCrowd(tb testing.TB) crowd {
@@ -79,6 +79,7 @@ func newCrowd(tb testing.TB) crowd {
 	guest.Cache(tb, "/usr/bin/busybox")
 	// As on a real host, the containers together compete for the CPU with the agent and the operator.
 	containers := guest.NewCgroup(tb, 0)
+	c.containers = containers
 	containers.SetCPUQuota(tb, 0)
 	c.all = make([]guest.Attachment, all)
 	var attaching sync.WaitGroup
@@ -126,7 +127,16 @@ func (c crowd) list(tb testing.TB, reasons ...string) (states map[engine.State]i
 }
 
 func (c crowd) restart(tb testing.TB) {
+	// QEMU often runs stale code if the probes are taken out of a function that its other CPU is busy in.
+	c.containers.Set(tb, "cgroup.freeze", "1")
+	guest.Eventually(tb, func() error {
+		if c.containers.Stat(tb, "cgroup.events", "frozen") == 0 {
+			return errors.New("the readers still run")
+		}
+		return nil
+	})
 	guest.StopAgent(tb, syscall.SIGKILL)
+	c.containers.Set(tb, "cgroup.freeze", "0")
 	guest.StartAgentIn(tb, c.agent)
 }
 
