@@ -11,6 +11,7 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/budget"
+	"github.com/cachebpf/cachebpf/internal/cpu"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 	"github.com/cachebpf/cachebpf/internal/record"
@@ -69,6 +70,13 @@ func (a *agent) send(id string, request func(*loop)) error {
 			return nil
 		case <-l.ended:
 		}
+	}
+}
+
+// hurry does not while attachments are being restored: that work would take all CPUs from the containers.
+func (a *agent) hurry() {
+	if len(a.restoring) == 0 {
+		cpu.Hurry()
 	}
 }
 

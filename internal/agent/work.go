@@ -78,7 +78,7 @@ func (l *loop) open(rec record.Record, open func(engine.Engine, engine.Spec, eng
 	}
 	w := &work{loop: l, signals: signals{make(chan struct{}, 1), make(chan struct{}, 1), make(chan struct{}, 1)}}
 	quota := &cpu.Quota{Cgroup: spec.Cgroup}
-	if w.policy, err = open(e, spec, engine.Owner{Wake: signal(w.signals.round), Quota: quota}); err != nil {
+	if w.policy, err = open(e, spec, engine.Owner{Wake: signal(w.signals.round), Hurry: l.agent.hurry, Quota: quota}); err != nil {
 		return nil, err
 	}
 	// Neither the sample nor the rules should miss the workload's start.

@@ -62,9 +62,9 @@ func (s Spec) CgroupExists() bool {
 
 // Owner is what an Attachment needs of the one who holds it.
 type Owner struct {
-	// Wake asks for a Round. It must not block.
-	Wake  func()
-	Quota *cpu.Quota
+	// Wake asks for a Round, and Hurry for more of the CPU. They must not block.
+	Wake, Hurry func()
+	Quota       *cpu.Quota
 }
 
 // Engine runs policies. Their objects are pinned, and so outlive the calling process.

@@ -48,9 +48,6 @@ type Flow struct {
 	Guarded bool
 }
 
-// Streams reports whether pages have just come in runs, as from a reader in order.
-func (f Flow) Streams() bool { return f.Inserted > 0 && f.ReadAhead >= page.Count(streamingReadAhead) }
-
 // Lookout answers the questions that cost too much to ask in each round.
 type Lookout interface {
 	UncachedAhead(pages uint64) (uint64, error)

@@ -142,7 +142,7 @@ func TestTheKernelEngineIsJudgedWithoutTheAgent(t *testing.T) {
 }
 
 // The test is the engine's owner here, so it sees each round.
-func TestTheAgentWeighsMoreOnlyWhileAStreamNeedsIt(t *testing.T) {
+func TestTheAgentWeighsMoreOnlyWhileLargeWindowsNeedIt(t *testing.T) {
 	guest.OnlyOn(t, engine.Portable)
 	expect := func(want string, meanwhile func()) {
 		guest.Eventually(t, func() error {
@@ -153,6 +153,7 @@ func TestTheAgentWeighsMoreOnlyWhileAStreamNeedsIt(t *testing.T) {
 		})
 	}
 	file, b := guest.NewFile(t, guest.Dir(t), tooBig), newBox(t, "fifo")
+	guest.SetWindows(t, "4096")
 	expect("100", func() {})
 	expect("5000", func() { b.Scan(t, file, guest.ReadSize) })
 	expect("100", func() {})

@@ -61,13 +61,16 @@ func WindowShare(tb testing.TB, size int64) float64 {
 
 // FixWindows gives all that is mounted the usual read-ahead until the test ends, for a test whose
 // bound has no room for a WindowShare. btrfs, and the disks of newer kernels, read several MiB ahead.
-func FixWindows(tb testing.TB) {
+func FixWindows(tb testing.TB) { SetWindows(tb, "128") }
+
+// SetWindows is FixWindows for so many KiB.
+func SetWindows(tb testing.TB, kib string) {
 	tb.Helper()
 	settings, err := filepath.Glob("/sys/class/bdi/*/read_ahead_kb")
 	Must(tb, err)
 	for _, setting := range settings {
 		before := Read(tb, setting)
 		tb.Cleanup(func() { Write(tb, setting, before) })
-		Write(tb, setting, "128")
+		Write(tb, setting, kib)
 	}
 }

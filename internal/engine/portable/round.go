@@ -6,7 +6,6 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/controls"
-	"github.com/cachebpf/cachebpf/internal/cpu"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
 	"github.com/cachebpf/cachebpf/internal/headroom"
@@ -97,8 +96,8 @@ func (a *attachment) round() (due engine.Due, err error) {
 	if err != nil {
 		return due, err
 	}
-	if flow.Streams() && (a.escort.wanted() || a.state.Tracks) {
-		cpu.Hurry()
+	if flow.Inserted > 0 && flow.ReadAhead >= page.Count(headroom.LargeReadAhead) && (a.escort.wanted() || a.state.Tracks) {
+		a.owner.Hurry()
 	}
 	// After the eviction, so that the next finds the latest faults to be the latest uses.
 	if err := a.sweepMappings(memory, flow); err != nil {
