@@ -92,6 +92,7 @@ func TestChurn(t *testing.T) {
 	atOnce, most := guest.Scaled(6, 50), guest.Scaled(10, 100)
 	file := guest.NewFile(t, guest.Dir(t), 8*guest.PageSize)
 	guest.WithEachEngine(t, func(t *testing.T) {
+		guest.Configure(t, "limits.max_memory = '128MiB'") // So many policies are more than 2% of a small guest.
 		expectNoLeak(t)
 		// The first round also fills the caches that the kernel and Go keep for good.
 		t.Run(fmt.Sprint(most, " together"), func(t *testing.T) { guest.ExpectFreed(t); together(t, most, file) })
