@@ -21,6 +21,7 @@ import (
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/config"
 	"github.com/cachebpf/cachebpf/internal/config/nriconfig"
+	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/host/container"
 	"github.com/cachebpf/cachebpf/internal/record"
 	"github.com/cachebpf/cachebpf/internal/request"
@@ -184,16 +185,16 @@ func (r job) attach(dir string, update bool) error {
 	if err != nil {
 		return err
 	}
-	switch outdated := update && manager.Outdated(r.id, r.request()); {
-	case outdated && r.Policy == "":
+	switch has, err := manager.Current(r.id); {
+	case errors.Is(err, engine.ErrNotAttached):
+		if r.Policy == "" {
+			return nil
+		}
+	case err != nil || !update || !has.Declared || r.request().Same(has.Request):
+		return err
+	case r.Policy == "":
 		r.log.Info("detaching its policy, which the defaults no longer give it")
 		return manager.Detach(r.id)
-	case r.Policy == "":
-		return nil
-	case !outdated:
-		if attached, err := manager.Attached(r.id); attached || err != nil {
-			return err
-		}
 	}
 	if _, err := manager.Attach(record.Target{Container: r.id, Cgroup: dir, Name: r.name}, r.request()); err != nil {
 		return err

@@ -142,13 +142,6 @@ func (m *Manager) load(rec record.Record) error {
 	return nil
 }
 
-// Outdated reports whether id has what was declared for it once, and that is not what is
-// declared now. A request without a policy stands for nothing. What was set by hand is never outdated.
-func (m *Manager) Outdated(id string, now request.Request) bool {
-	rec, err := m.current(id)
-	return err == nil && rec.Declared && !now.Same(rec.Request)
-}
-
 func explainFull(err error) error {
 	if errors.Is(err, unix.ENOSPC) {
 		return fmt.Errorf("%w; free some space in /run", err)
@@ -158,7 +151,7 @@ func explainFull(err error) error {
 
 // MarkThreads adds thread ids to those that an attachment's policy matches, or removes them.
 func (m *Manager) MarkThreads(id string, tids []int, marked bool) error {
-	rec, err := m.current(id)
+	rec, err := m.Current(id)
 	if err != nil {
 		return err
 	}
@@ -169,8 +162,8 @@ func (m *Manager) MarkThreads(id string, tids []int, marked bool) error {
 	return e.MarkThreads(id, tids, marked)
 }
 
-// current returns the record of a running attachment, or engine.ErrNotAttached.
-func (m *Manager) current(id string) (record.Record, error) {
+// Current returns the record of a running attachment, or engine.ErrNotAttached.
+func (m *Manager) Current(id string) (record.Record, error) {
 	rec, err := m.store.Read(id)
 	if errors.Is(err, fs.ErrNotExist) || (err == nil && rec.Stopped()) {
 		return record.Record{}, fmt.Errorf("%w to %s", engine.ErrNotAttached, id)

@@ -316,11 +316,11 @@ func TestARecordWithoutPinsWaitsForTheAgent(t *testing.T) {
 	h := testHost(t)
 	expect := func(want bool, wantErr error) {
 		t.Helper()
-		if got, err := h.Attached("a"); got != want || !errors.Is(err, wantErr) {
-			t.Errorf("got %t, %v", got, err)
+		if got, err := h.Current("a"); (got.ID == "a") != want || !errors.Is(err, wantErr) {
+			t.Errorf("got %+v, %v", got, err)
 		}
 	}
-	expect(false, nil)
+	expect(false, engine.ErrNotAttached)
 	h.attach(h.start("a"), "lru")
 	expect(true, nil)
 	for err, want := range map[error]engine.State{engine.ErrNotAttached: engine.Suspended, errors.New("unreadable"): engine.Unknown} {

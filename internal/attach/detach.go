@@ -35,7 +35,7 @@ func (m *Manager) Sweep() error {
 	}
 	slices.Sort(ids)
 	for _, id := range slices.Compact(ids) {
-		if _, err := m.current(id); err == nil && !m.store.HasIntent(id) {
+		if _, err := m.Current(id); err == nil && !m.store.HasIntent(id) {
 			continue
 		}
 		if err := m.withSlot(id, false, m.settle); !errors.Is(err, dirlock.ErrBusy) {
@@ -56,7 +56,7 @@ func (m *Manager) withSlot(id string, wait bool, do func(*record.Slot) error) er
 
 // settle leaves a slot either empty, or with a record that is true.
 func (m *Manager) settle(slot *record.Slot) error {
-	rec, err := m.current(slot.ID)
+	rec, err := m.Current(slot.ID)
 	if errors.Is(err, engine.ErrNotAttached) {
 		return m.free(slot)
 	}

@@ -42,7 +42,7 @@ type File struct {
 func (m *Manager) Files(target Match) ([]File, error) {
 	var parsed controls.Controls
 	if target.Attached {
-		rec, err := m.current(target.ID)
+		rec, err := m.Current(target.ID)
 		if err == nil {
 			parsed, err = rec.Controls.Parse()
 		}

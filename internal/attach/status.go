@@ -103,7 +103,7 @@ func (m *Manager) describe(ids []string, patience time.Duration) (list []Status)
 	var names container.Names
 	records, limits := map[string]record.Record{}, cgroup.Limits{}
 	for _, id := range ids {
-		switch rec, err := m.current(id); {
+		switch rec, err := m.Current(id); {
 		case err == nil:
 			records[id], list = rec, append(list, statusOf(rec, &names, limits))
 		case !errors.Is(err, engine.ErrNotAttached):
@@ -139,18 +139,9 @@ func statusOf(rec record.Record, names *container.Names, limits cgroup.Limits) S
 	return status
 }
 
-// Attached reports whether id has a record. If not, Attach may give it one.
-func (m *Manager) Attached(id string) (bool, error) {
-	_, err := m.current(id)
-	if errors.Is(err, engine.ErrNotAttached) {
-		return false, nil
-	}
-	return err == nil, err
-}
-
 // Stats returns the state and counters of one attachment, for less than Status costs.
 func (m *Manager) Stats(id string) (engine.Stats, error) {
-	rec, err := m.current(id)
+	rec, err := m.Current(id)
 	if err != nil {
 		return engine.Stats{}, err
 	}

@@ -76,7 +76,7 @@ func (m *Manager) candidates() ([]Match, error) {
 	attached := map[string]bool{}
 	for _, id := range ids {
 		// An unreadable record stays a candidate, so that it can be detached.
-		if rec, err := m.current(id); !errors.Is(err, engine.ErrNotAttached) {
+		if rec, err := m.Current(id); !errors.Is(err, engine.ErrNotAttached) {
 			known = append(known, Match{Target: rec.Target, ID: id, Attached: true})
 			attached[id] = true
 		}
