@@ -44,9 +44,6 @@ type Namer struct {
 func OpenNamer() (*Namer, error) { return openNamer(false) }
 
 func openNamer(counts bool) (*Namer, error) {
-	if err := CheckBTF(); err != nil {
-		return nil, err
-	}
 	spec, err := loadFiles()
 	if err != nil {
 		return nil, err

@@ -74,9 +74,6 @@ func CheckBTF() error {
 func Start() (*Probes, error) { return start(os.Getpagesize()) }
 
 func start(tapBytes int) (*Probes, error) {
-	if err := CheckBTF(); err != nil {
-		return nil, err
-	}
 	types := btf.NewCache()
 	p, err := load(types, tapBytes, false)
 	if errors.Is(err, errNoFunctionEntry) {
@@ -90,7 +87,9 @@ func start(tapBytes int) (*Probes, error) {
 
 func explainStart(err error) error {
 	rejection, rejected := errors.AsType[*ebpf.VerifierError](err)
-	switch {
+	switch noTypes := CheckBTF(); {
+	case noTypes != nil:
+		return noTypes
 	case rejected && slices.ContainsFunc(rejection.Log, lacksHelper.MatchString):
 		return errors.New("this kernel lets no BPF program read its memory, as under lockdown=confidentiality; boot with lockdown=integrity")
 	case errors.Is(err, os.ErrPermission) && os.Geteuid() != 0:
