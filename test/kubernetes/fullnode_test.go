@@ -77,6 +77,7 @@ func (n *fullNode) awaitSync(t *testing.T) {
 
 func TestTwoHundredContainers(t *testing.T) {
 	const total, stopped = 200, 50
+	guest.Configure(t, "limits.max_memory = '256MiB'") // So many policies are more than 2% of a small guest.
 	must(t, manager(t).Sweep())
 	n, want := newFullNode(t), policyOf{}
 	var cgroups []guest.Cgroup
