@@ -48,6 +48,8 @@ func shuffled(pages int, seed uint64) []uint32 {
 // have been evicted. The portable engine acts only for a reader, so it gets a page of a large file now and then.
 func (b box) squeeze(t *testing.T, pages uint64) {
 	t.Helper()
+	// The kernel charges each CPU 64 pages at a time, so a step that is spread over two can take more than the headroom.
+	defer b.Pin(t)()
 	evicted := func(s engine.Stats) uint64 { return s.Evictions + s.FallbackEvictions }
 	b.Allocate(t, int(max(limit-3*guest.MiB-b.Used(t), guest.PageSize)))
 	large := guest.NewFile(t, guest.Dir(t), 4*guest.MiB)

@@ -1,11 +1,8 @@
 package guest
 
 import (
-	"errors"
 	"path/filepath"
 	"testing"
-
-	"golang.org/x/sys/unix"
 )
 
 // ReadSize is what a scan reads at a time, unless a test is about that.
@@ -21,11 +18,7 @@ const (
 // returns the share of the file that further passes read from disk.
 func (c Cgroup) Loop(tb testing.TB, w *Worker, file string, size int64, passes int) float64 {
 	tb.Helper()
-	// On one CPU: how a cache falls across two nodes makes the kernel's figure vary, and
-	// an emulator may run one CPU for milliseconds while the agent's stands still.
-	var before unix.CPUSet
-	Must(tb, errors.Join(unix.SchedGetaffinity(w.PID(), &before), unix.SchedSetaffinity(w.PID(), &unix.CPUSet{1})))
-	defer func() { Must(tb, unix.SchedSetaffinity(w.PID(), &before)) }()
+	defer w.Pin(tb)() // How a cache falls across two nodes makes the kernel's figure vary.
 	w.Scan(tb, file, ReadSize)
 	filled := c.BytesRead(tb)
 	for range passes {

@@ -2,6 +2,7 @@ package guest
 
 import (
 	"encoding/gob"
+	"errors"
 	"io"
 	"os"
 	"os/exec"
@@ -141,10 +142,12 @@ func (w *Worker) ScanSteadily(tb testing.TB, path string, pause time.Duration) {
 	w.do(tb, workerRequest{Op: opScan, Path: path, Size: ReadSize, Pause: pause})
 }
 
-// Pin keeps the worker on one CPU. An emulator may run one for milliseconds while the agent's stands still.
-func (w *Worker) Pin(tb testing.TB) {
+// Pin keeps the worker on one CPU, until release. An emulator may run one for milliseconds while the agent's stands still.
+func (w *Worker) Pin(tb testing.TB) (release func()) {
 	tb.Helper()
-	Must(tb, unix.SchedSetaffinity(w.PID(), &unix.CPUSet{1}))
+	var before unix.CPUSet
+	Must(tb, errors.Join(unix.SchedGetaffinity(w.PID(), &before), unix.SchedSetaffinity(w.PID(), &unix.CPUSet{1})))
+	return func() { Must(tb, unix.SchedSetaffinity(w.PID(), &before)) }
 }
 
 // Append adds bytes to a file through the cache. Each page starts with its own number.
