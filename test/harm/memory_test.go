@@ -102,3 +102,17 @@ func TestTheKernelEngineChargesTheContainer(t *testing.T) {
 		a.Detach(t)
 	}
 }
+
+// Large folios leave the first tables nearly empty, and a single read-ahead of small ones would then overflow them.
+func TestLargeFoliosOutgrowTheFirstTables(t *testing.T) {
+	guest.OnlyOn(t, engine.Portable)
+	a := guest.NewCgroup(t, 64*mib).Attach(t, "mru")
+	idle := a.Active(t).MemoryBytes
+	a.Worker(t).Scan(t, guest.NewFile(t, guest.XFS(t), 8*mib), guest.ReadSize)
+	guest.Eventually(t, func() error {
+		if now := a.Active(t).MemoryBytes; now <= idle {
+			return fmt.Errorf("the policy still takes %d KiB", now>>10)
+		}
+		return nil
+	})
+}

@@ -80,7 +80,8 @@ func (a *attachment) needsOtherTables(memory cgroup.Reading) bool {
 		return false
 	}
 	s, size, used := &a.sizing, a.state.TablePages, a.channel.Counters().TrackedPages
-	if a.state.CarriesOn { // A large folio takes one entry.
+	// A large folio takes one entry. But the first tables are for an idle cgroup: one read-ahead of small folios would fill them.
+	if a.state.CarriesOn && size > page.Count(firstTable) {
 		used = a.policy.folios
 	}
 	s.filled = s.filled || used >= size
