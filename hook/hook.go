@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"time"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"github.com/sirupsen/logrus"
@@ -23,6 +24,9 @@ import (
 
 // maxStateBytes is well above the 256 KiB of annotations that Kubernetes allows.
 const maxStateBytes = 4 << 20
+
+// agentTimeout ends before a runtime kills the hook, so that cachebpf.on-error has the last word.
+const agentTimeout = 100 * time.Second
 
 // Hook handles one call from a runtime.
 type Hook struct {
@@ -64,7 +68,7 @@ func (h Hook) attach(state specs.State, choice Choice, log logrus.FieldLogger) e
 	if state.Pid <= 0 {
 		return fmt.Errorf("the container's state has no pid; run this hook at the %s stage", inject.CreateRuntime)
 	}
-	manager, err := attach.Open()
+	manager, err := attach.OpenWithin(agentTimeout)
 	if errors.Is(err, attach.ErrNotRoot) {
 		return errors.New("a rootless runtime cannot attach a policy; run the container as root, or without the " + inject.KeyPrefix + "* annotations")
 	}
@@ -95,7 +99,7 @@ func (h Hook) Poststop(stateJSON io.Reader) error {
 		return err
 	}
 	log := h.logFor(state)
-	manager, err := attach.Open()
+	manager, err := attach.OpenWithin(agentTimeout)
 	if err != nil {
 		log.Debugf("nothing can have been attached: %v", err)
 		return nil

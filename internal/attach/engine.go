@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/config"
@@ -24,14 +25,17 @@ type Engine interface {
 	MarkThreads(id string, tids []int, marked bool) error
 }
 
-// Engines returns all engines, the preferred one first.
-func Engines() []Engine {
+// Engines returns all engines, the preferred one first. They wait so long for the agent to make a change.
+func Engines(timeout time.Duration) []Engine {
 	budget := config.Budget()
-	return []Engine{remote{kernel.New(budget)}, remote{portable.New(budget)}}
+	return []Engine{remote{kernel.New(budget), timeout}, remote{portable.New(budget), timeout}}
 }
 
 // remote leaves every change to the agent. While none runs, it makes those itself that need none.
-type remote struct{ engine.Engine }
+type remote struct {
+	engine.Engine
+	timeout time.Duration
+}
 
 func (r remote) Probe() error {
 	if err := r.Engine.Probe(); err != nil || r.Name() == engine.Kernel {
@@ -48,7 +52,7 @@ func (r remote) Attach(rec record.Record) error {
 	if r.Name() == engine.Kernel && spec.Mode() == engine.Fixed && !spec.Controls.NeedReviews() {
 		// An agent that this starts will estimate the saving.
 		defer func() { _ = api.Probe() }()
-		return api.Attach(rec, func() error {
+		return api.Attach(rec, r.timeout, func() error {
 			attached, err := r.Engine.Attach(spec, engine.Owner{})
 			if err != nil {
 				return err
@@ -56,7 +60,7 @@ func (r remote) Attach(rec record.Record) error {
 			return attached.Close()
 		})
 	}
-	if err = api.Attach(rec, nil); errors.Is(err, engine.ErrUnavailable) && r.Name() == engine.Kernel {
+	if err = api.Attach(rec, r.timeout, nil); errors.Is(err, engine.ErrUnavailable) && r.Name() == engine.Kernel {
 		return fmt.Errorf("%s needs the agent: %w", cmp.Or(string(spec.Mode()), "a cache control"), err)
 	}
 	return err
@@ -67,5 +71,5 @@ func (r remote) Detach(id string) error {
 	if !r.Has(id) {
 		return nil
 	}
-	return api.Detach(id, func() error { return r.Engine.Detach(id) })
+	return api.Detach(id, r.timeout, func() error { return r.Engine.Detach(id) })
 }

@@ -31,14 +31,18 @@ type Manager struct {
 }
 
 // Open returns the host's manager, or the reason why this process can have none.
-func Open() (*Manager, error) {
+// Its changes may wait long for their turn: the agent loads only a few policies at a time.
+func Open() (*Manager, error) { return OpenWithin(15 * time.Minute) }
+
+// OpenWithin is Open for a caller that cannot wait that long.
+func OpenWithin(timeout time.Duration) (*Manager, error) {
 	if os.Geteuid() != 0 || inUserNamespace() {
 		return nil, ErrNotRoot
 	}
 	if err := cgroup.CheckV2(); err != nil {
 		return nil, err
 	}
-	return &Manager{store: record.Dir, engines: Engines(), ask: api.Status, configPath: config.Path, cgroupRoot: cgroup.Root}, nil
+	return &Manager{store: record.Dir, engines: Engines(timeout), ask: api.Status, configPath: config.Path, cgroupRoot: cgroup.Root}, nil
 }
 
 // OpenSwept is Open, and also frees what killed runtimes have left. A failure of that only goes to warn.

@@ -219,7 +219,7 @@ func wantPolicies(t *testing.T, want policyOf) {
 
 func heldByEngines(t *testing.T) (count int) {
 	t.Helper()
-	for _, e := range attach.Engines() {
+	for _, e := range attach.Engines(0) {
 		if e.Name() == guest.Engine() {
 			ids, err := e.List()
 			must(t, err)

@@ -20,8 +20,6 @@ import (
 )
 
 const (
-	// requestTimeout ends before a runtime kills the hook, so that cachebpf.on-error has the last word.
-	requestTimeout = 100 * time.Second
 	// startTimeout is the wait for an agent to take a request. systemd may have to start it first.
 	startTimeout = 20 * time.Second
 	// silence is how long a running agent may keep a question waiting before it counts as stopped.
@@ -56,17 +54,21 @@ func Probe() error {
 
 // Ping returns an error unless the agent answers. That may start it.
 func Ping() error {
-	_, err := call[Vitals](Socket, PathVitals, nil, startTimeout, requestTimeout)
+	_, err := call[Vitals](Socket, PathVitals, nil, startTimeout, 2*startTimeout)
 	return err
 }
 
 // Attach has the agent put a record in force. If no agent runs, it calls alone instead, unless that is nil.
-func Attach(rec record.Record, alone func() error) error { return change(PathAttach, rec, alone) }
+func Attach(rec record.Record, timeout time.Duration, alone func() error) error {
+	return change(PathAttach, rec, timeout, alone)
+}
 
 // Detach is the same for the end of an attachment.
-func Detach(id string, alone func() error) error { return change(PathDetach, id, alone) }
+func Detach(id string, timeout time.Duration, alone func() error) error {
+	return change(PathDetach, id, timeout, alone)
+}
 
-func change(path string, request any, alone func() error) (err error) {
+func change(path string, request any, timeout time.Duration, alone func() error) (err error) {
 	unsettled := false
 	for attempt := 1; ; attempt++ {
 		agentRuns := true
@@ -74,7 +76,7 @@ func change(path string, request any, alone func() error) (err error) {
 			agentRuns, err = unlessAgentRuns(alone)
 		}
 		if agentRuns {
-			_, err = call[struct{}](Socket, path, request, startTimeout, requestTimeout)
+			_, err = call[struct{}](Socket, path, request, startTimeout, timeout)
 		}
 		// An agent that took the request and gave no answer may have carried it out.
 		unsettled = unsettled || errors.Is(err, errEnded) || errors.Is(err, errSlow)

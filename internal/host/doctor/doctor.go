@@ -128,7 +128,7 @@ func checkEngine(cfg config.Config) (name string, finding Finding) {
 	if os.Geteuid() != 0 {
 		return "", fail(check, "only root can probe the engines", "sudo cachebpf doctor")
 	}
-	selected, why, err := attach.SelectEngine(attach.Engines(), cfg.Engine)
+	selected, why, err := attach.SelectEngine(attach.Engines(0), cfg.Engine) // It makes no change.
 	if err != nil {
 		return "", fail(check, err.Error(), "do what is named there for either engine; the portable one needs no patched kernel")
 	}
