@@ -52,7 +52,7 @@ func (r remote) Attach(rec record.Record) error {
 	if r.Name() == engine.Kernel && spec.Mode() == engine.Fixed && !spec.Controls.NeedReviews() {
 		// An agent that this starts will estimate the saving.
 		defer func() { _ = api.Probe() }()
-		return api.Attach(rec, r.timeout, func() error {
+		return api.Change(api.PathAttach, rec, r.timeout, func() error {
 			attached, err := r.Engine.Attach(spec, engine.Owner{})
 			if err != nil {
 				return err
@@ -60,7 +60,7 @@ func (r remote) Attach(rec record.Record) error {
 			return attached.Close()
 		})
 	}
-	if err = api.Attach(rec, r.timeout, nil); errors.Is(err, engine.ErrUnavailable) && r.Name() == engine.Kernel {
+	if err = api.Change(api.PathAttach, rec, r.timeout, nil); errors.Is(err, engine.ErrUnavailable) && r.Name() == engine.Kernel {
 		return fmt.Errorf("%s needs the agent: %w", cmp.Or(string(spec.Mode()), "a cache control"), err)
 	}
 	return err
@@ -71,5 +71,5 @@ func (r remote) Detach(id string) error {
 	if !r.Has(id) {
 		return nil
 	}
-	return api.Detach(id, r.timeout, func() error { return r.Engine.Detach(id) })
+	return api.Change(api.PathDetach, id, r.timeout, func() error { return r.Engine.Detach(id) })
 }

@@ -16,7 +16,6 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
-	"github.com/cachebpf/cachebpf/internal/record"
 )
 
 const (
@@ -58,17 +57,8 @@ func Ping() error {
 	return err
 }
 
-// Attach has the agent put a record in force. If no agent runs, it calls alone instead, unless that is nil.
-func Attach(rec record.Record, timeout time.Duration, alone func() error) error {
-	return change(PathAttach, rec, timeout, alone)
-}
-
-// Detach is the same for the end of an attachment.
-func Detach(id string, timeout time.Duration, alone func() error) error {
-	return change(PathDetach, id, timeout, alone)
-}
-
-func change(path string, request any, timeout time.Duration, alone func() error) (err error) {
+// Change has the agent carry out PathAttach or PathDetach. If no agent runs, it calls alone instead, unless that is nil.
+func Change(path string, request any, timeout time.Duration, alone func() error) (err error) {
 	unsettled := false
 	for attempt := 1; ; attempt++ {
 		agentRuns := true
