@@ -123,6 +123,7 @@ func (*attachment) Interrupt()            {}
 func (a *attachment) Close() error {
 	a.memory.Set(0)
 	a.countTables(0)
+	a.engine.allowance.Set(0) // Any other attachment renews it.
 	err := a.Owned.Close()
 	if a.tracer != nil {
 		err = errors.Join(err, a.engine.tracer.Release())
