@@ -123,11 +123,12 @@ func (c *Crash) count(listener int, cmd *exec.Cmd) {
 	defer unix.Close(listener)
 	for steps := 0; ; {
 		poll := []unix.PollFd{{Fd: int32(listener), Events: unix.POLLIN}}
-		if _, err := unix.Poll(poll, -1); err == nil && poll[0].Revents&unix.POLLIN == 0 {
+		// POLLERR only means that a signal has come while the filter was locked.
+		if _, err := unix.Poll(poll, -1); err == nil && poll[0].Revents == unix.POLLHUP {
 			return
 		}
 		var n notification
-		if poll[0].Revents == 0 || ioctl(listener, unix.SECCOMP_IOCTL_NOTIF_RECV, unsafe.Pointer(&n)) != 0 {
+		if poll[0].Revents&unix.POLLIN == 0 || ioctl(listener, unix.SECCOMP_IOCTL_NOTIF_RECV, unsafe.Pointer(&n)) != 0 {
 			continue
 		}
 		if steps < c.Step && c.isStep(n) {
