@@ -54,26 +54,37 @@ func TestAttachmentsOutliveTheAgent(t *testing.T) {
 	}
 }
 
+// Only the first tables, which are for an idle cgroup, are outgrown by pages.
 func TestLargeFoliosNeedNoLargerTables(t *testing.T) {
 	guest.OnlyOn(t, engine.Portable)
-	file, b := guest.NewFile(t, guest.XFS(t), tooBig), newBox(t, "mru")
-	tableBytes := func() uint64 {
+	const limit, size = 2 * limit, 2 * tooBig
+	cgroup, dir := guest.NewCgroup(t, limit), guest.XFS(t)
+	file, b := guest.NewFile(t, dir, size), box{cgroup.Attach(t, "mru"), cgroup.Worker(t)}
+	entries := func() uint32 {
 		b.Active(t)
 		dir, err := portable.Store.Dir(b.ID)
 		must(t, err)
 		nodes, err := ebpf.LoadPinnedMap(dir.MapPath(driver.NodesMap), nil)
 		must(t, err)
 		defer nodes.Close()
-		return uint64(nodes.MaxEntries() * nodes.ValueSize())
+		return nodes.MaxEntries()
 	}
-	idle := tableBytes()
+	idle := entries()
+	b.Scan(t, guest.NewFile(t, dir, 4*guest.MiB), readSize)
+	guest.Eventually(t, func() error {
+		if entries() == idle {
+			return errors.New("it still has the first tables")
+		}
+		return nil
+	})
+	second := entries()
 	b.Scan(t, file, readSize)
 	guest.StopAgent(t, syscall.SIGTERM)
 	guest.StartAgent(t)
 	b.Active(t)
 	b.expectMRUDecides(t, file)
-	if now := tableBytes(); now != idle {
-		t.Errorf("it began with %d bytes, and has %d", idle, now)
+	if now := entries(); now != second || now > limit/guest.PageSize*2/5 {
+		t.Errorf("a cache of 4 MiB had %d entries, and one of %d MiB has %d", second, limit>>20, now)
 	}
 }
 

@@ -6,6 +6,7 @@ package engine
 
 import (
 	"math/rand/v2"
+	"os"
 	"testing"
 
 	"github.com/cachebpf/cachebpf/internal/engine"
@@ -85,11 +86,13 @@ func (b box) loop(tb testing.TB, file string, size int64, passes int) float64 {
 	return b.Loop(tb, b.Worker, file, size, passes)
 }
 
-// expectMRUDecides loops over a file of tooBig bytes, which the kernel's own policy would read whole each time.
+// expectMRUDecides loops over a file a third larger than the limit, which the kernel's own policy would read whole each time.
 func (b box) expectMRUDecides(t *testing.T, file string) {
 	t.Helper()
 	guest.FixWindows(t)
-	share, stats := b.loop(t, file, tooBig, 2), b.Active(t)
+	info, err := os.Stat(file)
+	must(t, err)
+	share, stats := b.loop(t, file, info.Size(), 2), b.Active(t)
 	t.Logf("a pass read %.2f of the file; %+v", share, stats)
 	if share > 0.6 || stats.Evictions <= stats.FallbackEvictions {
 		t.Error("mru does not decide")
