@@ -14,16 +14,16 @@ import (
 )
 
 // runAndCrash runs a container, and then does what Docker or Podman would after a failure.
-func runAndCrash(t *testing.T, crash *guest.Crash) (workloadRan bool) {
+func runAndCrash(t *testing.T, crash *guest.Crash) (output string) {
 	b := newBundle(t, "policy=fifo")
 	var out bytes.Buffer
 	cmd := b.command(t, "crun", "run")
-	cmd.Stdout, cmd.WaitDelay = &out, 30*time.Second
+	cmd.Stdout, cmd.Stderr, cmd.WaitDelay = &out, &out, 30*time.Second
 	crash.Start(t, cmd)
 	_ = cmd.Wait()
 	_ = b.command(t, "crun", "delete", "--force").Run()
 	guest.Cgroup("/sys/fs/cgroup/" + b.id).Remove(t)
-	return strings.Contains(out.String(), ran)
+	return out.String()
 }
 
 // expectConvergence runs one more container, and nothing of cachebpf's by hand.
@@ -41,8 +41,9 @@ func expectConvergence(t *testing.T) {
 func TestCrashOfTheHook(t *testing.T) {
 	guest.WithEachEngine(t, func(t *testing.T) {
 		guest.AtEachStep(t, []string{"cachebpf"}, func(crash *guest.Crash) {
-			if runAndCrash(t, crash) == strings.Contains(crash.Happened(), "createRuntime") {
-				t.Error("a container must run if, and only if, its first hook has finished")
+			if out := runAndCrash(t, crash); strings.Contains(out, ran) == strings.Contains(crash.Happened(), "createRuntime") {
+				t.Errorf("a container must run if, and only if, its first hook has finished; got %q, and the log has:\n%s", out,
+					guest.Run(t, "journalctl", "--no-pager", "-n", "30", "-t", "cachebpf", "-t", "cachebpf-agent"))
 			}
 		})
 		expectConvergence(t)
