@@ -174,11 +174,11 @@ func TestPoststopLateTwiceOrNever(t *testing.T) {
 	poststop := func() {
 		guest.Output(t, hook("poststop", fmt.Sprintf(`{"id": %q, "status": "stopped"}`, b.id)))
 	}
-	// A runtime that is killed runs no hook, and forgets the container.
+	// A runtime that is killed runs no hook, and forgets the container. The agent may notice that at any time.
 	lose := func(s status) {
+		expectEveryKindHeld(t)
 		guest.Cgroup(s.Cgroup).Remove(t)
 		must(t, os.RemoveAll(b.dir+"/state"))
-		expectEveryKindHeld(t)
 	}
 
 	b.create(t)
