@@ -664,6 +664,7 @@ static inline void cachebpf_keep_sweeping(struct cachebpf_domain *domain)
 		WRITE_ONCE(domain->sweep.laps_left, CACHEBPF_SWEEP_LAPS);
 }
 
+int cachebpf_referenced(struct folio *folio, unsigned long *vm_flags);
 void cachebpf_sweep(struct cachebpf_domain *domain, unsigned long nr_evicted);
 
 /* sample.c */

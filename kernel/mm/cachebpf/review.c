@@ -3,8 +3,8 @@
  * A review: the policy is shown every folio, and may move it or have it dropped.
  * Some reviews also age the folios, and any use makes a folio young again.
  */
-#include <linux/rmap.h>
 #include <linux/sched/signal.h>
+#include <linux/swap.h>
 
 #include "internal.h"
 
@@ -40,9 +40,10 @@ static void look_at_mapped(struct cachebpf_domain *domain, struct cachebpf_round
 
 		/* A domain that stopped meanwhile has missed removals, so this could be any page. */
 		if (cachebpf_active(domain))
-			folio_referenced(folio, 0, CACHEBPF_EVERY_VMA, &vm_flags);
+			cachebpf_referenced(folio, &vm_flags);
 		folio_put(folio);
 	}
+	lru_add_drain();
 }
 
 int cachebpf_review(struct cachebpf_domain *domain, bool ages)

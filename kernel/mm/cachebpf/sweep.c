@@ -11,7 +11,9 @@
 #include <linux/mm.h>
 #include <linux/mm_inline.h>
 #include <linux/rmap.h>
+#include <linux/swap.h>
 
+#include "../internal.h"
 #include "internal.h"
 
 #define SWEEPS_PER_TURNOVER	16
@@ -45,6 +47,22 @@ static struct folio *next_mapped(struct cachebpf_domain *domain, unsigned long *
 	return NULL;
 }
 
+/*
+ * folio_referenced() for a folio that reclaim has not isolated, as MGLRU's
+ * look-around requires. Returns -1 if it is busy or locked in memory.
+ * The caller must drain its CPU's batch, or the folio could not be evicted.
+ */
+int cachebpf_referenced(struct folio *folio, unsigned long *vm_flags)
+{
+	int nr_young;
+
+	if (folio_test_unevictable(folio) || !folio_isolate_lru(folio))
+		return -1;
+	nr_young = folio_referenced(folio, 0, CACHEBPF_EVERY_VMA, vm_flags);
+	folio_putback_lru(folio);
+	return nr_young;
+}
+
 static void look_at(struct cachebpf_domain *domain, struct folio *folio, u64 handle)
 {
 	bool defers = !lru_gen_enabled();
@@ -53,7 +71,7 @@ static void look_at(struct cachebpf_domain *domain, struct folio *folio, u64 han
 	int nr_young;
 
 	WRITE_ONCE(domain->sweep.folio, defers ? folio : NULL);
-	nr_young = folio_referenced(folio, 0, CACHEBPF_EVERY_VMA, &vm_flags);
+	nr_young = cachebpf_referenced(folio, &vm_flags);
 	WRITE_ONCE(domain->sweep.folio, NULL);
 
 	guard(rcu)();
@@ -97,5 +115,6 @@ void cachebpf_sweep(struct cachebpf_domain *domain, unsigned long nr_evicted)
 		look_at(domain, folio, handle);
 		folio_put(folio);
 	}
+	lru_add_drain();
 	clear_bit_unlock(0, &domain->sweep.busy);
 }
