@@ -26,10 +26,15 @@ func (r *race) setUps() map[string]func(*lane) {
 		"unmount":           r.mountAndUnmount,
 		"watch":             r.watch,
 		"CPU quota":         func(l *lane) { l.SetCPUQuota(r.t, []float64{0, 0.5}[r.random.IntN(2)]) },
-		"budget": func(*lane) {
-			guest.Configure(r.t, fmt.Sprintf("limits.max_memory = '%s'", []string{"1MiB", "2%"}[r.random.IntN(2)]))
-		},
+		"budget":            r.changeBudget,
 	}
+}
+
+// changeBudget first takes all of it away. That does not last, since no policy would be attached and race.
+func (r *race) changeBudget(l *lane) {
+	guest.Configure(r.t, "limits.max_memory = '1MiB'")
+	r.attach(l)
+	guest.Configure(r.t, fmt.Sprintf("limits.max_memory = '%s'", []string{"10MiB", "2%"}[r.random.IntN(2)]))
 }
 
 func (r *race) sibling() guest.Cgroup {
