@@ -83,8 +83,7 @@ func OpenGauge(dir string) (*Gauge, error) {
 }
 
 // Close closes the files.
-func (g *Gauge) Close() error {
-	var err error
+func (g *Gauge) Close() (err error) {
 	for _, l := range g.levels {
 		err = errors.Join(err, unix.Close(l.current))
 	}

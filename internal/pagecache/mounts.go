@@ -39,9 +39,6 @@ func (m *mounts) with(device uint32, use func(dir int)) bool {
 	if time.Since(m.missing[device]) < missingTTL {
 		return false
 	}
-	if m.held == nil {
-		m.held, m.missing = map[uint32]*hold{}, map[uint32]time.Time{}
-	}
 	holdAny := func(processes []string) bool {
 		return slices.ContainsFunc(processes, func(process string) bool {
 			h, err := newHold(process, device)

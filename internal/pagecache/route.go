@@ -6,6 +6,7 @@ import (
 	"math/bits"
 	"os"
 	"sync/atomic"
+	"time"
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
@@ -35,7 +36,7 @@ func (p *Probes) Route(cgroup string, cgroupID uint64, channel *Channel, wake fu
 	}
 	r := &Route{
 		probes: p, slot: slot, cgroup: cgroup, cgroupID: cgroupID, channel: channel,
-		dropper: dropper{mounts: mounts{cgroup: cgroup}, failed: map[file]bool{}},
+		dropper: dropper{mounts: mounts{cgroup: cgroup, held: map[uint32]*hold{}, missing: map[uint32]time.Time{}}, failed: map[file]bool{}},
 		mappings: mappings{
 			adviser: adviser{processes: map[uint32]int{}, planned: map[uint32][]addresses{}},
 			sweep:   sweep{files: map[uint64]*sweptFile{}},

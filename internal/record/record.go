@@ -91,15 +91,9 @@ func readRecord(path string) (Record, error) {
 // is gone or was made anew, or the container has no process left. In doubt it is not.
 func (r Record) Stopped() bool {
 	id, err := cgroup.ID(r.Cgroup)
-	if err != nil {
-		return errors.Is(err, fs.ErrNotExist)
+	runs := id == r.CgroupID
+	if err == nil && runs && r.Container != "" {
+		runs, err = cgroup.Populated(r.Cgroup)
 	}
-	if id != r.CgroupID {
-		return true
-	}
-	if r.Container == "" {
-		return false
-	}
-	populated, err := cgroup.Populated(r.Cgroup)
-	return errors.Is(err, fs.ErrNotExist) || (err == nil && !populated)
+	return errors.Is(err, fs.ErrNotExist) || err == nil && !runs
 }

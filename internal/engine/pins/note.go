@@ -31,7 +31,12 @@ func (d Dir) openNote(name string, create bool) (note, error) {
 	return note{m}, nil
 }
 
-func (n note) read(value any) error {
+func (d Dir) readNote(name string, value any) error {
+	n, err := d.openNote(name, false)
+	if err != nil {
+		return err
+	}
+	defer n.Close()
 	data, err := n.LookupBytes(uint32(0))
 	if err != nil {
 		return err
@@ -47,22 +52,4 @@ func (n note) write(value any) error {
 	}
 	// The library refuses a value that is too long.
 	return n.Put(uint32(0), append(data, make([]byte, max(maxNote-len(data), 0))...))
-}
-
-func (d Dir) readNote(name string, value any) error {
-	n, err := d.openNote(name, false)
-	if err != nil {
-		return err
-	}
-	defer n.Close()
-	return n.read(value)
-}
-
-func (d Dir) writeNote(name string, value any) error {
-	n, err := d.openNote(name, true)
-	if err != nil {
-		return err
-	}
-	defer n.Close()
-	return n.write(value)
 }

@@ -32,7 +32,12 @@ type stamped struct {
 
 // WriteState pins what the engine needs, beside the record, to carry on with the other pins.
 func (d Dir) WriteState(spec engine.Spec, state any) error {
-	return d.writeNote(stateNote, stamped{layout, driver.Checksum(), spec.Since, state})
+	n, err := d.openNote(stateNote, true)
+	if err != nil {
+		return err
+	}
+	defer n.Close()
+	return n.write(stamped{layout, driver.Checksum(), spec.Since, state})
 }
 
 // ReadState returns engine.ErrNotAttached unless this release has written the state for this very spec.

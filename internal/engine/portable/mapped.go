@@ -58,12 +58,6 @@ func (a *attachment) sweepMappings(memory cgroup.Reading, f headroom.Flow) error
 	return a.route.Sweep(sweepPace*f.Inserted, a.policy.update, a.atDisk)
 }
 
-// sweepAll is for a review that ages folios.
-func (a *attachment) sweepAll() error {
-	a.route.NoteMappings()
-	return a.route.Sweep(pagecache.Everything, a.policy.update, a.atDisk)
-}
-
 // lookout is a headroom.Lookout.
 type lookout struct {
 	*pagecache.Route

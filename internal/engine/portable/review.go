@@ -6,6 +6,7 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/cpu"
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
+	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
 
 // A review shows the driver every folio, a part in each round, so that it can apply max-idle and the rules.
@@ -32,7 +33,8 @@ func (a *attachment) continueReview() (spent time.Duration, err error) {
 func (a *attachment) reviewPart(r *review) (ended bool, err error) {
 	if !r.begun {
 		if r.ages {
-			err = errors.Join(a.route.EndRepeats(), a.sweepAll())
+			a.route.NoteMappings()
+			err = errors.Join(a.route.EndRepeats(), a.route.Sweep(pagecache.Everything, a.policy.update, a.atDisk))
 		}
 		// No control would ever drop a page that the policy does not track.
 		if r.begun, err = true, errors.Join(err, a.seekStrays()); err != nil || a.resync != nil {
