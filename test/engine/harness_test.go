@@ -57,6 +57,8 @@ func (b box) squeeze(t *testing.T, pages uint64) {
 	for page, target := uint32(0), evicted(b.Active(t))+pages; evicted(b.Active(t)) < target; page++ {
 		b.Allocate(t, 48*guest.PageSize)
 		if guest.Engine() == engine.Portable {
+			// This waits out any round that has read the memory too early, and would take the page for its own.
+			b.Active(t)
 			b.Read(t, large, []uint32{page})
 		}
 	}
