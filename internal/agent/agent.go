@@ -101,12 +101,12 @@ func ask[T any](a *agent, id string, request func(*loop, chan<- T)) (result T, e
 }
 
 func (a *agent) attach(rec record.Record) error {
-	failure, err := ask(a, rec.ID, func(l *loop, reply chan<- error) { l.queue(func() { l.attach(rec, reply) }) })
+	failure, err := ask(a, rec.ID, func(l *loop, reply chan<- error) { l.queued = append(l.queued, func() { l.attach(rec, reply) }) })
 	return cmp.Or(err, failure)
 }
 
 func (a *agent) detach(id string) error {
-	failure, err := ask(a, id, func(l *loop, reply chan<- error) { l.queue(func() { l.detach(reply) }) })
+	failure, err := ask(a, id, func(l *loop, reply chan<- error) { l.queued = append(l.queued, func() { l.detach(reply) }) })
 	return cmp.Or(err, failure)
 }
 

@@ -191,11 +191,9 @@ func (a *fakeAttachment) Stats(absence string) engine.Stats {
 	return engine.Stats{State: engine.Active, Reason: a.spec.Policy, Misses: a.rounds.Load()}
 }
 
-func (a *fakeAttachment) AtDisk() time.Duration {
-	if since := a.atDiskSince.Load(); since != nil {
-		return time.Since(*since)
-	}
-	return 0
+func (a *fakeAttachment) AtDisk(longerThan time.Duration) bool {
+	since := a.atDiskSince.Load()
+	return since != nil && time.Since(*since) > longerThan
 }
 
 func (*fakeAttachment) Interrupt() {}

@@ -17,9 +17,6 @@ const stopWatch = 2 * time.Second
 
 var errInFlux = errors.New("a change of its policy is under way, or was cut short")
 
-// queue has a change made once those before it have been.
-func (l *loop) queue(change func()) { l.queued = append(l.queued, change) }
-
 func (l *loop) change(job func() (apply func())) {
 	l.changing = true
 	l.start(func() func() {

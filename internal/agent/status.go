@@ -78,7 +78,7 @@ func (l *loop) report() api.Report {
 // absence says why the work does not go on, if so.
 func (w *work) absence() string {
 	switch {
-	case w.policy.AtDisk() > stallTime:
+	case w.policy.AtDisk(stallTime):
 		return reasonStalled
 	case w.evicting.busy() && time.Since(w.evicting.since) > api.StuckTime:
 		return reasonStuck

@@ -101,8 +101,8 @@ type Attachment interface {
 
 	// Stats has the counters as they are now, the state as last examined, and no estimate. absence is as for Inspect, or empty.
 	Stats(absence string) Stats
-	// AtDisk is for how long the present Round has been waiting for a file system.
-	AtDisk() time.Duration
+	// AtDisk reports whether the present Round has been waiting for a file system, and not for a CPU, for longer than this.
+	AtDisk(time.Duration) bool
 	// Interrupt has a Round that stays return soon.
 	Interrupt()
 

@@ -1,17 +1,15 @@
 package api
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 	"regexp"
-	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cachebpf/cachebpf/internal/cpu"
 	"github.com/cachebpf/cachebpf/internal/dirlock"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
 )
@@ -61,12 +59,5 @@ func isRunnable() bool {
 		return false
 	}
 	holder := regexp.MustCompile(fmt.Sprintf(`WRITE +(\d+) %02x:%02x:%d `, unix.Major(root.Dev), unix.Minor(root.Dev), root.Ino)).FindSubmatch(locks)
-	if holder == nil {
-		return false
-	}
-	threads, _ := filepath.Glob(fmt.Sprintf("/proc/%s/task/*/stat", holder[1]))
-	return slices.ContainsFunc(threads, func(path string) bool {
-		stat, _ := os.ReadFile(path)
-		return bytes.Contains(stat, []byte(") R "))
-	})
+	return holder != nil && cpu.HasThread(string(holder[1]), 'R')
 }

@@ -116,9 +116,9 @@ func (a *attachment) Sample(ready func()) (_ *pagecache.Sample, err error) {
 }
 
 // No Round goes on for long, or evicts.
-func (*attachment) Disconnect() error     { return nil }
-func (*attachment) AtDisk() time.Duration { return 0 }
-func (*attachment) Interrupt()            {}
+func (*attachment) Disconnect() error         { return nil }
+func (*attachment) AtDisk(time.Duration) bool { return false }
+func (*attachment) Interrupt()                {}
 
 func (a *attachment) Close() error {
 	a.memory.Set(0)

@@ -10,6 +10,7 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/budget"
 	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/cpu"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
 	"github.com/cachebpf/cachebpf/internal/engine/health"
@@ -143,11 +144,9 @@ func (a *attachment) atDisk(step func()) (disconnected bool) {
 	return a.disconnected.Load()
 }
 
-func (a *attachment) AtDisk() time.Duration {
-	if since := a.atDiskSince.Load(); since != 0 {
-		return time.Since(time.Unix(0, since))
-	}
-	return 0
+func (a *attachment) AtDisk(longerThan time.Duration) bool {
+	since := a.atDiskSince.Load()
+	return since != 0 && time.Since(time.Unix(0, since)) > longerThan && cpu.HasThread("self", 'D')
 }
 
 // eject leaves only the counters pinned, with the reason. If that fails, the next round comes to it again.
