@@ -96,7 +96,9 @@ func (a *attachment) round() (due engine.Due, err error) {
 	if err != nil {
 		return due, err
 	}
-	if flow.Inserted > 0 && flow.ReadAhead >= page.Count(headroom.LargeReadAhead) && (a.escort.wanted() || a.state.Tracks) {
+	// Under keep, a reader that outruns the agent even once has the kernel evict what is kept.
+	large, keeps := flow.ReadAhead >= page.Count(headroom.LargeReadAhead), a.spec.Controls.Rules.Has(controls.Keep)
+	if flow.Inserted > 0 && (large && a.state.Tracks || (large || keeps) && a.escort.wanted()) {
 		a.owner.Hurry()
 	}
 	// After the eviction, so that the next finds the latest faults to be the latest uses.
