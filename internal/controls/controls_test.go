@@ -134,10 +134,11 @@ func TestEachControlHasAnAnnotation(t *testing.T) {
 func FuzzParse(f *testing.F) {
 	f.Add("*.{a,b},/c/**", "/c/d")
 	f.Add("25%", "/")
+	f.Add("0", "/")
 	f.Fuzz(func(t *testing.T, value, path string) {
 		for _, name := range Names {
 			c, err := Settings{name: value}.Parse()
-			if c.Rules.Match([]string{path}); err == nil && !isOff(value) && !c.Drop() && !c.Rules.Has(Keep) {
+			if c.Rules.Match([]string{path}); err == nil && !isOff(value) && !c.Drop() && !c.Rules.Has(Keep) && !c.Readahead.IsSet() {
 				t.Errorf("%s=%q was taken, and does nothing", name, value)
 			}
 			if c.Cap.IsSet() && c.Cap.Under(1<<40) < minCap || c.MaxIdle > maxIdle || len(c.Rules) > maxPatterns {
