@@ -100,15 +100,17 @@ func ask[T any](a *agent, id string, request func(*loop, chan<- T)) (result T, e
 	}
 }
 
-func (a *agent) attach(rec record.Record) error {
-	failure, err := ask(a, rec.ID, func(l *loop, reply chan<- error) { l.queued = append(l.queued, func() { l.attach(rec, reply) }) })
+// inTurn has id's loop make a change, once those before it have been made.
+func (a *agent) inTurn(id string, change func(*loop, chan<- error)) error {
+	failure, err := ask(a, id, func(l *loop, reply chan<- error) { l.queued = append(l.queued, func() { change(l, reply) }) })
 	return cmp.Or(err, failure)
 }
 
-func (a *agent) detach(id string) error {
-	failure, err := ask(a, id, func(l *loop, reply chan<- error) { l.queued = append(l.queued, func() { l.detach(reply) }) })
-	return cmp.Or(err, failure)
+func (a *agent) attach(rec record.Record) error {
+	return a.inTurn(rec.ID, func(l *loop, reply chan<- error) { l.attach(rec, reply) })
 }
+
+func (a *agent) detach(id string) error { return a.inTurn(id, (*loop).detach) }
 
 // status has a report for each id soon after the question's patience. Loops count as stuck once none has answered for a while.
 func (a *agent) status(q api.Question) api.Reports {
