@@ -60,6 +60,19 @@ func Contains(ancestor, dir string) bool {
 	return dir == ancestor || strings.HasPrefix(dir, ancestor+"/")
 }
 
+// Walk visits dir, and the cgroups below each for which visit returns true. It passes over those that vanish meanwhile.
+func Walk(dir string, visit func(dir string) (descend bool)) {
+	if !visit(dir) {
+		return
+	}
+	entries, _ := os.ReadDir(dir)
+	for _, entry := range entries {
+		if entry.IsDir() {
+			Walk(filepath.Join(dir, entry.Name()), visit)
+		}
+	}
+}
+
 // Populated reports whether a process lives in dir or below it.
 func Populated(dir string) (bool, error) {
 	events, err := Read(dir, "cgroup.events")

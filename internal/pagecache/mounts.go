@@ -2,7 +2,6 @@ package pagecache
 
 import (
 	"errors"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -11,6 +10,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/internal/cgroup"
 )
 
 const (
@@ -117,17 +118,13 @@ func (h *hold) close() {
 	_ = unix.Close(h.cancel)
 }
 
-// members returns one process of each cgroup at and below dir.
-func members(dir string) []string {
-	var processes []string
-	_ = filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
-		if err == nil && entry.Name() == "cgroup.procs" {
-			pids, _ := os.ReadFile(path)
-			if first, _, ok := strings.Cut(string(pids), "\n"); ok {
-				processes = append(processes, first)
-			}
+// members returns one process of each cgroup at and below top.
+func members(top string) (processes []string) {
+	cgroup.Walk(top, func(dir string) bool {
+		if pids, _ := cgroup.Read(dir, "cgroup.procs"); pids != "" {
+			processes = append(processes, strings.SplitN(pids, "\n", 2)[0])
 		}
-		return nil
+		return true
 	})
 	return processes
 }

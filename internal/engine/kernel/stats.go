@@ -5,8 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
-	"path/filepath"
 	"strconv"
 	"strings"
 
@@ -82,13 +80,11 @@ func (s *state) judge(dir string, stats engine.Stats) (changed bool, err error) 
 	}), nil
 }
 
-func hasPolicyBelow(dir string) (found bool) {
-	_ = filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
-		if err == nil && entry.IsDir() && path != dir {
-			stat, _ := cgroup.Read(path, statFile) // A cgroup without the file has no policy.
-			found = found || len(stat) > 0
-		}
-		return nil
+func hasPolicyBelow(top string) (found bool) {
+	cgroup.Walk(top, func(dir string) bool {
+		stat, _ := cgroup.Read(dir, statFile) // A cgroup without the file has no policy.
+		found = found || dir != top && stat != ""
+		return !found
 	})
 	return found
 }

@@ -3,7 +3,6 @@
 package container
 
 import (
-	"io/fs"
 	"path/filepath"
 	"regexp"
 
@@ -21,22 +20,16 @@ type Container struct {
 var cgroupName = regexp.MustCompile(`^(?:(?:docker|libpod|libpod-payload|crio|cri-containerd|nerdctl)-)?([0-9a-f]{64})(?:\.scope)?$`)
 
 // Running lists the containers below the cgroup root.
-func Running(root string) []Container {
-	var found []Container
-	// Cgroups vanish during the walk, so errors are not worth a report.
-	_ = filepath.WalkDir(root, func(dir string, entry fs.DirEntry, err error) error {
-		if err != nil || !entry.IsDir() {
-			return nil //nolint:nilerr // See above.
-		}
-		match := cgroupName.FindStringSubmatch(entry.Name())
+func Running(root string) (found []Container) {
+	cgroup.Walk(root, func(dir string) bool {
+		match := cgroupName.FindStringSubmatch(filepath.Base(dir))
 		if match == nil {
-			return nil
+			return true
 		}
 		if populated, _ := cgroup.Populated(dir); populated {
 			found = append(found, Container{ID: match[1], Cgroup: cgroup.InScope(dir)})
 		}
-		// A container may name the cgroups below its own as it likes.
-		return filepath.SkipDir
+		return false // A container may name the cgroups below its own as it likes.
 	})
 	return found
 }
