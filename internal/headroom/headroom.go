@@ -29,9 +29,8 @@ type headroom struct {
 	Free, Batch uint64
 	// margin is for what is inserted between a wake-up and its round.
 	margin float64
-	// wary says that a reclaim by the kernel would cost writes, or kept pages.
-	wary      bool
-	Streaming bool
+	// Wary says that even one reclaim by the kernel would cost writes, or kept pages.
+	Wary, Streaming bool
 }
 
 // Steady is the most bytes of a cache that stay free, on average, while it is read at random.
@@ -44,7 +43,7 @@ func (h *headroom) learn(inserted, reclaimed uint64) {
 	// One stall of the agent's may let the kernel reclaim any amount, and can at most double the margin.
 	h.margin += min(float64(reclaimed), h.margin+float64(page.Count(2*minSlack)))
 	oneIn := float64(overrunOneIn)
-	if h.wary {
+	if h.Wary {
 		oneIn = waryOverrunOneIn
 	} else if h.Streaming {
 		oneIn = streamingOverrunOneIn
@@ -60,6 +59,9 @@ func (h *headroom) fit(cache, readAhead uint64) {
 	// No agent is faster than a read-ahead, so there is room for one whatever the usual bound.
 	least := min(readAhead+min(max(readAhead, page.Count(minSlack)), page.Count(maxSlack)), cache/4)
 	most := max(min(cache/8, max(cache/20, page.Count(smallStreamingHeadroom))), least, min(readAhead*3/2, cache/4))
+	if h.Wary { // It cannot wait to learn from an overrun.
+		h.margin = max(h.margin, float64(page.Count(smallStreamingHeadroom)))
+	}
 	h.margin = min(h.margin, float64(most))
 	if h.Streaming = readAhead >= page.Count(streamingReadAhead); h.Streaming {
 		// A large read-ahead makes each round free a batch anyway.

@@ -31,8 +31,9 @@ type Planner struct {
 	engagedAt  time.Time
 	// streamsFor is what is left of streamMemory, in pages.
 	streamsFor uint64
-	// kernelShare is the part of the reclaim that is left to the kernel, by the last census.
+	// By the last census, kernelShare is the part of the reclaim that is left to the kernel, and dirty says that manyDirty bytes are.
 	kernelShare float64
+	dirty       bool
 	censusIn    uint64
 	// Hurried says that the cgroup fills faster than an ordinary wake-up can follow.
 	Hurried bool
@@ -73,12 +74,13 @@ func (p *Planner) Wanted(memory cgroup.Reading, f Flow, look Lookout) (uint64, e
 		f.ReadAhead = page.Count(streamingReadAhead)
 	}
 	cache := f.Tracked + memory.Room
+	p.Wary = f.Guarded || p.dirty
 	if p.fit(cache, f.ReadAhead); f.Guarded {
 		p.widen(cache, f.ReadAhead)
 	}
 	p.engagedFor, p.censusIn = page.Less(p.engagedFor, f.Inserted), page.Less(p.censusIn, f.Inserted)
 	// A planner that stands by lets a stream use up the headroom.
-	exposed := (p.engagedFor == 0 || f.Guarded) && p.Streaming && memory.Room < 2*p.Free
+	exposed := (p.engagedFor == 0 || p.Wary) && p.Streaming && memory.Room < 2*p.Free
 	p.Hurried = p.kernelShare == 0 && f.Inserted > 0 && (f.Reclaimed > 0 || exposed || f.ReadAhead >= page.Count(LargeReadAhead))
 
 	wanted := p.shortfall(memory.Room)
@@ -90,7 +92,7 @@ func (p *Planner) Wanted(memory cgroup.Reading, f Flow, look Lookout) (uint64, e
 		return 0, nil
 	}
 	if p.engagedFor == 0 {
-		if !f.Guarded && (!p.wary || f.At.Sub(p.engagedAt) > dirtyEngagedTime) {
+		if !f.Guarded && (!p.dirty || f.At.Sub(p.engagedAt) > dirtyEngagedTime) {
 			if overflows, err := p.overflows(memory, f, look); !overflows {
 				return 0, err
 			}
@@ -116,8 +118,7 @@ func (p *Planner) Wanted(memory cgroup.Reading, f Flow, look Lookout) (uint64, e
 		if err != nil {
 			return 0, err
 		}
-		p.censusIn, p.kernelShare = cache/8, kernelShare(memory, census, f.Tracked)
-		p.wary = f.Guarded || census.Dirty >= page.Count(manyDirty)
+		p.censusIn, p.kernelShare, p.dirty = cache/8, kernelShare(memory, census, f.Tracked), census.Dirty >= page.Count(manyDirty)
 	}
 	if p.kernelShare > 0 {
 		wanted = min(wanted, uint64(float64(f.Inserted)*(1-p.kernelShare)))

@@ -157,6 +157,15 @@ func TestAWriterSeldomReachesItsLimit(t *testing.T) {
 	})
 }
 
+func TestAWritersStreamOutlastsAStallOfTheAgent(t *testing.T) {
+	m := &model{limit: page.Count(64 << 20), dirty: page.Count(manyDirty), window: page.Count(streamingReadAhead), ahead: 1 << 40}
+	m.read(2 * m.limit)
+	m.late = page.Count(6 << 20)
+	if m.read(m.limit); m.byKernel > 0 || !m.Hurried {
+		t.Errorf("the kernel evicted %d pages; %+v", m.byKernel, m.Planner)
+	}
+}
+
 func TestNothingIsEvictedWhileNothingIsRead(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		m, cache := drawModel(t)

@@ -71,8 +71,8 @@ func (a *attachment) round() (due engine.Due, err error) {
 	if err := a.policy.update(); err != nil {
 		return due, err
 	}
-	// What is inserted from here on is not in the reading, and comes out of the credit.
-	misses := a.channel.Counters().Misses
+	// The reading comes second, so that it has all of the flow. What is inserted later comes out of the credit.
+	flow := a.traffic.flow()
 	memory, err := a.gauge.Read()
 	if err != nil {
 		return due, err
@@ -82,8 +82,7 @@ func (a *attachment) round() (due engine.Due, err error) {
 		return due, err
 	}
 	a.engine.lostEvents.Add(a.traffic.newlyLost())
-	flow := a.traffic.flow()
-	if a.resync != nil { // The rest will be tracked soon, and is not the kernel's to evict.
+	if flow.Tracked = a.channel.Counters().TrackedPages; a.resync != nil { // The rest will be tracked soon, and is not the kernel's to evict.
 		flow.Tracked = max(flow.Tracked, a.resync.cached)
 	}
 	a.setCapacity(memory, page.Less(flow.Tracked+memory.Room, a.headroom.Free))
@@ -96,9 +95,8 @@ func (a *attachment) round() (due engine.Due, err error) {
 	if err != nil {
 		return due, err
 	}
-	// Under keep, a reader that outruns the agent even once has the kernel evict what is kept.
-	large, keeps := flow.ReadAhead >= page.Count(headroom.LargeReadAhead), a.spec.Controls.Rules.Has(controls.Keep)
-	if flow.Inserted > 0 && (large && a.state.Tracks || (large || keeps) && a.escort.wanted()) {
+	large := flow.ReadAhead >= page.Count(headroom.LargeReadAhead)
+	if flow.Inserted > 0 && (large && a.state.Tracks || (large || a.headroom.Wary) && a.escort.wanted()) {
 		a.owner.Hurry()
 	}
 	// After the eviction, so that the next finds the latest faults to be the latest uses.
@@ -120,7 +118,7 @@ func (a *attachment) round() (due engine.Due, err error) {
 	}
 	due.After, due.Behind, due.Reload = again, a.resync != nil || a.review != nil || a.outOfSync.Load(), a.needsOtherTables(memory)
 
-	counters := a.channel.Counters()
+	counters, misses := a.channel.Counters(), a.traffic.seen.Misses
 	// A new cgroup gets an early look, so that an escort is there before the limit is reached.
 	credit := min(a.headroom.Credit(memory.Room+freed), int64(max(misses, page.Count(headroom.LargeReadAhead))))
 	if a.spec.Controls.Rules.Has(controls.Drop) {

@@ -27,10 +27,10 @@ func newTraffic(channel *pagecache.Channel, probes *pagecache.Probes) traffic {
 	return t
 }
 
-// flow returns what has happened since it was last called.
+// flow returns what has happened since it was last called, without Tracked.
 func (t *traffic) flow() headroom.Flow {
 	c := t.channel.Counters()
-	f := headroom.Flow{At: time.Now(), Inserted: c.Misses - t.seen.Misses, Reclaimed: c.FallbackEvictions - t.seen.FallbackEvictions, Tracked: c.TrackedPages}
+	f := headroom.Flow{At: time.Now(), Inserted: c.Misses - t.seen.Misses, Reclaimed: c.FallbackEvictions - t.seen.FallbackEvictions}
 	t.seen.Misses, t.seen.FallbackEvictions = c.Misses, c.FallbackEvictions
 	// A large read-ahead is forgotten once eight times as much has been read without one.
 	f.ReadAhead = t.channel.ReadAhead(f.Inserted / 8)
