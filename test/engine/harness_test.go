@@ -49,16 +49,15 @@ func shuffled(pages int, seed uint64) []uint32 {
 // have been evicted. The portable engine acts only for a reader, so it gets a page of a large file now and then.
 func (b box) squeeze(t *testing.T, pages uint64) {
 	t.Helper()
-	// The kernel charges each CPU 64 pages at a time, so a step that is spread over two can take more than the headroom.
+	// The kernel charges each CPU 64 pages at a time, and two such batches are more than the headroom.
+	// So a step stays on one CPU, and leaves most of a batch for what the worker takes besides.
 	defer b.Pin(t)()
 	evicted := func(s engine.Stats) uint64 { return s.Evictions + s.FallbackEvictions }
 	b.Allocate(t, int(max(limit-3*guest.MiB-b.Used(t), guest.PageSize)))
 	large := guest.NewFile(t, guest.Dir(t), 4*guest.MiB)
 	for page, target := uint32(0), evicted(b.Active(t))+pages; evicted(b.Active(t)) < target; page++ {
-		b.Allocate(t, 48*guest.PageSize)
+		b.Allocate(t, 24*guest.PageSize)
 		if guest.Engine() == engine.Portable {
-			// This waits out any round that has read the memory too early, and would take the page for its own.
-			b.Active(t)
 			b.Read(t, large, []uint32{page})
 		}
 	}
