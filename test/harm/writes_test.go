@@ -23,7 +23,10 @@ const (
 func writeBesideReads(t *testing.T, policy, log string, pages []uint32, others []string) int64 {
 	guest.DropCaches(t)
 	// Not the cgroup's io.stat, which leaves out an inode that another cgroup dirtied first.
-	written := func() int64 { return guest.Cgroup("/proc").Stat(t, "vmstat", "nr_written") * guest.PageSize }
+	written := func() int64 {
+		guest.Write(t, "/proc/sys/vm/stat_refresh", "1") // Each CPU holds back a part of its count.
+		return guest.Cgroup("/proc").Stat(t, "vmstat", "nr_written") * guest.PageSize
+	}
 	before := written()
 	cgroup := guest.NewCgroup(t, logLimit)
 	if policy != "" {
