@@ -3,6 +3,7 @@
 package mapped
 
 import (
+	"slices"
 	"strings"
 	"testing"
 
@@ -60,8 +61,11 @@ func TestWastedReadAheadGoesFirstAndShows(t *testing.T) {
 	b.touch(t, file, scattered(1, 800, 2*index))
 	b.Read(t, hot, all(hotSize))
 	for seed := range uint64(4) {
-		b.touch(t, file, scattered(2+seed, 250, 2*index))
-		b.InForce(t)
+		// In step, as in ReadInStep: the kernel would take the hot file first.
+		for step := range slices.Chunk(scattered(2+seed, 250, 2*index), 8) {
+			b.touch(t, file, step)
+			b.InForce(t)
+		}
 	}
 	s := b.Active(t)
 	if share := guest.ResidentShare(t, hot); share < 0.9 {
