@@ -141,10 +141,11 @@ func TestUnfitHosts(t *testing.T) {
 
 // onCgroupV1 lays out /sys/fs/cgroup as such a host does. The controllers stay
 // bound to v2, so the one hierarchy is a named one, like systemd's there.
+// Each gets a name of its own, since Linux refuses one that it is still freeing.
 func onCgroupV1(t *testing.T, b *bundle) *exec.Cmd {
 	b.spec.Linux.Resources = nil
 	return after(`umount -l /sys/fs/cgroup; mount -t tmpfs tmpfs /sys/fs/cgroup; mkdir /sys/fs/cgroup/lab
-		mount -t cgroup -o none,name=lab cgroup /sys/fs/cgroup/lab`, b.command(t, "crun", "--cgroup-manager=disabled", "run"))
+		mount -t cgroup -o none,name=lab$$ cgroup /sys/fs/cgroup/lab`, b.command(t, "crun", "--cgroup-manager=disabled", "run"))
 }
 
 func rootless(t *testing.T, b *bundle) *exec.Cmd {
