@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -41,12 +42,18 @@ type Guest struct {
 // job fails, the time runs out or the kernel reports a fault.
 func (l *Lab) Run(ctx context.Context, g Guest, out io.Writer) error {
 	const attempts = 3
-	err := l.runOnce(ctx, g, out)
-	for attempt := 1; attempt < attempts && errors.Is(err, errEmulator); attempt++ {
+	start, env := time.Now(), g.Env
+	for attempt := 1; ; attempt++ {
+		var output bytes.Buffer
+		err := l.runOnce(ctx, g, io.MultiWriter(out, &output))
+		// A second try must not hide a test that has failed.
+		if attempt == attempts || !errors.Is(err, errEmulator) || failedTest.Match(output.Bytes()) {
+			return err
+		}
 		log.Printf("%v, which is no fault of the guest's: starting it again", errEmulator)
-		err = l.runOnce(ctx, g, out)
+		g.Command = withoutPassed(g.Command, output.Bytes())
+		g.Env = slices.Concat(env, []string{fmt.Sprint(job.SpentVariable, "=", time.Since(start))})
 	}
-	return err
 }
 
 func (l *Lab) runOnce(ctx context.Context, g Guest, out io.Writer) error {

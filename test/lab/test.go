@@ -147,10 +147,11 @@ func (l *Lab) goTest(ctx context.Context, r suiteRun, s Selection, out io.Writer
 	if s.StressTime > 0 {
 		s.Tests = cmp.Or(s.Tests, suite.Stress)
 	}
-	args := []string{"test", "-tags=vm", "-vet=off", "-count=1", "-timeout=0", "-v", "-run=" + s.Tests}
+	var skipped []string
 	if s.Short {
-		args = append(args, "-skip="+skipPattern(longTests[r.suite]))
+		skipped = longTests[r.suite]
 	}
+	args := []string{"test", "-tags=vm", "-vet=off", "-count=1", "-timeout=0", "-v", "-run=" + s.Tests, "-skip=" + skipPattern(skipped)}
 	if s.Benchmarks != "" {
 		args = append(args, "-run=^$", "-benchtime=1x", "-bench="+s.Benchmarks)
 	}

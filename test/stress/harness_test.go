@@ -22,7 +22,11 @@ const (
 	debugFS  = "/sys/kernel/debug/"
 )
 
-var began = time.Now()
+// began is earlier by what the tries before this one have taken, if there were any.
+var began = func() time.Time {
+	spent, _ := time.ParseDuration(os.Getenv(job.SpentVariable))
+	return time.Now().Add(-spent)
+}()
 
 func TestMain(m *testing.M) {
 	raceIfRacer()

@@ -33,10 +33,11 @@ const (
 // KernelVariable names the environment variable that holds the Kernel.
 const KernelVariable = "LAB_KERNEL"
 
-// These environment variables hold the time and the seed that `make stress` was given.
+// These environment variables hold the time and the seed that `make stress` was given, and the time that a guest's earlier tries have taken.
 const (
 	StressTimeVariable = "LAB_STRESS_TIME"
 	SeedVariable       = "LAB_SEED"
+	SpentVariable      = "LAB_SPENT"
 )
 
 // BootMarker shows on the console once the kernel has started labinit.
