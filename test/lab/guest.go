@@ -92,6 +92,9 @@ func (l *Lab) machine(ctx context.Context, g Guest) (*machine, error) {
 		return nil, err
 	}
 	m := &machine{Guest: g, initramfs: filepath.Join(base, "initramfs"), root: g.keptDisk}
+	if m.qemu, err = l.emulator(ctx); err != nil {
+		return nil, err
+	}
 	if m.root == "" {
 		if m.root, err = l.rootDisk(ctx, base, g.Kind); err != nil {
 			return nil, err

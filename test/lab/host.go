@@ -18,7 +18,6 @@ type Need map[string]string
 // Needs are the host packages of each of the lab's jobs.
 var Needs = map[string]Need{
 	"vm": {
-		"qemu-system-x86":        "qemu-system-x86_64",
 		"mmdebstrap":             "mmdebstrap",
 		"debian-archive-keyring": "/usr/share/keyrings/debian-archive-keyring.gpg",
 		"e2fsprogs":              "mke2fs",

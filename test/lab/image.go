@@ -11,6 +11,17 @@ import (
 
 const imageDir = "test/lab/image/"
 
+// emulator returns the program that runs QEMU.
+func (l *Lab) emulator(ctx context.Context) (string, error) {
+	dir, err := l.get(ctx, artifact{
+		name:  "qemu",
+		doing: "unpacking QEMU",
+		files: []string{imageDir + "qemu.sh", imageDir + "mirror.sh"},
+		build: func(dir string) error { return run(rootCommand(ctx, l.path(imageDir, "qemu.sh"), dir)) },
+	})
+	return filepath.Join(dir, "qemu"), err
+}
+
 // baseImage returns a directory with root.img, initramfs and the stock kernels.
 func (l *Lab) baseImage(ctx context.Context) (string, error) {
 	debian, err := l.get(ctx, artifact{

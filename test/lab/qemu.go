@@ -34,7 +34,7 @@ const emulatedCPU = "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,+rdrand,-svm"
 // A machine is a guest with the paths of all its parts.
 type machine struct {
 	Guest
-	kernel, initramfs, root, tree string
+	qemu, kernel, initramfs, root, tree string
 	// dir holds the disks of this boot, and its console's log.
 	dir string
 }
@@ -48,7 +48,7 @@ func (m *machine) run(ctx context.Context, out io.Writer) error {
 	}
 	defer port.Close()
 
-	qemu := command(ctx, "qemu-system-x86_64", m.args()...)
+	qemu := command(ctx, m.qemu, m.args()...)
 	var stderr strings.Builder
 	qemu.Dir, qemu.Stderr, qemu.ExtraFiles = m.dir, &stderr, []*os.File{portEnd}
 	qemu.Env = append(os.Environ(), "TMPDIR="+m.dir) // for the root disk's changes

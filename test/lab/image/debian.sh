@@ -5,10 +5,7 @@
 set -eu
 out=$1
 
-# The host's own mirror, if it has one for Debian.
-# shellcheck disable=SC2016 # apt expands it
-mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' | head -n 1)
-mirror=${mirror:-http://deb.debian.org/debian}
+mirror=$("$(dirname "$0")/mirror.sh")
 
 packages=systemd,systemd-sysv,dbus,kmod,procps,sudo,busybox-static
 packages=$packages,e2fsprogs,xfsprogs,btrfs-progs,f2fs-tools,erofs-utils,dmsetup
