@@ -22,15 +22,17 @@ func (b box) lastPass(t *testing.T, file string, passes int) float64 {
 }
 
 func TestALoopOverAMappedFile(t *testing.T) {
+	const passes = 3
 	for name, dir := range map[string]func(testing.TB) string{"ext4": guest.Dir, "xfs": guest.XFS} {
 		t.Run(name, func(t *testing.T) {
 			file, b := guest.NewFile(t, dir(t), tooBig), newBox(t, "mru")
 			// The portable engine keeps a window free, and another is on its way.
-			if b.lastPass(t, file, 3) > 0.45+3*guest.WindowShare(t, tooBig) {
+			if b.lastPass(t, file, passes) > 0.45+3*guest.WindowShare(t, tooBig) {
 				t.Error("mru does not decide")
 			}
-			if s := b.Active(t); s.Evictions <= s.FallbackEvictions {
-				t.Error("most evictions are the kernel's")
+			// One use of a large folio sets many accessed bits.
+			if s := b.Active(t); s.Evictions <= s.FallbackEvictions || s.Hits > passes*tooBig/guest.PageSize {
+				t.Error("most evictions are the kernel's, or there are more hits than pages were touched")
 			}
 			// Where the kernel's reclaim steps in, it clears accessed bits that the agent has yet to see. That spoils a pass or two.
 			guest.Eventually(t, func() error {

@@ -5,8 +5,8 @@
  * the sample would make it seem that any other policy could do better.
  *
  * A sampled folio has to fare as the others do. Under MGLRU, each look at a young
- * entry reports those around it too, so the policy hears of most hits early.
- * Otherwise it is not told until the folio is its victim.
+ * entry reports the small folios around it too, so the policy hears of most hits
+ * on those early. Otherwise it is not told until the folio is its victim.
  */
 #include <linux/mm.h>
 #include <linux/mm_inline.h>
@@ -65,7 +65,7 @@ int cachebpf_referenced(struct folio *folio, unsigned long *vm_flags)
 
 static void look_at(struct cachebpf_domain *domain, struct folio *folio, u64 handle)
 {
-	bool defers = !lru_gen_enabled();
+	bool defers = !lru_gen_enabled() || folio_test_large(folio);
 	struct cachebpf_node *node;
 	unsigned long vm_flags;
 	int nr_young;
