@@ -14,6 +14,8 @@ const (
 	// firstTable is the cache, in bytes, that an idle cgroup's tables are for. With it an attachment takes under 1 MiB.
 	// Any later ones are for leastTable or more.
 	firstTable, leastTable = 4 << 20, 32 << 20
+	// readDuringLoad is the bytes that a fast reader may add while other tables are loaded.
+	readDuringLoad = 256 << 20
 	// resizeRetry is the wait after the budget has refused larger tables, or their load has failed.
 	resizeRetry = 5 * time.Second
 	// Tables shrink once they have been so many times too large for a checkup's interval.
@@ -24,6 +26,8 @@ const (
 type demand struct {
 	// size is that of the tables now, or 0, and ceiling the most that the cgroup can cache.
 	size, cached, ceiling uint64
+	// ruled says that the cache must not reach its ceiling between two sizes: no rule holds for a folio that is not tracked.
+	ruled bool
 }
 
 // wanted leaves the cache much room to grow, since each new size costs a load of the policy.
@@ -35,7 +39,7 @@ func (d demand) wanted() uint64 {
 	if d.cached >= d.size/2 {
 		wanted = max(wanted, 2*d.size)
 	}
-	if wanted >= d.ceiling/2 {
+	if wanted >= d.ceiling/2 || d.ruled && wanted+page.Count(readDuringLoad) >= d.ceiling {
 		return d.ceiling
 	}
 	return wanted
@@ -54,8 +58,9 @@ func (a *attachment) mostPages() uint64 { return engine.TablePages(cgroup.Unlimi
 
 func (a *attachment) demand(size uint64) (demand, error) {
 	cached, err := cgroup.CachedBytes(a.spec.Cgroup)
+	ceiling := engine.TablePages(cgroup.Limit(a.spec.Cgroup), a.spec.MaxPages)
 	// The kernel's figure can lag.
-	return demand{size, max(cached/page.Size, a.channel.Counters().TrackedPages), engine.TablePages(cgroup.Limit(a.spec.Cgroup), a.spec.MaxPages)}, err
+	return demand{size, max(cached/page.Size, a.channel.Counters().TrackedPages), ceiling, len(a.spec.Controls.Rules) > 0}, err
 }
 
 // sizing is the state of a policy's tables. BPF maps cannot change size, so the

@@ -25,10 +25,22 @@ func TestTablesFollowTheCacheAndNotTheLimit(t *testing.T) {
 	})
 }
 
+func TestUnderRulesNoReaderFillsTheCacheWhileItsLastTablesLoad(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		d := demand{size: page.Count(firstTable), ceiling: rapid.Uint64Range(page.Count(firstTable), 1<<20).Draw(t, "ceiling"), ruled: true}
+		for d.size < d.ceiling {
+			d.cached = rapid.Uint64Range(d.size*2/3, d.size).Draw(t, "cached")
+			if d.size = d.wanted(); d.size < d.ceiling && d.ceiling-d.size < page.Count(readDuringLoad) {
+				t.Fatalf("%+v will need other tables just short of its ceiling", d)
+			}
+		}
+	})
+}
+
 func TestTablesTakeWhatTheyNeedOfWhatIsLeft(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		pages := rapid.Uint64Range(page.Count(firstTable), 1<<24)
-		d, affordable := demand{pages.Draw(t, "size"), pages.Draw(t, "cached"), 1 << 30}, pages.Draw(t, "affordable")
+		d, affordable := demand{size: pages.Draw(t, "size"), cached: pages.Draw(t, "cached"), ceiling: 1 << 30}, pages.Draw(t, "affordable")
 		if size := d.within(affordable); size > affordable || size < min(d.cached, affordable) {
 			t.Fatalf("%+v got %d pages", d, size)
 		}
