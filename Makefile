@@ -87,7 +87,8 @@ test-kernels: $(LAB)
 
 stress: fuzz test-stress
 
-FUZZ_TIME := 10s
+# A count, since go test now and then takes the end of a time for a failure.
+FUZZ_TIME := 100000x
 
 fuzz:
 	git grep --untracked -oE '^func Fuzz\w+' -- '*_test.go' | while IFS=': ' read -r file _ name; do \
