@@ -1,6 +1,8 @@
 package engine
 
 import (
+	"cmp"
+
 	"golang.org/x/sys/unix"
 
 	"github.com/cachebpf/cachebpf/internal/page"
@@ -28,8 +30,5 @@ func hostMemory() (total, free uint64) {
 // cache may grow to the given bytes. maxPages bounds it, unless it is 0.
 func TablePages(bytes, maxPages uint64) uint64 {
 	pages := min(bytes, HostBytes()) / page.Size
-	if maxPages != 0 {
-		pages = min(pages, maxPages)
-	}
-	return pages
+	return min(pages, cmp.Or(maxPages, pages))
 }

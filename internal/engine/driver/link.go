@@ -1,6 +1,7 @@
 package driver
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -18,13 +19,7 @@ func link(driver, policy *ebpf.CollectionSpec) (*ebpf.CollectionSpec, error) {
 	for name, function := range own {
 		own[name] = guardLoops(function, driver.Variables[portableVarCachebpfZero])
 	}
-	if err := merge(functions, own); err != nil {
-		return nil, err
-	}
-	if err := merge(driver.Maps, policy.Maps); err != nil {
-		return nil, err
-	}
-	if err := merge(driver.Variables, policy.Variables); err != nil {
+	if err := cmp.Or(merge(functions, own), merge(driver.Maps, policy.Maps), merge(driver.Variables, policy.Variables)); err != nil {
 		return nil, err
 	}
 	maps.DeleteFunc(driver.Programs, func(_ string, p *ebpf.ProgramSpec) bool { return p.SectionName == exportSection })
