@@ -14,8 +14,9 @@ import (
 const (
 	// hurriedWeight leaves each of five busy threads ten times a container's. At all times, it would keep a reader whose disk has answered waiting for the agent.
 	hurriedWeight = 5000
-	hurryTime     = 2 * time.Second
-	tidyDelay     = time.Second
+	// hurriedGCPercent lets a load's garbage lie: an escort sleeps through a collection's pauses, and its reader runs on.
+	hurriedGCPercent, usualGCPercent = 400, 100
+	hurryTime, tidyDelay             = 2 * time.Second, time.Second
 )
 
 // process is zero unless it is the agent.
@@ -49,7 +50,7 @@ func Hurry() {
 	process.Lock()
 	defer process.Unlock()
 	if process.hurriedUntil.IsZero() && process.calming != nil {
-		weigh(hurriedWeight)
+		pace(hurriedWeight, hurriedGCPercent)
 		process.calming.Reset(hurryTime)
 	}
 	process.hurriedUntil = time.Now().Add(hurryTime)
@@ -72,13 +73,14 @@ func calm() {
 		process.calming.Reset(left)
 		return
 	}
-	if weigh(process.weight); process.untidy {
+	if pace(process.weight, usualGCPercent); process.untidy {
 		go debug.FreeOSMemory()
 	}
 	process.hurriedUntil, process.untidy = time.Time{}, false
 }
 
-func weigh(weight int) {
+func pace(weight, gcPercent int) {
+	debug.SetGCPercent(gcPercent)
 	if process.cgroup != "" {
 		_ = cgroup.Write(process.cgroup, "cpu.weight", weight) // Without the CPU controller there is none.
 	}

@@ -31,6 +31,19 @@ func (e *escort) call() { e.until = time.Now().Add(escortTime) }
 
 func (e *escort) wanted() bool { return time.Now().Before(e.until) }
 
+// moveTo leaves the thread where it is if the agent may not use those CPUs.
+func moveTo(cpus *unix.CPUSet) { _ = unix.SchedSetaffinity(0, cpus) }
+
+// takePlace keeps the caller on the reader's CPU until leave.
+func (e *escort) takePlace() (leave func()) {
+	runtime.LockOSThread()
+	var anywhere unix.CPUSet
+	anywhere.Fill()
+	_ = unix.SchedGetaffinity(0, &anywhere) // It fails only on a host with more CPUs than a set holds.
+	moveTo(&e.cpu)
+	return func() { moveTo(&anywhere); runtime.UnlockOSThread() }
+}
+
 func (a *attachment) Interrupt() {
 	a.escort.interrupted.Store(true)
 	if bell := a.escort.bell.Load(); bell != nil {
@@ -44,17 +57,7 @@ func (a *attachment) runEscort() (due engine.Due, err error) {
 		return due, fmt.Errorf("follow the reader: %w", err)
 	}
 	e, end := &a.escort, time.Now().Add(escortTime)
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	var anywhere unix.CPUSet
-	if err := unix.SchedGetaffinity(0, &anywhere); err != nil {
-		return due, fmt.Errorf("follow the reader: %w", err)
-	}
-	// A CPU that the agent may not use is refused, and the thread stays where it is.
-	moveTo := func(cpus *unix.CPUSet) { _ = unix.SchedSetaffinity(0, cpus) }
-	defer moveTo(&anywhere)
-	moveTo(&e.cpu)
-
+	defer e.takePlace()()
 	e.bell.Store(bell)
 	for {
 		due, err = a.pacedRound()

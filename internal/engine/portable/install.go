@@ -20,6 +20,9 @@ const initPassive = 1
 
 func (l *loaded) Install() (err error) {
 	a := l.attachment
+	if a.escort.wanted() { // Nothing is evicted meanwhile.
+		defer a.escort.takePlace()()
+	}
 	defer func() {
 		if l.resizes && err != nil {
 			a.noteGrowth(err)

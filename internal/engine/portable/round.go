@@ -30,6 +30,9 @@ const (
 )
 
 func (a *attachment) Round(chores engine.Chores) (due engine.Due, err error) {
+	if a.escort.wanted() {
+		defer a.escort.takePlace()()
+	}
 	if due, err = a.doChores(chores); engine.IsFault(err) {
 		err = a.eject(err)
 	}
@@ -96,7 +99,7 @@ func (a *attachment) round() (due engine.Due, err error) {
 		return due, err
 	}
 	large := flow.ReadAhead >= page.Count(headroom.LargeReadAhead)
-	if flow.Inserted > 0 && (large && a.state.Tracks || (large || a.headroom.Wary) && a.escort.wanted()) {
+	if flow.Inserted > 0 && (large && a.state.Tracks || (a.headroom.Streaming || a.headroom.Wary) && a.escort.wanted()) {
 		a.owner.Hurry()
 	}
 	// After the eviction, so that the next finds the latest faults to be the latest uses.
