@@ -30,9 +30,13 @@ func TestALoopOverAMappedFile(t *testing.T) {
 			if b.lastPass(t, file, passes) > 0.45+3*guest.WindowShare(t, tooBig) {
 				t.Error("mru does not decide")
 			}
+			looped := b.Active(t)
+			if looped.Evictions <= looped.FallbackEvictions {
+				t.Error("most evictions are the kernel's")
+			}
 			// One use of a large folio sets many accessed bits.
-			if s := b.Active(t); s.Evictions <= s.FallbackEvictions || s.Hits > passes*tooBig/guest.PageSize {
-				t.Error("most evictions are the kernel's, or there are more hits than pages were touched")
+			if looped.Hits > passes*tooBig/guest.PageSize {
+				t.Error("there are more hits than pages were touched")
 			}
 			// Where the kernel's reclaim steps in, it clears accessed bits that the agent has yet to see. That spoils a pass or two.
 			guest.Eventually(t, func() error {
