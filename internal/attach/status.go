@@ -66,7 +66,10 @@ func (s Status) Since(earlier Status) Status {
 }
 
 func (s Status) withRatios() Status {
-	s.HitRatio = share(s.Hits, s.Misses)
+	// Without a hit, there may have been no look yet.
+	if s.HitRatio = nil; s.Hits > 0 || !s.HitsEstimated {
+		s.HitRatio = share(s.Hits, s.Misses)
+	}
 	s.FallbackShare = share(s.FallbackEvictions, s.Evictions)
 	return s
 }

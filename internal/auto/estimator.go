@@ -95,7 +95,7 @@ func (e *Estimator) Step(events []pagecache.Sampled, memory Memory, now time.Tim
 		if err != nil {
 			return nil, err
 		}
-		if misses == nil || e.mode == engine.Fixed {
+		if misses == nil || e.mode == engine.Fixed || lap.unwatched {
 			continue
 		}
 		cached := e.usedPages

@@ -23,6 +23,8 @@ type lap struct {
 	// missed are the reads that went to the disk, and wasted the pages that were read ahead and evicted unused.
 	missed, wasted float64
 	evicted        bool
+	// unwatched says that its hits are missing, so that it would pass for a loop.
+	unwatched bool
 	// untold are the reads of hot pages that made no request.
 	untold int
 }
@@ -44,6 +46,12 @@ func (l *ledger) take(events []pagecache.Sampled, requests []simulator.Request) 
 			l.unused[e.Page] = true
 		case pagecache.PageCached:
 			l.used[e.Page] = true
+		case pagecache.PageInsertedToRead:
+			lap.requests, l.used[e.Page] = append(lap.requests, simulator.NewRequest(e.Page, trace.Reading)), true
+			lap.missed, lap.unwatched = lap.missed+1, true
+		case pagecache.PageInsertedToWrite:
+			lap.requests, l.used[e.Page] = append(lap.requests, simulator.NewRequest(e.Page, trace.Writing)), true
+			lap.unwatched = true
 		case pagecache.PageReadOften:
 			lap.untold += pagecache.ReadsOfHotPage - 1
 			fallthrough

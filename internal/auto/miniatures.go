@@ -20,7 +20,7 @@ func (e *Estimator) remember(lap lap) {
 
 // load makes the miniatures that the lap calls for, and warms them with what came before it.
 func (e *Estimator) load(lap lap, memory Memory) error {
-	needsRace := e.race == nil && lap.evicted
+	needsRace := e.race == nil && lap.evicted && !lap.unwatched
 	needsResized := e.resized == nil && e.mode == engine.Observe && memory.Limited && len(lap.requests) > 0
 	if !needsRace && !needsResized {
 		return nil

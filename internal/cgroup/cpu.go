@@ -3,8 +3,31 @@ package cgroup
 import (
 	"fmt"
 	"path/filepath"
+	"runtime"
+	"sync"
 	"time"
+
+	"github.com/prometheus/procfs"
 )
+
+// CPUs counts the host's that are online, whichever of them this process may use.
+var CPUs = sync.OnceValue(func() int {
+	var stat procfs.Stat
+	if proc, err := procfs.NewDefaultFS(); err == nil {
+		stat, _ = proc.Stat() // On failure, this process's own will have to do.
+	}
+	return max(len(stat.CPU), runtime.NumCPU())
+})
+
+// StatDelay is the longest that a change takes to show in memory.stat.
+const StatDelay = 2 * time.Second
+
+// Slack is the pages by which a cgroup's counters can be off on a host with so many CPUs. Each CPU
+// charges memory.current a batch ahead, and memory.stat waits for a batch of changes from each, or for StatDelay.
+func Slack(cpus int) uint64 {
+	const batch = 64
+	return batch * uint64(cpus)
+}
 
 // CPUQuota returns the tightest cpu.max from dir up to the root, in CPUs, and the cgroup that has it. It is 0 if there is none.
 func CPUQuota(dir string) (cpus float64, holder string) {

@@ -30,6 +30,8 @@ type Stats struct {
 	Reason string `json:"reason,omitempty"`
 	// Hits are uses of cached pages that had been used before.
 	Hits uint64 `json:"hits"`
+	// HitsEstimated says that they go by short looks while the policy has no need of them.
+	HitsEstimated bool `json:"hits_estimated,omitempty"`
 	// Misses are pages that entered the cache.
 	Misses uint64 `json:"misses"`
 	// Evictions are pages that the policy chose and that left the cache.

@@ -14,7 +14,7 @@ const (
 	streamMemory = 1 << 20
 	// engagedTurnovers is how often the cache turns over before the planner looks again whether all would fit.
 	engagedTurnovers = 4
-	// A stream that comes this near the limit, in bytes, overflows it: the kernel charges each CPU half as much at a time.
+	// A stream that comes this near the limit, in bytes, overflows it on any host.
 	nearlyFull = 512 << 10
 	// The agent drops clean pages only, so dirty ones gather at the end of the kernel's lists. A reclaim that finds
 	// manyDirty bytes of them there has them all written early. Such a cgroup gets that look only once in dirtyEngagedTime.
@@ -45,6 +45,8 @@ type Flow struct {
 	// These count since the last round.
 	Inserted, Reclaimed uint64
 	Tracked, ReadAhead  uint64
+	// Precharged is the most that the host's CPUs may have charged to the cgroup ahead of its use.
+	Precharged uint64
 	// Guarded says that the kernel must not get to evict at all, since it would go against the rules.
 	Guarded bool
 }
@@ -133,7 +135,8 @@ func (p *Planner) overflows(memory cgroup.Reading, f Flow, look Lookout) (bool, 
 	}
 	uncached, err := look.UncachedAhead(4 * (p.Free + p.Batch))
 	if p.Streaming {
-		uncached += page.Count(nearlyFull)
+		// A reader in a small cache does not last long enough to run on many CPUs.
+		uncached += max(min(f.Precharged, f.Tracked/64), page.Count(nearlyFull))
 	}
 	return uncached > memory.Room, err
 }

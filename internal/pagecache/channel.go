@@ -1,6 +1,7 @@
 package pagecache
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"math/bits"
@@ -9,6 +10,8 @@ import (
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/internal/cgroup"
 )
 
 // MaxVictims is the most folios that one run of a policy can name.
@@ -17,21 +20,37 @@ const MaxVictims = uint64(len(probesCachebpfQueue{}.Victims))
 // epochsPerTurnover is the least that a cache has; an epoch's pages are a power of two.
 const epochsPerTurnover = 32
 
-// QueueBytes is the kernel memory of a queue.
-const QueueBytes = uint64(unsafe.Sizeof(probesCachebpfQueue{}))
+// queueSection has the length of the queues, in each object that uses them.
+const queueSection = ".rodata.queue"
+
+// QueueBytes is the kernel memory of a queue on this host.
+func QueueBytes() uint64 { return queueBytes(queueEvents(cgroup.CPUs())) }
+
+func queueBytes(events uint32) uint64 {
+	return uint64(unsafe.Offsetof(probesCachebpfQueue{}.Events)) + uint64(events)*uint64(unsafe.Sizeof(probesCachebpfEvent{}))
+}
+
+// FitQueue makes an object, and the map of its queue, suit those of this host.
+func FitQueue(object *ebpf.CollectionSpec, queue *ebpf.MapSpec) {
+	events := queueEvents(cgroup.CPUs())
+	object.Maps[queueSection].Contents = []ebpf.MapKV{{Key: uint32(0), Value: binary.NativeEndian.AppendUint32(nil, events)}}
+	queue.ValueSize = uint32(queueBytes(events))
+}
 
 // Channel is the memory that the probes, a policy's driver and the agent share.
 // bpf/channel.h describes it. Only Counters may be called beside another method.
 type Channel struct {
 	Map    *ebpf.Map
 	shared *probesCachebpfChannel
-	// queue is nil while the probes only count.
+	// queue is nil while the probes only count. It has only the start of a long one.
 	queue *probesCachebpfQueue
 }
 
-// Counters are a channel's. All but those of lost events are in pages.
+// Counters are a channel's. All but those of lost events are in pages. Most Hits come only with Route.CountHits.
 type Counters struct {
 	Hits, Misses, Evictions, FallbackEvictions uint64
+	// Deleted are all that have left the cache but for FallbackEvictions.
+	Deleted uint64
 	// TrackedPages are those that the driver knows now. It has not shown the policy HeldPages of them.
 	TrackedPages, HeldPages uint64
 	// LostChanges are the insertions and removals that found the queue full, and LostUses the rest.
@@ -39,18 +58,20 @@ type Counters struct {
 }
 
 // NewChannel makes one.
-func NewChannel() (*Channel, error) { return openChannel(newShared[probesCachebpfChannel]("channel")) }
+func NewChannel() (*Channel, error) {
+	return openChannel(newShared("channel", uint64(unsafe.Sizeof(probesCachebpfChannel{}))))
+}
 
 // LoadChannel opens the one whose map is pinned at path.
 func LoadChannel(path string) (*Channel, error) { return openChannel(ebpf.LoadPinnedMap(path, nil)) }
 
 // NewQueueMap makes the map of a queue.
-func NewQueueMap() (*ebpf.Map, error) { return newShared[probesCachebpfQueue]("queue") }
+func NewQueueMap() (*ebpf.Map, error) { return newShared("queue", QueueBytes()) }
 
 // newShared gives the map no types: Linux 6.1 would take it for another kind than the probes expect.
-func newShared[T any](name string) (*ebpf.Map, error) {
+func newShared(name string, bytes uint64) (*ebpf.Map, error) {
 	return ebpf.NewMap(&ebpf.MapSpec{
-		Name: "cachebpf_" + name, Type: ebpf.Array, KeySize: 4, ValueSize: uint32(unsafe.Sizeof(*new(T))), MaxEntries: 1, Flags: unix.BPF_F_MMAPABLE,
+		Name: "cachebpf_" + name, Type: ebpf.Array, KeySize: 4, ValueSize: uint32(bytes), MaxEntries: 1, Flags: unix.BPF_F_MMAPABLE,
 	})
 }
 
@@ -94,7 +115,7 @@ func (c *Channel) Counters() Counters {
 	s, load := c.shared, atomic.LoadUint64
 	return Counters{
 		Hits: load(&s.Hits) + load(&s.UnqueuedHits), Misses: load(&s.Misses),
-		Evictions: load(&s.Evictions), FallbackEvictions: load(&s.FallbackEvictions),
+		Evictions: load(&s.Evictions), FallbackEvictions: load(&s.FallbackEvictions), Deleted: load(&s.Deleted),
 		TrackedPages: load(&s.TrackedPages), HeldPages: load(&s.HeldPages),
 		LostChanges: load(&s.LostEvents), LostUses: load(&s.LostUses),
 	}
@@ -148,6 +169,17 @@ func (c *Channel) ReadAhead(fade uint64) uint64 {
 	pages := atomic.LoadUint32(&c.shared.ReadAhead)
 	atomic.CompareAndSwapUint32(&c.shared.ReadAhead, pages, pages-uint32(min(fade, uint64(pages/2))))
 	return uint64(pages)
+}
+
+// EvictingReads returns the pages that were read in after the kernel's first eviction since the last call, while there is no queue.
+func (c *Channel) EvictingReads() uint64 {
+	atomic.StoreUint32(&c.shared.Evicting, 0)
+	return atomic.SwapUint64(&c.shared.EvictingReads, 0)
+}
+
+// WakeAtEvictingReads has so many of them end the credit of a Sleep, unless that is 0.
+func (c *Channel) WakeAtEvictingReads(pages uint64) {
+	atomic.StoreUint32(&c.shared.ReadsToWake, uint32(pages))
 }
 
 // TrimRequested reports whether the policy has pages that it wants dropped with no shortage of memory.

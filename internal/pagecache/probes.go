@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"regexp"
 	"slices"
@@ -16,6 +15,7 @@ import (
 	"github.com/cilium/ebpf/link"
 
 	"github.com/cachebpf/cachebpf/internal/budget"
+	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/page"
 )
 
@@ -24,6 +24,9 @@ const (
 	controlsSection = ".data.controls"
 	tapLostSection  = ".data.tap_lost"
 )
+
+// kprobeFunction is where the one kprobe goes.
+const kprobeFunction = "folio_mark_accessed"
 
 // ErrPrivilege means that this process may not load the probes.
 var ErrPrivilege = errors.New("watching the page cache needs root; use sudo")
@@ -34,8 +37,11 @@ var errNoFunctionEntry = errors.New("BPF cannot attach to a kernel function's en
 // atFunctionEntry are the programs that can fail so.
 var atFunctionEntry = []string{probesProgCachebpfRead, probesProgCachebpfRewrite, probesProgCachebpfFault}
 
-// attached are all that the kernel calls.
-var attached = slices.Concat(atFunctionEntry, []string{probesProgCachebpfKprobe, probesProgCachebpfWrite, probesProgCachebpfDelete, probesProgCachebpfInsert})
+// The kernel calls these. The dearest of those on uses come last, and so are attached for the shortest time.
+var (
+	onChanges = []string{probesProgCachebpfDelete, probesProgCachebpfInsert}
+	onUses    = []string{probesProgCachebpfWrite, probesProgCachebpfRewrite, probesProgCachebpfFault, probesProgCachebpfRead, probesProgCachebpfKprobe}
+)
 
 // lacksHelper matches the verifier's words, old and new, for a helper that lockdown takes away.
 var lacksHelper = regexp.MustCompile(`(unknown func|cannot use helper) bpf_probe_read`)
@@ -47,10 +53,13 @@ type Probes struct {
 
 	probesMaps
 	objects *ebpf.Collection
-	closers []io.Closer
+	closers closers
+	sight   sight
 	bytes   uint64
 	// paging fails unless mapped pages can be watched and evicted. It takes a moment at its first call.
 	paging func() (*paging, error)
+
+	glimpses glimpses
 
 	mu                sync.Mutex
 	controls          probesControls
@@ -70,14 +79,14 @@ func CheckBTF() error {
 	return nil
 }
 
-// Start loads the probes and attaches them. An error names the cause and the fix.
-func Start() (*Probes, error) { return start(os.Getpagesize()) }
+// Start loads the probes, with tables that suit a memory budget, and attaches them. An error names the cause and the fix.
+func Start(budgetBytes uint64) (*Probes, error) { return start(sizesFor(cgroup.CPUs(), budgetBytes)) }
 
-func start(tapBytes int) (*Probes, error) {
+func start(s sizes) (*Probes, error) {
 	types := btf.NewCache()
-	p, err := load(types, tapBytes, false)
+	p, err := load(types, s, false)
 	if errors.Is(err, errNoFunctionEntry) {
-		p, err = load(types, tapBytes, true)
+		p, err = load(types, s, true)
 	}
 	if err != nil {
 		return nil, explainStart(err)
@@ -99,7 +108,7 @@ func explainStart(err error) error {
 		"and CONFIG_FUNCTION_TRACER or CONFIG_KPROBE_EVENTS, as in a distribution's Linux 6.1 or later", err)
 }
 
-func load(types *btf.Cache, tapBytes int, kprobe bool) (*Probes, error) {
+func load(types *btf.Cache, s sizes, kprobe bool) (*Probes, error) {
 	spec, err := loadProbes()
 	if err != nil {
 		return nil, err
@@ -110,8 +119,9 @@ func load(types *btf.Cache, tapBytes int, kprobe bool) (*Probes, error) {
 	}
 	// The loader would map each variable's section, and keep that map alive past Close.
 	spec.Variables = nil
-	spec.Maps[probesMapTap].MaxEntries = uint32(tapBytes)
+	spec.Maps[probesMapTap].MaxEntries, spec.Maps[probesMapThreads].MaxEntries, spec.Maps[probesMapHeats].MaxEntries = s.tapBytes, s.threads, s.heatLines
 	spec.Maps[probesMapBells].InnerMap.MaxEntries = uint32(page.Size)
+	FitQueue(spec, spec.Maps[probesMapQueues].InnerMap)
 	fitSampleRings(spec)
 	budget.Slim(spec)
 	if kprobe {
@@ -128,6 +138,7 @@ func load(types *btf.Cache, tapBytes int, kprobe bool) (*Probes, error) {
 	}
 
 	p := &Probes{Kprobe: kprobe, wakers: map[probesSlot]func(){}, announced: map[probesSlot][]uint64{}}
+	p.controls.LastThread, p.controls.LastHeatLine = s.threads-1, s.heatLines-1
 	p.controls.SeesFaults, p.paging = spec.Programs[probesProgCachebpfFault] != nil, sync.OnceValues(p.findMappings)
 	// Naming the kernel's types spares the loader those of every module.
 	options := ebpf.CollectionOptions{Cache: types, Programs: ebpf.ProgramOptions{KernelTypes: kernel}}
@@ -144,32 +155,44 @@ func load(types *btf.Cache, tapBytes int, kprobe bool) (*Probes, error) {
 		return nil, err
 	}
 	p.learnBtrfs(types) // If it is not loaded yet, the probes ask when they meet it.
-	if err := p.attach(spec); err != nil {
+	if err := p.connect(); err != nil {
 		return nil, errors.Join(err, p.Close())
 	}
 	return p, nil
 }
 
-func (p *Probes) attach(spec *ebpf.CollectionSpec) error {
-	for _, name := range attached {
+// attach leaves none of the programs attached if one fails.
+func (p *Probes) attach(programs []string) (probes closers, err error) {
+	for _, name := range programs {
 		var probe link.Link
-		var err error
 		switch program := p.objects.Programs[name]; {
 		case program == nil:
 			continue
 		case program.Type() == ebpf.Kprobe:
-			probe, err = link.Kprobe(spec.Programs[name].AttachTo, program, nil)
+			probe, err = link.Kprobe(kprobeFunction, program, nil)
 		default:
 			probe, err = link.AttachTracing(link.TracingOptions{Program: program})
 		}
 		if err != nil && slices.Contains(atFunctionEntry, name) {
-			return errors.Join(errNoFunctionEntry, err)
+			return nil, errors.Join(errNoFunctionEntry, err, probes.Close())
 		} else if err != nil {
-			return fmt.Errorf("attach %s: %w", name, err)
+			return nil, errors.Join(fmt.Errorf("attach %s: %w", name, err), probes.Close())
 		}
-		p.closers = append(p.closers, probe)
+		probes = append(probes, probe)
 	}
-	var err error
+	return probes, nil
+}
+
+// connect tries the probes on uses too, so that a kernel which refuses them shows now.
+func (p *Probes) connect() (err error) {
+	p.sight.attach = func() (closers, error) { return p.attach(onUses) }
+	if p.closers, err = p.attach(onChanges); err != nil {
+		return err
+	}
+	if err := p.sight.hold(); err != nil {
+		return err
+	}
+	p.sight.releaseSoon()
 	if p.announcements, err = StartFeed(p.Announcements, p.announce); err != nil {
 		return err
 	}
@@ -200,14 +223,14 @@ func (p *Probes) Bytes() uint64 { return p.bytes }
 // Skipped counts the host's events that no probe saw: insertions and removals, and the rest. The kernel
 // skips a probe on a CPU where a task has been preempted inside it, and does not say whose event that was.
 func (p *Probes) Skipped() (changes, uses uint64) {
-	for _, name := range attached {
+	for _, name := range slices.Concat(onChanges, onUses) {
 		program := p.objects.Programs[name]
 		if program == nil {
 			continue
 		}
 		switch stats, err := program.Stats(); {
 		case err != nil: // Only a program that is closed has none.
-		case name == probesProgCachebpfInsert || name == probesProgCachebpfDelete:
+		case slices.Contains(onChanges, name):
 			changes += stats.RecursionMisses
 		default:
 			uses += stats.RecursionMisses
@@ -237,10 +260,7 @@ func (p *Probes) publishControls() error {
 
 // Close detaches and unloads the probes.
 func (p *Probes) Close() error {
-	var err error
-	for _, closer := range p.closers {
-		err = errors.Join(err, closer.Close())
-	}
+	err := errors.Join(p.sight.close(), p.closers.Close())
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.objects.Close()

@@ -20,20 +20,31 @@ type probesAnnouncement struct {
 	_       [4]byte
 }
 
+type probesAttention uint32
+
+const (
+	probesAttentionUNWATCHED probesAttention = 0
+	probesAttentionGLIMPSED  probesAttention = 1
+	probesAttentionWATCHED   probesAttention = 2
+)
+
 type probesCachebpfChannel struct {
 	_                 structs.HostLayout
 	Head              uint64
 	Credit            int64
-	UnqueuedHits      uint64
+	EvictingReads     uint64
 	LostEvents        uint64
 	Misses            uint64
 	FallbackEvictions uint64
 	Asleep            uint32
 	ReadAhead         uint32
 	LostUses          uint64
+	Deleted           uint64
+	_                 [56]byte
 	Tail              uint64
 	Capacity          uint64
 	Hits              uint64
+	UnqueuedHits      uint64
 	Evictions         uint64
 	TrackedPages      uint64
 	InvalidCalls      uint32
@@ -43,6 +54,8 @@ type probesCachebpfChannel struct {
 	EpochShift        uint8
 	NrVictims         uint32
 	HeldPages         uint64
+	Evicting          uint32
+	ReadsToWake       uint32
 	NrPatterns        uint64
 	Patterns          [8]struct {
 		_     structs.HostLayout
@@ -52,6 +65,7 @@ type probesCachebpfChannel struct {
 	ForeignPages uint64
 	ForeignMagic uint64
 	ForeignName  [16]uint8
+	_            [8]byte
 }
 
 type probesCachebpfEvent struct {
@@ -147,8 +161,11 @@ type probesControls struct {
 	Epoch            uint32
 	BtrfsInodeToRoot int32
 	BtrfsRootToId    uint32
+	LastThread       uint32
+	LastHeatLine     uint32
 	SeesFaults       bool
-	_                [3]byte
+	Attention        [4098]uint8
+	_                [1]byte
 }
 
 type probesLookahead struct {
@@ -180,15 +197,17 @@ type probesSampleEvent struct {
 type probesSampleKind uint32
 
 const (
-	probesSampleKindSAMPLE_INSERTED       probesSampleKind = 0
-	probesSampleKindSAMPLE_READ           probesSampleKind = 1
-	probesSampleKindSAMPLE_WRITTEN        probesSampleKind = 2
-	probesSampleKindSAMPLE_EVICTED        probesSampleKind = 3
-	probesSampleKindSAMPLE_DELETED        probesSampleKind = 4
-	probesSampleKindSAMPLE_CACHED         probesSampleKind = 5
-	probesSampleKindSAMPLE_EVICTED_MAPPED probesSampleKind = 6
-	probesSampleKindSAMPLE_UNPAID_USES    probesSampleKind = 7
-	probesSampleKindSAMPLE_HOT_READ       probesSampleKind = 8
+	probesSampleKindSAMPLE_INSERTED          probesSampleKind = 0
+	probesSampleKindSAMPLE_READ              probesSampleKind = 1
+	probesSampleKindSAMPLE_WRITTEN           probesSampleKind = 2
+	probesSampleKindSAMPLE_EVICTED           probesSampleKind = 3
+	probesSampleKindSAMPLE_DELETED           probesSampleKind = 4
+	probesSampleKindSAMPLE_CACHED            probesSampleKind = 5
+	probesSampleKindSAMPLE_EVICTED_MAPPED    probesSampleKind = 6
+	probesSampleKindSAMPLE_UNPAID_USES       probesSampleKind = 7
+	probesSampleKindSAMPLE_HOT_READ          probesSampleKind = 8
+	probesSampleKindSAMPLE_INSERTED_TO_READ  probesSampleKind = 9
+	probesSampleKindSAMPLE_INSERTED_TO_WRITE probesSampleKind = 10
 )
 
 type probesSampleThinning uint32
@@ -275,43 +294,45 @@ const (
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	probesMapAnnouncements      = "announcements"
-	probesMapBells              = "bells"
-	probesMapChannels           = "channels"
-	probesMapQueues             = "queues"
-	probesMapSampleRings        = "sample_rings"
-	probesMapSamplings          = "samplings"
-	probesMapSlots              = "slots"
-	probesMapTap                = "tap"
-	probesMapWakeups            = "wakeups"
-	probesProgCachebpfAdopt     = "cachebpf_adopt"
-	probesProgCachebpfAhead     = "cachebpf_ahead"
-	probesProgCachebpfCheck     = "cachebpf_check"
-	probesProgCachebpfDelete    = "cachebpf_delete"
-	probesProgCachebpfDescend   = "cachebpf_descend"
-	probesProgCachebpfFault     = "cachebpf_fault"
-	probesProgCachebpfHarvest   = "cachebpf_harvest"
-	probesProgCachebpfInsert    = "cachebpf_insert"
-	probesProgCachebpfKprobe    = "cachebpf_kprobe"
-	probesProgCachebpfOwnTables = "cachebpf_own_tables"
-	probesProgCachebpfRead      = "cachebpf_read"
-	probesProgCachebpfRewrite   = "cachebpf_rewrite"
-	probesProgCachebpfTable     = "cachebpf_table"
-	probesProgCachebpfView      = "cachebpf_view"
-	probesProgCachebpfWrite     = "cachebpf_write"
-	probesVarAnnounced          = "announced"
-	probesVarAnnouncementType   = "announcement_type"
-	probesVarAskedForBtrfs      = "asked_for_btrfs"
-	probesVarChannelType        = "channel_type"
-	probesVarControl            = "control"
-	probesVarEnumTypes          = "enum_types"
-	probesVarHeats              = "heats"
-	probesVarQueueType          = "queue_type"
-	probesVarRoutes             = "routes"
-	probesVarSampleEventType    = "sample_event_type"
-	probesVarTapEventType       = "tap_event_type"
-	probesVarTapLost            = "tap_lost"
-	probesVarThreads            = "threads"
+	probesMapAnnouncements       = "announcements"
+	probesMapBells               = "bells"
+	probesMapChannels            = "channels"
+	probesMapHeats               = "heats"
+	probesMapHits                = "hits"
+	probesMapQueues              = "queues"
+	probesMapSampleRings         = "sample_rings"
+	probesMapSamplings           = "samplings"
+	probesMapSlots               = "slots"
+	probesMapTap                 = "tap"
+	probesMapThreads             = "threads"
+	probesMapWakeups             = "wakeups"
+	probesProgCachebpfAdopt      = "cachebpf_adopt"
+	probesProgCachebpfAhead      = "cachebpf_ahead"
+	probesProgCachebpfCheck      = "cachebpf_check"
+	probesProgCachebpfDelete     = "cachebpf_delete"
+	probesProgCachebpfDescend    = "cachebpf_descend"
+	probesProgCachebpfFault      = "cachebpf_fault"
+	probesProgCachebpfHarvest    = "cachebpf_harvest"
+	probesProgCachebpfInsert     = "cachebpf_insert"
+	probesProgCachebpfKprobe     = "cachebpf_kprobe"
+	probesProgCachebpfOwnTables  = "cachebpf_own_tables"
+	probesProgCachebpfRead       = "cachebpf_read"
+	probesProgCachebpfRewrite    = "cachebpf_rewrite"
+	probesProgCachebpfTable      = "cachebpf_table"
+	probesProgCachebpfView       = "cachebpf_view"
+	probesProgCachebpfWrite      = "cachebpf_write"
+	probesVarAnnounced           = "announced"
+	probesVarAnnouncementType    = "announcement_type"
+	probesVarAskedForBtrfs       = "asked_for_btrfs"
+	probesVarCachebpfQueueEvents = "cachebpf_queue_events"
+	probesVarChannelType         = "channel_type"
+	probesVarControl             = "control"
+	probesVarEnumTypes           = "enum_types"
+	probesVarQueueType           = "queue_type"
+	probesVarRoutes              = "routes"
+	probesVarSampleEventType     = "sample_event_type"
+	probesVarTapEventType        = "tap_event_type"
+	probesVarTapLost             = "tap_lost"
 )
 
 // loadProbes returns the embedded CollectionSpec for probes.
@@ -380,11 +401,14 @@ type probesMapSpecs struct {
 	Announcements *ebpf.MapSpec `ebpf:"announcements"`
 	Bells         *ebpf.MapSpec `ebpf:"bells"`
 	Channels      *ebpf.MapSpec `ebpf:"channels"`
+	Heats         *ebpf.MapSpec `ebpf:"heats"`
+	Hits          *ebpf.MapSpec `ebpf:"hits"`
 	Queues        *ebpf.MapSpec `ebpf:"queues"`
 	SampleRings   *ebpf.MapSpec `ebpf:"sample_rings"`
 	Samplings     *ebpf.MapSpec `ebpf:"samplings"`
 	Slots         *ebpf.MapSpec `ebpf:"slots"`
 	Tap           *ebpf.MapSpec `ebpf:"tap"`
+	Threads       *ebpf.MapSpec `ebpf:"threads"`
 	Wakeups       *ebpf.MapSpec `ebpf:"wakeups"`
 }
 
@@ -392,19 +416,18 @@ type probesMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type probesVariableSpecs struct {
-	Announced        *ebpf.VariableSpec `ebpf:"announced"`
-	AnnouncementType *ebpf.VariableSpec `ebpf:"announcement_type"`
-	AskedForBtrfs    *ebpf.VariableSpec `ebpf:"asked_for_btrfs"`
-	ChannelType      *ebpf.VariableSpec `ebpf:"channel_type"`
-	Control          *ebpf.VariableSpec `ebpf:"control"`
-	EnumTypes        *ebpf.VariableSpec `ebpf:"enum_types"`
-	Heats            *ebpf.VariableSpec `ebpf:"heats"`
-	QueueType        *ebpf.VariableSpec `ebpf:"queue_type"`
-	Routes           *ebpf.VariableSpec `ebpf:"routes"`
-	SampleEventType  *ebpf.VariableSpec `ebpf:"sample_event_type"`
-	TapEventType     *ebpf.VariableSpec `ebpf:"tap_event_type"`
-	TapLost          *ebpf.VariableSpec `ebpf:"tap_lost"`
-	Threads          *ebpf.VariableSpec `ebpf:"threads"`
+	Announced           *ebpf.VariableSpec `ebpf:"announced"`
+	AnnouncementType    *ebpf.VariableSpec `ebpf:"announcement_type"`
+	AskedForBtrfs       *ebpf.VariableSpec `ebpf:"asked_for_btrfs"`
+	CachebpfQueueEvents *ebpf.VariableSpec `ebpf:"cachebpf_queue_events"`
+	ChannelType         *ebpf.VariableSpec `ebpf:"channel_type"`
+	Control             *ebpf.VariableSpec `ebpf:"control"`
+	EnumTypes           *ebpf.VariableSpec `ebpf:"enum_types"`
+	QueueType           *ebpf.VariableSpec `ebpf:"queue_type"`
+	Routes              *ebpf.VariableSpec `ebpf:"routes"`
+	SampleEventType     *ebpf.VariableSpec `ebpf:"sample_event_type"`
+	TapEventType        *ebpf.VariableSpec `ebpf:"tap_event_type"`
+	TapLost             *ebpf.VariableSpec `ebpf:"tap_lost"`
 }
 
 // probesObjects contains all objects after they have been loaded into the kernel.
@@ -430,11 +453,14 @@ type probesMaps struct {
 	Announcements *ebpf.Map `ebpf:"announcements"`
 	Bells         *ebpf.Map `ebpf:"bells"`
 	Channels      *ebpf.Map `ebpf:"channels"`
+	Heats         *ebpf.Map `ebpf:"heats"`
+	Hits          *ebpf.Map `ebpf:"hits"`
 	Queues        *ebpf.Map `ebpf:"queues"`
 	SampleRings   *ebpf.Map `ebpf:"sample_rings"`
 	Samplings     *ebpf.Map `ebpf:"samplings"`
 	Slots         *ebpf.Map `ebpf:"slots"`
 	Tap           *ebpf.Map `ebpf:"tap"`
+	Threads       *ebpf.Map `ebpf:"threads"`
 	Wakeups       *ebpf.Map `ebpf:"wakeups"`
 }
 
@@ -443,11 +469,14 @@ func (m *probesMaps) Close() error {
 		m.Announcements,
 		m.Bells,
 		m.Channels,
+		m.Heats,
+		m.Hits,
 		m.Queues,
 		m.SampleRings,
 		m.Samplings,
 		m.Slots,
 		m.Tap,
+		m.Threads,
 		m.Wakeups,
 	)
 }
@@ -456,19 +485,18 @@ func (m *probesMaps) Close() error {
 //
 // It can be passed to loadProbesObjects or ebpf.CollectionSpec.LoadAndAssign.
 type probesVariables struct {
-	Announced        *ebpf.Variable `ebpf:"announced"`
-	AnnouncementType *ebpf.Variable `ebpf:"announcement_type"`
-	AskedForBtrfs    *ebpf.Variable `ebpf:"asked_for_btrfs"`
-	ChannelType      *ebpf.Variable `ebpf:"channel_type"`
-	Control          *ebpf.Variable `ebpf:"control"`
-	EnumTypes        *ebpf.Variable `ebpf:"enum_types"`
-	Heats            *ebpf.Variable `ebpf:"heats"`
-	QueueType        *ebpf.Variable `ebpf:"queue_type"`
-	Routes           *ebpf.Variable `ebpf:"routes"`
-	SampleEventType  *ebpf.Variable `ebpf:"sample_event_type"`
-	TapEventType     *ebpf.Variable `ebpf:"tap_event_type"`
-	TapLost          *ebpf.Variable `ebpf:"tap_lost"`
-	Threads          *ebpf.Variable `ebpf:"threads"`
+	Announced           *ebpf.Variable `ebpf:"announced"`
+	AnnouncementType    *ebpf.Variable `ebpf:"announcement_type"`
+	AskedForBtrfs       *ebpf.Variable `ebpf:"asked_for_btrfs"`
+	CachebpfQueueEvents *ebpf.Variable `ebpf:"cachebpf_queue_events"`
+	ChannelType         *ebpf.Variable `ebpf:"channel_type"`
+	Control             *ebpf.Variable `ebpf:"control"`
+	EnumTypes           *ebpf.Variable `ebpf:"enum_types"`
+	QueueType           *ebpf.Variable `ebpf:"queue_type"`
+	Routes              *ebpf.Variable `ebpf:"routes"`
+	SampleEventType     *ebpf.Variable `ebpf:"sample_event_type"`
+	TapEventType        *ebpf.Variable `ebpf:"tap_event_type"`
+	TapLost             *ebpf.Variable `ebpf:"tap_lost"`
 }
 
 // probesPrograms contains all programs after they have been loaded into the kernel.

@@ -25,9 +25,12 @@ type Route struct {
 	dropper  dropper
 	mappings mappings
 	bell     *Bell
+	watching bool
+	// countedHits is how many of the slot's the channel has been given, or were an earlier route's.
+	countedHits uint64
 }
 
-// Route makes a route from the cgroup with the given directory and id. It gets no events until Connect.
+// Route makes a route from the cgroup with the given directory and id. It gets no events until Connect, and no uses until Watch.
 // wake, which must not block, is called when the channel needs attention.
 func (p *Probes) Route(cgroup string, cgroupID uint64, channel *Channel, wake func()) (*Route, error) {
 	slot, err := p.reserve(wake)
@@ -43,9 +46,13 @@ func (p *Probes) Route(cgroup string, cgroupID uint64, channel *Channel, wake fu
 		},
 	}
 	channel.shared.CountOnly = 1
-	if err := p.Channels.Put(slot, channel.Map); err != nil {
+	if r.countedHits, err = p.hitsOf(slot); err == nil {
+		err = p.Channels.Put(slot, channel.Map)
+	}
+	if err != nil {
 		return nil, errors.Join(fmt.Errorf("give the probes a channel: %w", err), r.Close())
 	}
+	p.glimpses.add(r)
 	return r, nil
 }
 
@@ -61,8 +68,8 @@ func (p *Probes) reserve(wake func()) (probesSlot, error) {
 	return 0, fmt.Errorf("the portable engine has %d attachments, its limit; detach one", len(p.wakers))
 }
 
-// watch needs mu.
-func (p *Probes) watch(cgroupID uint64, slot probesSlot) error {
+// direct sends a cgroup's events to a slot. It needs mu.
+func (p *Probes) direct(cgroupID uint64, slot probesSlot) error {
 	if err := p.Slots.Put(cgroupID, slot); err != nil {
 		return err
 	}
@@ -78,7 +85,7 @@ func (p *Probes) outdateRoutes() error {
 func (r *Route) Connect() error {
 	r.probes.mu.Lock()
 	defer r.probes.mu.Unlock()
-	return r.probes.watch(r.cgroupID, r.slot)
+	return r.probes.direct(r.cgroupID, r.slot)
 }
 
 // Disconnect ends the events, unless another route has taken them. No page counts as this one's after that.
@@ -93,10 +100,10 @@ func (r *Route) Disconnect() error {
 	return errors.Join(p.Slots.Delete(r.cgroupID), p.outdateRoutes())
 }
 
-// StartQueue has the probes queue the events, unless they do already.
+// StartQueue has the probes queue the events, uses included, unless they do already.
 func (r *Route) StartQueue(m *ebpf.Map) error {
-	if r.channel.queue != nil {
-		return nil
+	if err := r.Watch(true); err != nil || r.channel.queue != nil {
+		return err
 	}
 	queue, err := mapShared[probesCachebpfQueue](m)
 	if err == nil {
@@ -129,7 +136,8 @@ func (r *Route) StopQueue() error {
 // Close ends the route, and may wait for a disk. Its channel stays open.
 func (r *Route) Close() error {
 	p := r.probes
-	err := errors.Join(r.Disconnect(), emptySlot(p.Channels, r.slot), emptySlot(p.Queues, r.slot), r.closeBell())
+	p.glimpses.remove(r)
+	err := errors.Join(r.Disconnect(), r.Watch(false), r.CountHits(), emptySlot(p.Channels, r.slot), emptySlot(p.Queues, r.slot), r.closeBell())
 	r.dropper.mounts.close()
 	r.mappings.close()
 	p.mu.Lock()

@@ -25,7 +25,10 @@ const (
 	PageCached        = Fate(probesSampleKindSAMPLE_CACHED)
 	PageEvictedMapped = Fate(probesSampleKindSAMPLE_EVICTED_MAPPED)
 	PageReadOften     = Fate(probesSampleKindSAMPLE_HOT_READ)
-	unpaidUses        = Fate(probesSampleKindSAMPLE_UNPAID_USES)
+	// These two are insertions while no use is watched, and stand for the page's first use too.
+	PageInsertedToRead  = Fate(probesSampleKindSAMPLE_INSERTED_TO_READ)
+	PageInsertedToWrite = Fate(probesSampleKindSAMPLE_INSERTED_TO_WRITE)
+	unpaidUses          = Fate(probesSampleKindSAMPLE_UNPAID_USES)
 )
 
 // ReadsOfHotPage is how many reads a PageReadOften stands for.

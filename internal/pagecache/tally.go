@@ -24,6 +24,8 @@ func (all tallies) count(e *probesSampleEvent) {
 	switch Fate(e.Kind) {
 	case PageInserted:
 		t.Misses += pages
+	case PageInsertedToRead, PageInsertedToWrite:
+		t.Misses, t.Uses = t.Misses+pages, t.Uses+pages
 	case PageRead, PageWritten:
 		t.Uses += pages
 	case PageReadOften:

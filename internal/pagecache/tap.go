@@ -10,6 +10,8 @@ import (
 
 	"github.com/cilium/ebpf/ringbuf"
 	"golang.org/x/sys/unix"
+
+	"github.com/cachebpf/cachebpf/internal/cgroup"
 )
 
 // tapBytes hold 300,000 events.
@@ -50,16 +52,21 @@ type Tap struct {
 
 // OpenTap starts probes that report one page in sample, with all of its events.
 func OpenTap(cgroupID, sample uint64) (*Tap, error) {
-	p, err := start(tapBytes)
+	s := sizesFor(cgroup.CPUs(), 0)
+	s.tapBytes = tapBytes
+	p, err := start(s)
 	if err != nil {
 		return nil, err
 	}
 	t := &Tap{probes: p, highestHash: math.MaxUint64 / sample}
 	if t.events, err = ringbuf.NewReader(p.Tap); err == nil {
 		p.closers = append(p.closers, t.events)
+		err = p.sight.hold()
+	}
+	if err == nil {
 		p.mu.Lock()
-		p.controls.HighestHash = t.highestHash
-		err = p.watch(cgroupID, probesSlotTAP_SLOT)
+		p.controls.HighestHash, p.controls.Attention[probesSlotTAP_SLOT] = t.highestHash, uint8(watched)
+		err = p.direct(cgroupID, probesSlotTAP_SLOT)
 		p.mu.Unlock()
 	}
 	if err != nil {

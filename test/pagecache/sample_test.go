@@ -13,7 +13,7 @@ import (
 
 // routeAside routes a cgroup as auto does while it stands aside, with probes of the test's own.
 func routeAside(t *testing.T, c guest.Cgroup) (*pagecache.Route, *pagecache.Channel) {
-	probes, err := pagecache.Start()
+	probes, err := pagecache.Start(0)
 	must(t, err)
 	t.Cleanup(func() { must(t, probes.Close()) })
 	channel, err := pagecache.NewChannel()
@@ -22,6 +22,7 @@ func routeAside(t *testing.T, c guest.Cgroup) (*pagecache.Route, *pagecache.Chan
 	must(t, err)
 	route, err := probes.Route(string(c), id, channel, func() {})
 	must(t, err)
+	must(t, route.Watch(true))
 	must(t, route.Connect())
 	t.Cleanup(func() { must(t, route.Close()); must(t, channel.Close()) })
 	return route, channel
@@ -41,6 +42,7 @@ func TestUsesPastTheSamplesAllowanceStillCount(t *testing.T) {
 
 	worker.ReadAgain(t, file, guest.Pages(0, pages), passes)
 	sample.Flush()
+	must(t, route.CountHits())
 	files, err := pagecache.Census(string(c))
 	must(t, err)
 	largest := slices.MaxFunc(files, func(a, b pagecache.File) int { return int(a.Pages) - int(b.Pages) })

@@ -179,6 +179,7 @@ const (
 	portableVarCachebpfThread         = "__cachebpf_thread"
 	portableVarCachebpfZero           = "__cachebpf_zero"
 	portableVarCachebpfNodesEntries   = "cachebpf_nodes_entries"
+	portableVarCachebpfQueueEvents    = "cachebpf_queue_events"
 )
 
 // loadPortable returns the embedded CollectionSpec for portable.
@@ -284,6 +285,7 @@ type portableVariableSpecs struct {
 	CachebpfThread       *ebpf.VariableSpec `ebpf:"__cachebpf_thread"`
 	CachebpfZero         *ebpf.VariableSpec `ebpf:"__cachebpf_zero"`
 	CachebpfNodesEntries *ebpf.VariableSpec `ebpf:"cachebpf_nodes_entries"`
+	CachebpfQueueEvents  *ebpf.VariableSpec `ebpf:"cachebpf_queue_events"`
 }
 
 // portableObjects contains all objects after they have been loaded into the kernel.
@@ -347,6 +349,7 @@ type portableVariables struct {
 	CachebpfThread       *ebpf.Variable `ebpf:"__cachebpf_thread"`
 	CachebpfZero         *ebpf.Variable `ebpf:"__cachebpf_zero"`
 	CachebpfNodesEntries *ebpf.Variable `ebpf:"cachebpf_nodes_entries"`
+	CachebpfQueueEvents  *ebpf.Variable `ebpf:"cachebpf_queue_events"`
 }
 
 // portablePrograms contains all programs after they have been loaded into the kernel.

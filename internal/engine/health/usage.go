@@ -1,8 +1,6 @@
 package health
 
 import (
-	"runtime"
-
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/page"
 )
@@ -23,14 +21,12 @@ func EventsOf(misses, evictions, fallback uint64) Events {
 
 // ReadUsage reads a cgroup's statistics.
 func ReadUsage(dir string) (Usage, error) {
-	// The kernel adds up its per-CPU counters only once each may be off by so many pages.
-	const chargeBatch = 64
 	stat, err := cgroup.MemoryStat(dir)
 	cached, mapped := cgroup.PageCache(stat)
 	return Usage{
 		Cached: cached, Mapped: mapped,
 		Dirty: stat.Get("file_dirty") + stat.Get("file_writeback"), Swapped: cgroup.SwappedBytes(dir),
 		Refaulted: stat.Get("workingset_refault_file") * page.Size, Reclaimed: page.Less(stat.Get("pgsteal"), stat.Get("pglazyfreed")) * page.Size,
-		DiskRead: cgroup.DiskBytesRead(dir), Lag: chargeBatch * uint64(runtime.NumCPU()) * page.Size,
+		DiskRead: cgroup.DiskBytesRead(dir), Lag: cgroup.Slack(cgroup.CPUs()) * page.Size,
 	}, err
 }

@@ -59,6 +59,7 @@ type attachment struct {
 	gauge    *cgroup.Gauge
 	headroom headroom.Planner
 	traffic  traffic
+	interest interest
 	cap      capState
 	resync   *resync
 	strays   strays
@@ -107,7 +108,7 @@ func (a *attachment) open() (err error) {
 // feed has the probes give a policy the events that it needs.
 func (a *attachment) feed(p *policy, s state) error {
 	if a.channel.Thin(s.Thins); p == nil {
-		return a.route.StopQueue()
+		return errors.Join(a.route.StopQueue(), a.route.Watch(a.spec.Mode() != engine.Auto || a.interest.roused))
 	}
 	return a.route.StartQueue(p.queue)
 }

@@ -20,20 +20,23 @@ const (
 
 // capState follows the size of a cache that has a cap, in pages.
 type capState struct {
-	limit uint64
-	// counted is from countedAt, when the probes had seen growth more pages come than go.
+	limit     uint64
 	counted   cgroup.Census
 	countedAt time.Time
-	growth    int64
+	// unseen is the cache's size, less all that the probes have seen it grow by.
+	unseen int64
 	// reclaimAfter holds back the kernel's reclaim after it has failed, since it then tries for long.
 	reclaimAfter time.Time
 }
 
-func growthOf(c pagecache.Counters) int64 { return int64(c.Misses - c.Evictions - c.FallbackEvictions) }
+func growthOf(c pagecache.Counters) int64 { return int64(c.Misses - c.Deleted - c.FallbackEvictions) }
 
-// cached goes by the probes since the last census, which costs too much for each round.
-func (s *capState) cached(c pagecache.Counters) uint64 {
-	return uint64(max(int64(s.counted.Cached)+growthOf(c)-s.growth, 0))
+// cached goes by the probes, since a census costs too much for each round, and lags.
+func (s *capState) cached(c pagecache.Counters) uint64 { return uint64(max(s.unseen+growthOf(c), 0)) }
+
+// correct takes a census that may be off by lag, and believes it only as far as it is surer than the probes.
+func (s *capState) correct(counted, lag uint64, c pagecache.Counters) {
+	s.unseen = int64(min(max(s.cached(c), page.Less(counted, lag)), counted+lag)) - growthOf(c)
 }
 
 // keepCap evicts what is over the cap. It returns the pages that may be inserted before the next round, and how soon that is due anyway.
@@ -46,7 +49,8 @@ func (a *attachment) keepCap(f headroom.Flow) (credit int64, again time.Duration
 		if s.counted, err = (lookout{a.route, a.gauge}).Census(); err != nil {
 			return 0, 0, err
 		}
-		s.limit, s.countedAt, s.growth = page.Count(engine.CapBytes(a.spec.Controls.Cap, a.spec.Cgroup)), f.At, growthOf(a.channel.Counters())
+		s.limit, s.countedAt = page.Count(engine.CapBytes(a.spec.Controls.Cap, a.spec.Cgroup)), f.At
+		s.correct(s.counted.Cached, a.traffic.statLag(f.At), a.channel.Counters())
 	}
 	high, low := headroom.CapMarks(s.limit, f.ReadAhead)
 	cached := s.cached(a.channel.Counters())

@@ -88,7 +88,7 @@ func (l *loaded) build(d demand) (_ *loaded, err error) {
 		return l, nil
 	}
 
-	if err = l.memory.Resize(engine.ProgramBytes+pagecache.QueueBytes, budget.Needed); err == nil {
+	if err = l.memory.Resize(engine.ProgramBytes+pagecache.QueueBytes(), budget.Needed); err == nil {
 		l.objects, err = engine.Load(l.compiled.Name, func(options *ebpf.CollectionOptions) (*ebpf.CollectionSpec, error) {
 			return l.link(enforced, d, options.MapReplacements)
 		})
@@ -129,6 +129,7 @@ func (l *loaded) link(enforced driver.Controls, d demand, shared map[string]*ebp
 	}
 	delete(spec.Programs, driver.SimulateProgram)
 	delete(spec.Maps, driver.ReplayMap)
+	pagecache.FitQueue(spec, spec.Maps[driver.QueueMap])
 
 	for name, m := range spec.Maps {
 		isState := m.Flags&unix.BPF_F_RDONLY_PROG == 0 && !slices.Contains(tables, name)

@@ -34,7 +34,7 @@ type Engine struct {
 // New returns an engine that keeps to a budget.
 func New(b *budget.Budget) *Engine {
 	e := &Engine{Store: Store, budget: b, connected: map[*attachment]bool{}}
-	e.probes.Open, e.probes.Share = pagecache.Start, b.Share()
+	e.probes.Open, e.probes.Share = func() (*pagecache.Probes, error) { return pagecache.Start(b.Limit()) }, b.Share()
 	return e
 }
 

@@ -3,6 +3,7 @@ package portable
 import (
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
@@ -81,7 +82,7 @@ func (a *attachment) audit(memory cgroup.Reading) error {
 }
 
 const (
-	// fewStrays, in bytes, is within the error of the kernel's count.
+	// fewStrays, in bytes, are not worth a walk.
 	fewStrays = 256 << 10
 	// A walk of the kernel's lists can end early, so it takes so many in a row to show that there is nothing to find.
 	fruitlessWalks = 3
@@ -95,10 +96,10 @@ type strays struct {
 	fruitless   int
 }
 
-// worthAWalk takes the pages that are cached and those that are tracked.
-func (s *strays) worthAWalk(cached, tracked uint64) bool {
+// worthAWalk takes the pages that are cached, by a count that may be off by lag, and those that are tracked.
+func (s *strays) worthAWalk(cached, tracked, lag uint64) bool {
 	s.untrackable = min(s.untrackable, page.Less(cached, tracked))
-	return page.Less(cached, tracked) > s.untrackable+max(page.Count(fewStrays), tracked/256)
+	return page.Less(cached, tracked) > s.untrackable+max(page.Count(fewStrays), tracked/256, lag)
 }
 
 // walked takes the pages that were untracked before a walk, and after it.
@@ -116,7 +117,7 @@ func (a *attachment) seekStrays() error {
 	if err == nil {
 		err = a.policy.update()
 	}
-	if tracked := a.channel.Counters().TrackedPages; err == nil && a.resync == nil && a.strays.worthAWalk(census.Cached, tracked) {
+	if tracked := a.channel.Counters().TrackedPages; err == nil && a.resync == nil && a.strays.worthAWalk(census.Cached, tracked, a.traffic.statLag(time.Now())) {
 		a.resync = &resync{cached: census.Cached, strays: census.Cached - tracked}
 	}
 	return err

@@ -6,7 +6,7 @@ func TestPagesThatCannotBeTrackedAreNotSoughtForEver(t *testing.T) {
 	const tracked = 10_000
 	var s strays
 	walks := func(untracked uint64) (count int) {
-		for ; count < 100 && s.worthAWalk(tracked+untracked, tracked); count++ {
+		for ; count < 100 && s.worthAWalk(tracked+untracked, tracked, 0); count++ {
 			s.walked(untracked, untracked)
 		}
 		return count

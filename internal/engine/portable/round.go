@@ -90,6 +90,10 @@ func (a *attachment) round() (due engine.Due, err error) {
 	}
 	a.setCapacity(memory, page.Less(flow.Tracked+memory.Room, a.headroom.Free))
 
+	lookAgain, err := a.watchIfNeeded(memory, flow.At)
+	if err != nil {
+		return due, err
+	}
 	freed, err := a.keepRoom(memory, flow)
 	if err != nil {
 		return due, err
@@ -119,7 +123,7 @@ func (a *attachment) round() (due engine.Due, err error) {
 	if due.Reviewed, err = a.continueReview(); err != nil {
 		return due, err
 	}
-	due.After, due.Behind, due.Reload = again, a.resync != nil || a.review != nil || a.outOfSync.Load(), a.needsOtherTables(memory)
+	due.After, due.Behind, due.Reload = min(again, lookAgain), a.resync != nil || a.review != nil || a.outOfSync.Load(), a.needsOtherTables(memory)
 
 	counters, misses := a.channel.Counters(), a.traffic.seen.Misses
 	// A new cgroup gets an early look, so that an escort is there before the limit is reached.

@@ -29,6 +29,7 @@ func (e *examined) stats(spec engine.Spec, c pagecache.Counters, absence string)
 	stats := engine.Stats{
 		Hits: c.Hits, Misses: c.Misses, Evictions: c.Evictions, FallbackEvictions: c.FallbackEvictions,
 		LostEvents: c.LostChanges + c.LostUses, TrackedPages: c.TrackedPages, MemoryBytes: baseBytes() + e.PolicyBytes,
+		HitsEstimated: spec.Mode() == engine.Auto && !e.Tracks,
 	}
 	switch {
 	case e.gone:
@@ -78,6 +79,9 @@ func eventsOf(c pagecache.Counters) health.Events {
 // examine judges whether the policy decides.
 func (a *attachment) examine() error {
 	defer a.publish()
+	if err := a.route.CountHits(); err != nil {
+		return err
+	}
 	a.traffic.countSkipped(a.probes.Skipped())
 	a.engine.lostEvents.Add(a.probes.NewlySkipped())
 	reading, err := a.readHealth()

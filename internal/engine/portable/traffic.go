@@ -3,6 +3,7 @@ package portable
 import (
 	"time"
 
+	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/headroom"
 	"github.com/cachebpf/cachebpf/internal/page"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
@@ -17,6 +18,29 @@ type traffic struct {
 	lost uint64
 	// These are from the last countSkipped: what the probes had skipped, and the channel's events.
 	skippedChanges, skippedUses, events uint64
+	unsettled                           unsettled
+}
+
+// unsettled follows how many of a cache's changes may not have reached memory.stat.
+type unsettled struct {
+	// The first settled changes were over at least a cgroup.StatDelay ago, and the first pending at pendingAt.
+	settled, pending uint64
+	pendingAt        time.Time
+}
+
+// count takes all changes so far.
+func (u *unsettled) count(changes uint64, now time.Time) uint64 {
+	if now.Sub(u.pendingAt) >= cgroup.StatDelay {
+		u.settled, u.pending, u.pendingAt = u.pending, changes, now
+	}
+	return changes - u.settled
+}
+
+func changesOf(c pagecache.Counters) uint64 { return c.Misses + c.Deleted + c.FallbackEvictions }
+
+// statLag is the pages by which memory.stat may be behind.
+func (t *traffic) statLag(now time.Time) uint64 {
+	return min(t.unsettled.count(changesOf(t.channel.Counters()), now), cgroup.Slack(cgroup.CPUs()))
 }
 
 // newTraffic starts from now: earlier losses have been counted.
@@ -24,6 +48,7 @@ func newTraffic(channel *pagecache.Channel, probes *pagecache.Probes) traffic {
 	t := traffic{channel: channel, seen: channel.Counters()}
 	t.lost, t.events = t.seen.LostChanges+t.seen.LostUses, t.seen.Hits+t.seen.Misses
 	t.skippedChanges, t.skippedUses = probes.Skipped()
+	t.unsettled.pending = changesOf(t.seen)
 	return t
 }
 
@@ -31,6 +56,7 @@ func newTraffic(channel *pagecache.Channel, probes *pagecache.Probes) traffic {
 func (t *traffic) flow() headroom.Flow {
 	c := t.channel.Counters()
 	f := headroom.Flow{At: time.Now(), Inserted: c.Misses - t.seen.Misses, Reclaimed: c.FallbackEvictions - t.seen.FallbackEvictions}
+	f.Precharged = cgroup.Slack(cgroup.CPUs())
 	t.seen.Misses, t.seen.FallbackEvictions = c.Misses, c.FallbackEvictions
 	// A large read-ahead is forgotten once eight times as much has been read without one.
 	f.ReadAhead = t.channel.ReadAhead(f.Inserted / 8)

@@ -32,7 +32,7 @@ func checkPageCache(engineName string) []Finding {
 	} else {
 		findings = checkStores()
 	}
-	probes, err := pagecache.Start()
+	probes, err := pagecache.Start(0)
 	if err != nil {
 		return append(findings, fromError(check, failure, err))
 	}

@@ -28,7 +28,7 @@ static long last_insert_step(u32 index, struct ahead_walk *walk)
 
 	if (!channel || !queue)
 		return 1;
-	event = &queue->events[(channel->tail - 1 - index) % CACHEBPF_QUEUE_EVENTS];
+	event = cachebpf_event_at(queue, channel->tail - 1 - index);
 	if (event->kind != CACHEBPF_EVENT_INSERT)
 		return 0;
 	walk->lookup.mapping = event->mapping;

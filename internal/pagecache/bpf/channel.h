@@ -10,6 +10,7 @@
 
 #include "maps.h"
 
+/* A host with many CPUs has a longer queue than this; see queued.h. */
 #ifndef CACHEBPF_QUEUE_EVENTS
 #define CACHEBPF_QUEUE_EVENTS 8192
 #define CACHEBPF_MAX_VICTIMS 1024
@@ -91,21 +92,23 @@ enum cachebpf_sleep {
 };
 
 struct cachebpf_channel {
-	/* The probes' cache line */
+	/* The probes' */
 	u64 head;
 	s64 credit; /* pages that may be inserted before the agent is woken */
-	u64 unqueued_hits;
+	u64 evicting_reads; /* pages read in while `evicting`, unless there is a queue */
 	u64 lost_events; /* insertions and removals */
 	u64 misses;
 	u64 fallback_evictions;
 	u32 asleep; /* enum cachebpf_sleep */
 	u32 read_ahead; /* the most pages to expect in one go; the agent lets it fade */
 	u64 lost_uses;
+	u64 deleted; /* pages that left in any other way than by the kernel's reclaim */
 
 	/* The driver's and the agent's */
-	u64 tail;
+	u64 tail __attribute__((aligned(64)));
 	u64 capacity;
 	u64 hits;
+	u64 unqueued_hits; /* the agent brings them here from each CPU's count */
 	u64 evictions;
 	u64 tracked_pages;
 	u32 invalid_calls;
@@ -115,6 +118,8 @@ struct cachebpf_channel {
 	u8 epoch_shift; /* for heat.h, which is off while this is 0 */
 	u32 nr_victims;
 	u64 held_pages; /* not yet, or never, shown to the policy */
+	u32 evicting; /* the kernel has evicted since the agent cleared this */
+	u32 reads_to_wake; /* so many evicting_reads end the credit, unless this is 0 */
 
 	/* The policy's parameter "threads". The probes match it, since a name would make each event half as large again. */
 	u64 nr_patterns;

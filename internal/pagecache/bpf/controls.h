@@ -6,6 +6,13 @@
 #include "kernel.h"
 #include "slot.h"
 
+/* What the probes do with the uses of a slot's pages. Insertions and removals are always seen. */
+enum attention {
+	UNWATCHED,
+	GLIMPSED, /* they are counted, for a moment */
+	WATCHED,
+};
+
 struct controls {
 	/* The tap takes the pages whose hash is at most this. */
 	u64 highest_hash;
@@ -19,9 +26,18 @@ struct controls {
 	 */
 	s32 btrfs_inode_to_root;
 	u32 btrfs_root_to_id;
-	/* The probe on faults is attached. */
+	/* The last entries of `threads` and `heats`, whose sizes are powers of two */
+	u32 last_thread, last_heat_line;
+	/* The kernel has a place for the probe on faults. */
 	bool sees_faults;
+	u8 attention[SLOTS];
 } control SEC(".data.controls");
+
+static __always_inline enum attention attention_of(u64 slot)
+{
+	barrier_var(slot);
+	return slot < SLOTS ? control.attention[slot] : UNWATCHED;
+}
 
 /* The slots that need their process, with room for all. NO_SLOT asks for the btrfs offsets. */
 RING_OF(128 << 10) wakeups SEC(".maps");

@@ -45,7 +45,7 @@ static __always_inline int trace_fault(struct vm_fault *fault, u64 last)
 	struct fault_walk walk;
 	struct folio *folio = (void *)&walk.copy;
 
-	if (slot == NO_SLOT)
+	if (attention_of(slot) == UNWATCHED)
 		return 0;
 	/* Code is left to the kernel while it is mapped, and starting a program should stay cheap. */
 	flags = PEEK(*(u64 *)((void *)area + bpf_core_field_offset(area->vm_flags)));

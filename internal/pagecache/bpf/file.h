@@ -52,6 +52,13 @@ static __always_inline bool is_regular(struct inode *inode, bool direct)
 	return S_ISREG(GET(direct, inode->i_mode));
 }
 
+/* Whether a task is inside a write() to the file, for which it alone holds this lock */
+static __always_inline bool is_writing(u64 task, struct inode *inode, bool direct)
+{
+	return bpf_core_field_exists(inode->i_rwsem.owner) &&
+	       (GET(direct, inode->i_rwsem.owner.counter) & ~RWSEM_NONSPINNABLE) == task;
+}
+
 static __always_inline void identify(struct identity *file, struct inode *inode, bool direct)
 {
 	struct super_block *sb = GET(direct, inode->i_sb);

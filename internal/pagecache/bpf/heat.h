@@ -10,14 +10,22 @@
 #define PAGECACHE_HEAT_H
 
 #include "channel.h"
+#include "controls.h"
 
+#define HEATS_IN_LINE 16
+/* No table is so small that these bits of a page's key would tell it from another in its entry. */
 #define HEAT_BITS 17
 /* The first use, and four more */
 #define HOT_USES 5
 #define USE_BITS 3
 
-/* Each has a mark of its page and epoch, and below that a count of uses. */
-u32 heats[1 << HEAT_BITS];
+/* Each entry has a mark of its page and epoch, and below that a count of uses. */
+struct heat_line {
+	u32 heats[HEATS_IN_LINE];
+};
+
+/* The loader gives this its size. A map that can be mapped starts on a cache line. */
+ARRAY_OF(1, struct heat_line, BPF_F_MMAPABLE) heats SEC(".maps");
 
 /* Neighbours in a file get neighbouring entries. */
 static __always_inline u64 page_key(u64 mapping, u64 index)
@@ -27,7 +35,9 @@ static __always_inline u64 page_key(u64 mapping, u64 index)
 
 static __always_inline u32 *heat_of(u64 page)
 {
-	return &heats[page % (1 << HEAT_BITS)];
+	struct heat_line *line = element_of(heats, page / HEATS_IN_LINE & control.last_heat_line);
+
+	return line ? &line->heats[page % HEATS_IN_LINE] : NULL;
 }
 
 static __always_inline u32 heat_mark(const struct cachebpf_channel *channel, u64 page)
@@ -39,20 +49,26 @@ static __always_inline u32 heat_mark(const struct cachebpf_channel *channel, u64
 
 static __always_inline bool is_hot(const struct cachebpf_channel *channel, u64 page)
 {
-	return channel->epoch_shift && *heat_of(page) == heat_mark(channel, page) + HOT_USES;
+	u32 *heat = channel->epoch_shift ? heat_of(page) : NULL;
+
+	return heat && *heat == heat_mark(channel, page) + HOT_USES;
 }
 
 static __always_inline void warm(const struct cachebpf_channel *channel, u64 page)
 {
-	u32 mark = heat_mark(channel, page), uses = *heat_of(page) - mark;
+	u32 *heat = channel->epoch_shift ? heat_of(page) : NULL;
+	u32 mark = heat_mark(channel, page), uses = heat ? *heat - mark : HOT_USES;
 
-	if (channel->epoch_shift && uses != HOT_USES)
-		*heat_of(page) = mark + (uses < HOT_USES ? uses : 0) + 1;
+	if (uses != HOT_USES)
+		*heat = mark + (uses < HOT_USES ? uses : 0) + 1;
 }
 
 static __always_inline void cool(u64 page)
 {
-	*heat_of(page) = 0;
+	u32 *heat = heat_of(page);
+
+	if (heat)
+		*heat = 0;
 }
 
 #endif /* PAGECACHE_HEAT_H */

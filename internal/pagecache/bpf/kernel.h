@@ -17,6 +17,7 @@
 #define PF_MEMALLOC 0x800
 #define MAPPING_FLAGS 3 /* set in folio->mapping for all but page cache */
 #define MEMCG_DATA_FLAGS 7 /* set in folio->memcg_data for kernel memory */
+#define RWSEM_NONSPINNABLE 2 /* a flag beside a lock's owner */
 #define VM_EXEC 0x4
 #define VM_LOCKED 0x2000
 #define XA_CHUNK_SIZE 64
@@ -99,7 +100,14 @@ struct file_lock_context {
 	struct list_head flc_lease;
 };
 
+struct rw_semaphore {
+	struct {
+		s64 counter;
+	} owner; /* not under PREEMPT_RT */
+};
+
 struct inode {
+	struct rw_semaphore i_rwsem;
 	u16 i_mode;
 	unsigned int i_nlink;
 	unsigned long i_ino;

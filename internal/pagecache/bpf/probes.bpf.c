@@ -2,7 +2,8 @@
 /*
  * One set of probes for the whole host. Each page cache event goes to the slot of
  * the cgroup that its folio is charged to. No policy code runs here, so a policy
- * cannot slow down another container's reads.
+ * cannot slow down another container's reads. Those on uses are attached only
+ * while some slot's are wanted.
  */
 #include "adopt.h"
 #include "ahead.h"
@@ -25,6 +26,7 @@ struct {
 	enum walk_limit limit;
 	enum cachebpf_sleep sleep;
 	enum slot slot;
+	enum attention attention;
 	enum sample_kind fate;
 	enum sample_thinning thinning;
 } enum_types;

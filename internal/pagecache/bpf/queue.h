@@ -3,13 +3,16 @@
 #ifndef PAGECACHE_QUEUE_H
 #define PAGECACHE_QUEUE_H
 
-#include "channel.h"
 #include "controls.h"
+#include "queued.h"
 
-/* How full the queue is when the agent is woken, when uses are dropped, and when all is */
+/*
+ * How full the queue is when the agent is woken, when uses are dropped, and when all is.
+ * What is left then is for the CPUs that have found room, and have yet to take it.
+ */
 #define QUEUE_WAKE (CACHEBPF_QUEUE_EVENTS / 4)
-#define QUEUE_SHED_USES (CACHEBPF_QUEUE_EVENTS * 3 / 4)
-#define QUEUE_FULL (CACHEBPF_QUEUE_EVENTS - 256)
+#define QUEUE_SHED_USES (cachebpf_queue_events / 4 * 3)
+#define QUEUE_FULL (cachebpf_queue_events / 32 * 31)
 
 MAPS_OF(SLOTS, SHARED(struct cachebpf_channel)) channels SEC(".maps");
 
@@ -48,7 +51,7 @@ static __always_inline struct cachebpf_event *reserve(struct cachebpf_channel *c
 	u64 position = __sync_fetch_and_add(&channel->head, 1);
 
 	*sequence = position + 1;
-	return &queue->events[position % CACHEBPF_QUEUE_EVENTS];
+	return cachebpf_event_at(queue, position);
 }
 
 static __always_inline void publish(struct cachebpf_event *event, u32 sequence)

@@ -25,6 +25,9 @@ enum sample_kind {
 	SAMPLE_EVICTED_MAPPED, /* its file is mapped, so it may have had uses that no probe sees */
 	SAMPLE_UNPAID_USES, /* stands for UNPAID_ONE_IN uses that were not reported */
 	SAMPLE_HOT_READ, /* stands for HOT_TOLD_ONE_IN reads; see heat.h */
+	/* Insertions while no use is watched. Each stands for the page's first use too. */
+	SAMPLE_INSERTED_TO_READ,
+	SAMPLE_INSERTED_TO_WRITE,
 };
 
 /* Primes, so that a pattern of reads hides no page */

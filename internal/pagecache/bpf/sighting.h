@@ -8,19 +8,32 @@
 #include "sample.h"
 #include "tap.h"
 
-#define THREAD_SLOTS 512
-
-/* What each thread did last, a cache line apart */
+/* What a thread did last */
 struct thread {
 	u64 used_folio;
 	u32 inserted_since; /* pages */
 	s32 hot_to_skip, unpaid_to_skip;
 	u64 scratch;
-} __attribute__((aligned(64))) threads[THREAD_SLOTS];
+} __attribute__((aligned(64)));
+
+/* A cache line for each. The loader makes it so long that two threads that run at once seldom share one. */
+ARRAY_OF(1, struct thread, BPF_F_MMAPABLE) threads SEC(".maps");
+
+/* Each slot's hits that are not queued, in pages */
+MAP_OF(PERCPU_ARRAY, 0, SLOTS, __type(key, u32); __type(value, u64)) hits SEC(".maps");
 
 static __always_inline struct thread *thread_of(struct task_struct *task)
 {
-	return &threads[(u32)task->pid % THREAD_SLOTS];
+	return element_of(threads, task->pid & control.last_thread);
+}
+
+static __always_inline void count_hits(u32 slot, u64 pages)
+{
+	u64 *count = element_of(hits, slot);
+
+	/* Another probe may interrupt this one. */
+	if (count)
+		__sync_fetch_and_add(count, pages);
 }
 
 /* An event on its way to a channel or the tap */
@@ -34,6 +47,7 @@ struct sighting {
 	enum cachebpf_event_kind kind;
 	u8 flags, order;
 	bool direct, mapped, hot, unpaid;
+	bool to_write; /* an insertion for a write(), which is known only without a queue */
 	bool foreign; /* the agent cannot drop the file's pages */
 };
 
@@ -107,11 +121,10 @@ static __always_inline void to_tap(struct sighting *seen, struct task_struct *ta
  * Counts a use that the driver will not see. Only a folio that Linux has marked
  * as referenced is sure to have been used before, so this can miss a hit.
  */
-static __always_inline void count_if_hit(struct cachebpf_channel *channel,
-					 const struct sighting *seen)
+static __always_inline void count_if_hit(u32 slot, const struct sighting *seen)
 {
 	if (flag_test(seen->page_flags, PG_referenced) && !(seen->flags & CACHEBPF_USE_REPEATED))
-		__sync_fetch_and_add(&channel->unqueued_hits, 1ULL << seen->order);
+		count_hits(slot, 1ULL << seen->order);
 }
 
 static __always_inline void count_foreign(struct cachebpf_channel *channel,
@@ -151,11 +164,24 @@ static __always_inline void measure_read_ahead(struct cachebpf_channel *channel,
 		channel->read_ahead = max(channel->read_ahead, max(run, min(4 * run, largest)));
 }
 
-static __always_inline enum sample_kind fate_of(const struct cachebpf_channel *channel,
+/* Tells the agent of the reads that a policy might save, while it has none in force. */
+static __always_inline void count_if_evicting(struct cachebpf_channel *channel,
+					      const struct sighting *seen)
+{
+	if (!channel->count_only || !channel->evicting || seen->to_write || seen->foreign)
+		return;
+	__sync_fetch_and_add(&channel->evicting_reads, 1ULL << seen->order);
+	if (channel->reads_to_wake && channel->evicting_reads >= channel->reads_to_wake)
+		WRITE_ONCE(channel->credit, 0);
+}
+
+static __always_inline enum sample_kind fate_of(u32 slot, const struct cachebpf_channel *channel,
 						const struct sighting *seen)
 {
-	if (seen->kind == CACHEBPF_EVENT_INSERT)
+	if (seen->kind == CACHEBPF_EVENT_INSERT && attention_of(slot) == WATCHED)
 		return SAMPLE_INSERTED;
+	if (seen->kind == CACHEBPF_EVENT_INSERT)
+		return seen->to_write ? SAMPLE_INSERTED_TO_WRITE : SAMPLE_INSERTED_TO_READ;
 	if (seen->hot)
 		return SAMPLE_HOT_READ;
 	if (seen->unpaid)
@@ -182,7 +208,7 @@ static __always_inline bool to_sample(u32 slot, const struct cachebpf_channel *c
 		return false;
 	exact = sampling->exact;
 	if (!(seen->flags & CACHEBPF_USE_REPEATED))
-		report_sampled(slot, seen->file, seen->index, seen->order, fate_of(channel, seen));
+		report_sampled(slot, seen->file, seen->index, seen->order, fate_of(slot, channel, seen));
 	return exact;
 }
 
@@ -192,7 +218,7 @@ static __always_inline bool is_plain_read(const struct sighting *seen)
 }
 
 /* Takes a read of a hot page. Most are only counted. */
-static __always_inline bool goes_untold(struct cachebpf_channel *channel, struct folio *folio,
+static __always_inline bool goes_untold(u32 slot, struct folio *folio,
 					struct sighting *seen, struct task_struct *task,
 					struct thread *thread)
 {
@@ -208,10 +234,7 @@ static __always_inline bool goes_untold(struct cachebpf_channel *channel, struct
 	thread->used_folio = key;
 	thread->inserted_since = 0;
 	/* A branch takes fewer instructions than a shift. */
-	if (folio_test(folio, PG_head))
-		__sync_fetch_and_add(&channel->unqueued_hits, 1ULL << folio_order(folio));
-	else
-		__sync_fetch_and_add(&channel->unqueued_hits, 1);
+	count_hits(slot, folio_test(folio, PG_head) ? 1ULL << folio_order(folio) : 1);
 	return true;
 }
 
@@ -221,7 +244,7 @@ static __always_inline bool goes_untold(struct cachebpf_channel *channel, struct
  */
 static __always_inline bool may_be_sampled(u32 slot, struct sighting *seen, struct thread *thread)
 {
-	struct sampling *sampling = sampling_at(slot);
+	struct sampling *sampling = attention_of(slot) == WATCHED ? sampling_at(slot) : NULL;
 
 	if (!sampling || sampling->uses_left || sampling->exact || seen->hot)
 		return sampling;
@@ -233,7 +256,7 @@ static __always_inline bool may_be_sampled(u32 slot, struct sighting *seen, stru
 }
 
 /* For a use that neither a policy nor the sample wants */
-static __always_inline void only_count(struct cachebpf_channel *channel,
+static __always_inline void only_count(u32 slot, struct cachebpf_channel *channel,
 				       const struct sighting *seen, struct thread *thread)
 {
 	thread->inserted_since = 0;
@@ -241,7 +264,7 @@ static __always_inline void only_count(struct cachebpf_channel *channel,
 		return;
 	if (is_plain_read(seen))
 		warm(channel, seen->page);
-	count_if_hit(channel, seen);
+	count_if_hit(slot, seen);
 }
 
 static __always_inline void to_channel(u32 slot, struct cachebpf_channel *channel,
@@ -257,12 +280,19 @@ static __always_inline void to_channel(u32 slot, struct cachebpf_channel *channe
 	if (seen->kind == CACHEBPF_EVENT_INSERT) {
 		__sync_fetch_and_add(&channel->misses, pages);
 		__sync_fetch_and_add(&channel->credit, -pages);
-		measure_read_ahead(channel, seen, thread);
+		count_if_evicting(channel, seen);
+		/* Only uses tell one read-ahead from the next. */
+		if (attention_of(slot) == WATCHED)
+			measure_read_ahead(channel, seen, thread);
 	} else if (is_use) {
 		thread->inserted_since = 0;
 	} else if (seen->kind == CACHEBPF_EVENT_RECLAIM) {
 		__sync_fetch_and_add(&channel->fallback_evictions, pages);
 		__sync_fetch_and_add(&channel->credit, -pages);
+		if (!channel->evicting)
+			WRITE_ONCE(channel->evicting, true);
+	} else {
+		__sync_fetch_and_add(&channel->deleted, pages);
 	}
 
 	if (seen->foreign || to_sample(slot, channel, seen) || seen->kind == CACHEBPF_EVENT_INSERT)
@@ -273,7 +303,7 @@ static __always_inline void to_channel(u32 slot, struct cachebpf_channel *channe
 		if (seen->foreign && seen->kind == CACHEBPF_EVENT_RECLAIM)
 			count_foreign(channel, seen);
 		else if (is_use && is_regular(seen->inode, seen->direct))
-			count_if_hit(channel, seen);
+			count_if_hit(slot, seen);
 	} else if (queued(channel) < (is_use ? QUEUE_SHED_USES : QUEUE_FULL)) {
 		queue = queue_at(slot);
 		if (!queue)
@@ -285,7 +315,7 @@ static __always_inline void to_channel(u32 slot, struct cachebpf_channel *channe
 		publish(event, sequence);
 	} else if (is_use) {
 		__sync_fetch_and_add(&channel->lost_uses, 1);
-		count_if_hit(channel, seen);
+		count_if_hit(slot, seen);
 	} else {
 		__sync_fetch_and_add(&channel->lost_events, 1);
 	}
@@ -296,7 +326,7 @@ static __always_inline void to_channel(u32 slot, struct cachebpf_channel *channe
 static __always_inline bool echoes_fault(const struct sighting *seen, struct task_struct *task)
 {
 	return seen->mapped && control.sees_faults && !(task->flags & PF_EXITING) &&
-	       task->mm->tlb_flush_pending.counter && slot_of_task(task) != NO_SLOT;
+	       task->mm->tlb_flush_pending.counter && attention_of(slot_of_task(task)) != UNWATCHED;
 }
 
 /* as_number() with no call: the verifier forgets the type of what has been in a map. */
@@ -317,17 +347,19 @@ static __always_inline int trace(struct folio *folio, bool direct, enum cachebpf
 	struct thread *thread;
 	struct identity file;
 
-	if (slot == NO_SLOT)
+	if (kind == CACHEBPF_EVENT_ACCESS ? attention_of(slot) == UNWATCHED : slot == NO_SLOT)
 		return 0;
 	/* The two calls come first, while few values have to outlast them. */
 	channel = channel_at(slot);
 	task = bpf_get_current_task_btf();
 	thread = thread_of(task);
+	if (!thread)
+		return 0;
 	seen.mapping = folio->mapping;
 	seen.index = folio->index;
 	seen.page = page_key(address_of(seen.mapping, thread), seen.index);
 	if (kind == CACHEBPF_EVENT_ACCESS && !flags && channel && is_hot(channel, seen.page) &&
-	    goes_untold(channel, folio, &seen, task, thread))
+	    goes_untold(slot, folio, &seen, task, thread))
 		return 0;
 
 	seen.page_flags = *(u64 *)folio;
@@ -359,9 +391,11 @@ static __always_inline int trace(struct folio *folio, bool direct, enum cachebpf
 	seen.inode = GET(direct, seen.mapping->host);
 	if (kind == CACHEBPF_EVENT_ACCESS && channel && channel->count_only &&
 	    !may_be_sampled(slot, &seen, thread)) {
-		only_count(channel, &seen, thread);
+		only_count(slot, channel, &seen, thread);
 		return 0;
 	}
+	if (kind == CACHEBPF_EVENT_INSERT && channel && channel->count_only)
+		seen.to_write = is_writing(address_of(task, thread), seen.inode, direct);
 	identify(&file, seen.inode, direct);
 	seen.file = file_key(&file);
 	seen.foreign = file.file_system == CACHEBPF_FS_OTHER;

@@ -3,6 +3,7 @@
  * The portable engine's driver: one program, which the agent runs to feed the
  * queued events to the policy and to have it name victims.
  */
+#include "queued.h"
 #include "rehash.h"
 #include "simulator.h"
 
@@ -102,7 +103,7 @@ static long __cachebpf_consume_step(u32 index, struct __cachebpf_update *update)
 	if (__cachebpf_out_of_time(index))
 		return 1;
 	tail = channel->tail;
-	event = &update->queue->events[tail % CACHEBPF_QUEUE_EVENTS];
+	event = cachebpf_event_at(update->queue, tail);
 	/* An atomic read, which orders the reads of the event's other fields */
 	lead = __sync_fetch_and_add(&event->sequence, 0) - (u32)(tail + 1);
 	if (lead < 0)
