@@ -45,7 +45,7 @@ vm: $(LAB)
 bench:
 	@CGO_ENABLED=0 go build -o bin/benchmark/ ./cmd/cachebpf ./test/bench/cmd/...
 	@MAKEFLAGS= PATH="$$PATH:/usr/sbin:/sbin" bin/benchmark/bench $(call flag,filter,FILTER) $(call flag,policy,POLICY) $(call flag,repeat,REPEAT) \
-		$(call flag,kernel,KERNEL) $(call flag,twitter,TWITTER) $(call flag,host,HOST) $(call flag,tree,TREE) $(call flag,scale,SCALE) $(call flag,out,OUT) \
+		$(call flag,kernel,KERNEL) $(call flag,disk,DISK) $(call flag,twitter,TWITTER) $(call flag,host,HOST) $(call flag,tree,TREE) $(call flag,scale,SCALE) $(call flag,out,OUT) \
 		$(call flag,profile,PROFILE)
 
 kernel-deb: $(LAB)
@@ -100,7 +100,7 @@ test-stress: $(LAB)
 
 # Linters
 
-BPF_C = $(call sources,'*.[ch]' ':!kernel')
+BPF_C = $(call sources,'*.[ch]' '*.cc' ':!kernel')
 
 lint: lint-go lint-bpf lint-kernel lint-shell
 

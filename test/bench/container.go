@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
@@ -30,9 +31,9 @@ type container struct {
 }
 
 func (h *Host) spec(c *container, data, policy, hint string) specs.Spec {
-	args := append([]string{"/workload", "--hint=" + hint}, c.Args...)
+	args := append([]string{"/workload"}, c.Args...)
 	if c.Standalone {
-		args = c.Args
+		args = append(slices.Clone(c.Args), "--hint="+hint)
 	}
 	setfcap := []string{"CAP_SETFCAP"}
 	spec := specs.Spec{

@@ -75,18 +75,33 @@ func (u *undo) run() (err error) {
 	return err
 }
 
-// apply readies the kernel and the engine for a setting.
-func (h *Host) apply(ctx context.Context, s Setting, back *undo) error {
-	before, err := os.ReadFile(mglruSwitch)
+// set writes to one of the kernel's settings.
+func (u *undo) set(path, value string) error {
+	before, err := os.ReadFile(path)
 	if err != nil {
 		return err
 	}
-	back.add(func() error { return os.WriteFile(mglruSwitch, before, 0) })
-	if err := os.WriteFile(mglruSwitch, []byte(map[bool]string{true: "n", false: "y"}[s.Classic]), 0); err != nil {
+	u.add(func() error { return os.WriteFile(path, before, 0) })
+	return os.WriteFile(path, []byte(value), 0)
+}
+
+// setReadAhead gives the disk of a directory a window, unless that is 0.
+func setReadAhead(dir string, kib int, back *undo) error {
+	var stat unix.Stat_t
+	if err := unix.Stat(dir, &stat); err != nil || kib == 0 {
 		return err
 	}
-	if s.Engine == "" {
-		return nil
+	device := fmt.Sprintf("/sys/dev/block/%d:%d/", unix.Major(stat.Dev), unix.Minor(stat.Dev))
+	if _, err := os.Stat(device + "partition"); err == nil {
+		device += "../"
+	}
+	return back.set(device+"queue/read_ahead_kb", fmt.Sprint(kib))
+}
+
+// apply readies the kernel and the engine for a setting.
+func (h *Host) apply(ctx context.Context, s Setting, back *undo) error {
+	if err := back.set(mglruSwitch, map[bool]string{true: "n", false: "y"}[s.Classic]); err != nil || s.Engine == "" {
+		return err
 	}
 	back.add(func() error { return os.RemoveAll(config.Path) })
 	if err := errors.Join(os.MkdirAll(filepath.Dir(config.Path), 0o755), os.WriteFile(config.Path, []byte("engine = '"+s.Engine+"'\n"), 0o644)); err != nil {

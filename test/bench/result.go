@@ -46,10 +46,11 @@ func (s Setting) Name() string {
 
 // Result is how one job did in the measured phase of one run.
 type Result struct {
-	Workload string `json:"workload"`
-	Job      string `json:"job"`
-	// Kernel is the lab's, for the workloads that are compared across kernels.
-	Kernel string `json:"kernel,omitempty"`
+	Workload string         `json:"workload"`
+	Kind     workloads.Kind `json:"kind"`
+	Job      string         `json:"job"`
+	// Place names the lab's disk and kernel, unless they are the usual ones.
+	Place string `json:"place,omitempty"`
 	Setting
 	Repeat int `json:"repeat"`
 	// Failure is why the run has no figures, such as a kill for lack of memory.
@@ -79,6 +80,7 @@ func (r Result) summary() string {
 		return r.Failure
 	}
 	text := fmt.Sprintf("%.1f MiB read, %.4g operations a second", float64(r.ReadBytes)/workloads.MiB, float64(r.Ops)/r.Seconds)
+	text += fmt.Sprintf(", %.2f s of CPU in %.2f, %.1f MiB written", r.CPUSeconds, r.Seconds, float64(r.WrittenBytes)/workloads.MiB)
 	if e := r.Estimate; e != nil && e.SavedBytes != nil {
 		text += fmt.Sprintf(", an estimated %.1f MiB saved", float64(*e.SavedBytes)/workloads.MiB)
 		if e.Chosen != "" {

@@ -12,11 +12,8 @@ import (
 	"github.com/cachebpf/cachebpf/test/bench/workloads"
 )
 
-// SampledWorkload is also recorded with one page in SampleRate, to measure what that costs.
-const (
-	SampledWorkload = "ycsb-c"
-	SampleRate      = 8
-)
+// SampleRate is the one page in so many by which Belady's bound is simulated.
+const SampleRate = 8
 
 // unsurveyed are the policies that are not for general use, or that are no fixed ones.
 var unsurveyed = []string{"noop", "bypass", policies.MGLRU, policies.ClassicLRU, policies.Auto, policies.Observe}
@@ -38,7 +35,7 @@ func (h *Host) Run(ctx context.Context, report func(Result) error) error {
 		}
 	}
 	r := &run{host: h, workload: w, report: report, reads: map[string]int64{}}
-	if w.Survey {
+	if w.Kind == workloads.Survey && !w.OnlyPolicies {
 		if err := r.survey(ctx); err != nil {
 			return err
 		}
@@ -108,8 +105,7 @@ func (r *run) settings() []Setting {
 	for _, hint := range r.workload.Hints {
 		settings = append(settings, Setting{Classic: true, Hint: hint})
 	}
-	// An app's recording gives Belady's bound.
-	if r.workload.Name == SampledWorkload || workloads.IsApp(r.workload.Name) && len(r.workload.Jobs) == 1 {
+	if r.workload.Kind == workloads.Headline && !r.workload.OnlyPolicies {
 		settings = append(settings, Setting{Sample: SampleRate})
 	}
 	if r.host.Profile {

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -35,7 +36,7 @@ func (h *Host) try(ctx context.Context, w workloads.Workload, s Setting, repeat 
 	defer os.RemoveAll(t.scratch)
 	results := make([]Result, len(w.Jobs))
 	for i, job := range w.Jobs {
-		results[i] = Result{Workload: w.Name, Job: job.Name, Setting: s, Repeat: repeat}
+		results[i] = Result{Workload: w.Name, Kind: w.Kind, Job: job.Name, Setting: s, Repeat: repeat}
 	}
 	err := t.start(ctx)
 	if err == nil {
@@ -68,8 +69,13 @@ func (t *trial) start(ctx context.Context) error {
 				return err
 			}
 		}
-		if programs = append(programs, ownPrograms(data[i])...); !job.Standalone && !strings.HasPrefix(job.Args[0], "-") {
-			commands = append(commands, job.Args[0])
+		programs = append(programs, ownPrograms(data[i])...)
+		command := slices.IndexFunc(job.Args, func(arg string) bool { return !strings.HasPrefix(arg, "-") })
+		if command >= 0 && !strings.HasPrefix(job.Args[command], "./") {
+			commands = append(commands, job.Args[command])
+		}
+		if err := setReadAhead(data[i], job.ReadAheadKiB, &t.back); err != nil {
+			return err
 		}
 	}
 	if err := errors.Join(t.apply(ctx, t.setting, &t.back), t.coldCache(commands, programs)); err != nil {

@@ -27,8 +27,8 @@ type Guest struct {
 	NUMA bool
 	// ICount leaves one vCPU, whose clock counts instructions.
 	ICount bool
-	// SlowDisk adds job.SlowDisk, and the memory that it lives in.
-	SlowDisk bool
+	// DiskDelay, unless 0, adds job.TimedDisk with so long for each request, and the memory that it lives in.
+	DiskDelay time.Duration
 	// Tools are names for Lab.Tool. They are copied to job.Tools.
 	Tools []string
 	// Copy maps paths under job.Disk to the host's files or directories.

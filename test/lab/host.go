@@ -54,9 +54,10 @@ var Needs = map[string]Need{
 		"libbz2-dev":      "/usr/include/bzlib.h",
 		"zlib1g-dev":      "/usr/include/zlib.h",
 	},
-	"stores": {"build-essential": "gcc", "liblmdb-dev": "/usr/include/lmdb.h", "libsqlite3-dev": "/usr/include/sqlite3.h"},
-	"bpf":    {"clang-19": "clang-19", "libbpf-dev": "/usr/include/bpf/bpf_helpers.h"},
-	"lint":   {"clang-format-19": "clang-format-19", "shellcheck": "shellcheck", "perl": "perl", "git": "git"},
+	"leveldb": {"build-essential": "g++", "libleveldb-dev": "/usr/include/leveldb/db.h", "libsnappy-dev": "/usr/include/snappy.h"},
+	"stores":  {"build-essential": "gcc", "liblmdb-dev": "/usr/include/lmdb.h", "libsqlite3-dev": "/usr/include/sqlite3.h"},
+	"bpf":     {"clang-19": "clang-19", "libbpf-dev": "/usr/include/bpf/bpf_helpers.h"},
+	"lint":    {"clang-format-19": "clang-format-19", "shellcheck": "shellcheck", "perl": "perl", "git": "git"},
 }
 
 // Install installs the host packages that the named Needs lack.

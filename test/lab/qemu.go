@@ -24,9 +24,9 @@ const kernelArgs = "console=ttyS0 loglevel=5 panic=-1 oops=panic systemd.show_st
 	" norandmaps transparent_hugepage=madvise" +
 	" mitigations=off init_on_alloc=0 audit=0 apparmor=0 cryptomgr.notests"
 
-// slowDiskArgs make a disk of 2 GiB that serves four requests of up to 16 KiB at a time, each in 0.5 ms.
-const slowDiskArgs = " null_blk.gb=2 null_blk.memory_backed=1 null_blk.bs=4096 null_blk.irqmode=2" +
-	" null_blk.completion_nsec=500000 null_blk.hw_queue_depth=4 null_blk.max_sectors=32"
+// timedDiskArgs make a disk of 2 GiB that serves four requests of up to 16 KiB at a time, each in so many nanoseconds.
+const timedDiskArgs = " null_blk.gb=2 null_blk.memory_backed=1 null_blk.bs=4096 null_blk.irqmode=2" +
+	" null_blk.completion_nsec=%d null_blk.hw_queue_depth=4 null_blk.max_sectors=32"
 
 // emulatedCPU has no AVX and no fast string operations: both emulate slowly.
 const emulatedCPU = "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,+rdrand,-svm"
@@ -106,8 +106,8 @@ func (m *machine) interactive() bool { return len(m.Command) == 0 }
 
 func (m *machine) args() []string {
 	commandLine, memory := kernelArgs+" null_blk.nr_devices=0", "2G"
-	if m.SlowDisk {
-		commandLine, memory = kernelArgs+slowDiskArgs, "3G"
+	if m.DiskDelay != 0 {
+		commandLine, memory = kernelArgs+fmt.Sprintf(timedDiskArgs, m.DiskDelay.Nanoseconds()), "3G"
 	}
 	if m.Kernel == job.Debug {
 		// Under its checks, ACPI takes half a minute to route each device's interrupt, which MSI makes needless.

@@ -33,9 +33,11 @@ func (l *Lab) Tool(ctx context.Context, name string) (string, error) {
 	case "prometheus":
 		return l.prometheus(ctx)
 	case "stores":
-		return l.storeProgram(ctx, name, "-llmdb", "-lsqlite3")
+		return l.storeProgram(ctx, name, []string{"stores.c"}, "-llmdb", "-lsqlite3")
 	case "rocksdb":
-		return l.storeProgram(ctx, name, "-lrocksdb", "-lsnappy", "-llz4", "-lzstd", "-lbz2", "-lz", "-lstdc++")
+		return l.storeProgram(ctx, name, []string{"rocksdb.c", "phases.c", "store.h"}, "-lrocksdb", "-lsnappy", "-llz4", "-lzstd", "-lbz2", "-lz", "-lstdc++")
+	case "leveldb":
+		return l.storeProgram(ctx, name, []string{"leveldb.cc", "phases.c", "store.h"}, "-lleveldb", "-lsnappy", "-lstdc++")
 	}
 	if tool, ok := condaTools[name]; ok {
 		return l.fromConda(ctx, name, tool)
@@ -108,17 +110,22 @@ func (l *Lab) goCommand(ctx context.Context, dir string, args ...string) *exec.C
 	return cmd
 }
 
-// storeProgram builds one of the benchmark's programs in C.
-func (l *Lab) storeProgram(ctx context.Context, name string, libraries ...string) (string, error) {
-	source := "test/bench/stores/" + name + ".c"
+// storeProgram builds one of the benchmark's programs in C or C++.
+func (l *Lab) storeProgram(ctx context.Context, name string, files []string, libraries ...string) (string, error) {
+	var sources []string
+	for i := range files {
+		if files[i] = "test/bench/stores/" + files[i]; filepath.Ext(files[i]) != ".h" {
+			sources = append(sources, l.path(files[i]))
+		}
+	}
 	return l.get(ctx, artifact{
-		name: name, doing: "building " + source, files: []string{source},
+		name: name, doing: "building " + files[0], files: files,
 		build: func(dir string) error {
 			if err := l.Install(ctx, name); err != nil {
 				return err
 			}
-			flags := []string{"-O2", "-Wall", "-Werror", "-static", "-s", "-o", filepath.Join(dir, name), l.path(source)}
-			return run(command(ctx, "gcc", slices.Concat(flags, libraries, []string{"-lm"})...))
+			flags := []string{"-O2", "-Wall", "-Werror", "-static", "-s", "-o", filepath.Join(dir, name)}
+			return run(command(ctx, "gcc", slices.Concat(flags, sources, libraries, []string{"-lm"})...))
 		},
 	})
 }

@@ -2,9 +2,7 @@
 package op
 
 import (
-	"bytes"
 	"encoding/binary"
-	"encoding/hex"
 	"io"
 )
 
@@ -65,11 +63,4 @@ type Phase struct {
 func Place(record uint32) uint64 {
 	x := (uint64(record) + 1) * 0x9e3779b97f4a7c15
 	return (x ^ x>>29) * 0xbf58476d1ce4e5b9
-}
-
-// Key spells a place in size bytes, or in 16 if that is more. Keys sort as places do.
-func Key(place uint64, size int) []byte {
-	key := bytes.Repeat([]byte("0"), max(size, 16))
-	hex.Encode(key[len(key)-16:], binary.BigEndian.AppendUint64(nil, place))
-	return key
 }

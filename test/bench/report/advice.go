@@ -10,15 +10,14 @@ import (
 
 // advice holds each recommendation against the runs that had the same operations.
 func advice(all runs) table {
-	t := table{{"workload", "recommended", "its reads, against the best policy's", "predicted, against measured", "the same, for the policy that is furthest off"}}
-	for _, name := range all.surveyed() {
-		w := all.of(name).firstRepeat()
+	t := table{{"workload", "recommended", "against the best", "prediction", "worst prediction"}}
+	all.surveyed().firstRepeat().eachJob(func(name string, w runs) {
 		recorded := w.under(bench.Setting{Sample: 1}.Name(), "")
 		given := recorded[0].Advice
 		if given == nil {
-			continue
+			return
 		}
-		policies := w.policies(w.engine())
+		policies := w.fixedPolicies(w.engine())
 		measured := func(policy string) float64 {
 			if policy == inject.NoPolicy {
 				policy = bench.MGLRU
@@ -36,19 +35,6 @@ func advice(all runs) table {
 		})
 		t.add(name, label(given.Policy), change(measured(given.Policy), least), change(predicted(given.Policy), measured(given.Policy)),
 			change(predicted(furthest), measured(furthest))+" "+label(furthest))
-	}
-	return t
-}
-
-func recording(all runs) table {
-	t, w := table{{"recording", "instructions", "recommended"}}, all.of(bench.SampledWorkload)
-	for _, sample := range []int{1, bench.SampleRate} {
-		recorded := w.under(bench.Setting{Sample: sample}.Name(), "")
-		if len(recorded) == 0 || recorded[0].Advice == nil {
-			continue
-		}
-		plain := w.under(bench.MGLRU, "").where(func(r bench.Result) bool { return r.Repeat < len(recorded) })
-		t.add(number("one page in %.0f", float64(sample)), change(recorded.mean(cpuPerOp), plain.mean(cpuPerOp)), label(recorded[0].Advice.Policy))
-	}
+	})
 	return t
 }

@@ -65,14 +65,5 @@ func (rs runs) withSpread(cell string, f figure) string {
 }
 
 func (rs runs) mib() string {
-	return rs.withSpread(number("%.1f", rs.mean(reads)/workloads.MiB), reads)
-}
-
-// againstBoth compares a setting with classic LRU, and with MGLRU.
-func (rs runs) againstBoth(setting runs, f figure) string {
-	mean := setting.mean(f)
-	if mean == 0 {
-		return "–"
-	}
-	return setting.withSpread(ratio(mean, rs.under(bench.Classic, "").mean(f))+", "+ratio(mean, rs.under(bench.MGLRU, "").mean(f)), f)
+	return rs.withSpread(number("%.0f", rs.mean(reads)/workloads.MiB), reads)
 }

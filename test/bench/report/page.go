@@ -7,7 +7,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
 
 	"github.com/google/renameio/v2"
 )
@@ -17,41 +16,18 @@ const (
 	endMarker = "<!-- end -->"
 )
 
-// These are folders among other results. Their runs have baselines of their own.
-const (
-	// AutoDir is for runs with auto.
-	AutoDir = "auto"
-	// MappedDir is for the workloads with mapped files, on each kernel.
-	MappedDir = "mapped"
-	// AppsDir is for the real programs.
-	AppsDir = "apps"
-)
-
 type section struct {
 	name, title string
 	table       func(runs) table
 }
 
-var autoSections = []section{
-	{"auto", "What auto reads", auto},
-	{"estimates", "The error of saved_bytes, as a share of MGLRU's reads", estimates},
-}
-
-var mappedSections = []section{{"mapped", "Mapped files, against MGLRU", mapped}}
-
-var appSections = []section{{"apps", "Real programs, against the better baseline", apps}, {"bounds", "What bounds their gain", bounds}}
-
 var sections = []section{
-	{"overview", "Disk reads; throughput and P99 against classic LRU and MGLRU", overview},
+	{"gains", "MiB under classic LRU and MGLRU; then reads, speed and P99 against the better", gains},
+	{"bounds", "Belady's reads, the CPU's busy share, and the error of auto's estimate", bounds},
+	{"hints", "Gets and scans", scanHints},
+	{"costs", "Added instructions", costs},
 	{"survey", "Every policy's reads, against the better baseline", survey},
-	{"search", "Search", search},
-	{"get-scan", "Gets and scans", getScan},
-	{"side-by-side", "Side by side", sideBySide},
-	{"fio", "CPU for a read that misses", fio},
-	{"growth", "CPU for a read, at ten times the size", growth},
-	{"memory", "Memory past 1 MiB, as a share of the limit", memory},
 	{"advice", "The accuracy of advise", advice},
-	{"recording", "The cost of recording", recording},
 }
 
 func marker(name string) string { return "<!-- make bench: " + name + " -->\n" }
@@ -67,7 +43,7 @@ func Write(dir, page string) error {
 		text, err = blankPage(), nil
 	}
 	if err == nil {
-		text, err = fillFrom(text, dir)
+		text, err = fill(text, all)
 	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", page, err)
@@ -81,30 +57,13 @@ func Write(dir, page string) error {
 
 func blankPage() []byte {
 	text := fmt.Appendf(nil, "# Benchmark results\n\ncachebpf's docs/performance.md explains each table.\n\n![Disk reads](%s)\n", plotFile)
-	for _, s := range slices.Concat(appSections, sections, autoSections, mappedSections) {
+	for _, s := range sections {
 		text = fmt.Appendf(text, "\n## %s\n\n%s%s\n", s.title, marker(s.name), endMarker)
 	}
 	return text
 }
 
-// fillFrom takes the results of a folder that dir lacks from dir itself.
-func fillFrom(text []byte, dir string) ([]byte, error) {
-	for folder, sections := range map[string][]section{"": sections, AutoDir: autoSections, MappedDir: mappedSections, AppsDir: appSections} {
-		all, err := load(filepath.Join(dir, folder))
-		if errors.Is(err, fs.ErrNotExist) {
-			all, err = load(dir)
-		}
-		if err == nil {
-			text, err = fill(text, sections, all)
-		}
-		if err != nil {
-			return nil, err
-		}
-	}
-	return text, nil
-}
-
-func fill(text []byte, sections []section, all runs) ([]byte, error) {
+func fill(text []byte, all runs) ([]byte, error) {
 	for _, s := range sections {
 		before, rest, _ := bytes.Cut(text, []byte(marker(s.name)))
 		_, after, found := bytes.Cut(rest, []byte(endMarker))

@@ -13,6 +13,7 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/test/bench"
+	"github.com/cachebpf/cachebpf/test/bench/workloads"
 )
 
 // drawReads has a group of bars for each workload: its best policy on each engine, and the baselines.
@@ -28,9 +29,8 @@ func drawReads(all runs) ([]byte, error) {
 		{legend: "portable engine", engine: engine.Portable, color: color.RGBA{0xe6, 0x9f, 0x00, 0xff}},
 	}
 	var names []string
-	for _, name := range all.surveyed() {
-		w := all.of(name)
-		best, _ := w.leastReads(w.engine(), w.repeated()...)
+	all.ofKind(workloads.Headline).where(func(r bench.Result) bool { return r.Place == "" }).eachJob(func(name string, w runs) {
+		best, _ := w.leastReads(w.engine(), w.policies(w.engine())...)
 		names = append(names, name+"  "+best)
 		for i, s := range series {
 			if s.setting == "" {
@@ -42,7 +42,7 @@ func drawReads(all runs) ([]byte, error) {
 			}
 			series[i].shares = append(series[i].shares, share)
 		}
-	}
+	})
 
 	plot.DefaultFont = font.Font{Typeface: "Liberation", Variant: "Sans"}
 	p := plot.New()

@@ -1,13 +1,14 @@
 package report
 
 import (
-	"cmp"
 	"math"
 	"slices"
 	"strings"
 
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/policies"
 	"github.com/cachebpf/cachebpf/test/bench"
+	"github.com/cachebpf/cachebpf/test/bench/workloads"
 )
 
 // runs is any selection of results.
@@ -22,12 +23,25 @@ func p99(r bench.Result) float64        { return r.P99 }
 func scans(r bench.Result) float64      { return r.ScansPerSecond }
 func cpuPerOp(r bench.Result) float64   { return r.CPUSeconds / float64(r.Ops) }
 
+// readsPerOp compares jobs that run for a time, and not for a number of operations.
+func readsPerOp(r bench.Result) float64 { return reads(r) / float64(r.Ops) }
+
+// busyShare is a little too high where the last scans end after the timed operations.
+func busyShare(r bench.Result) float64 { return r.CPUSeconds / r.Seconds }
+
+func saved(r bench.Result) float64 {
+	if r.Estimate == nil || r.Estimate.SavedBytes == nil {
+		return math.NaN()
+	}
+	return float64(*r.Estimate.SavedBytes)
+}
+
 func (rs runs) where(keep func(bench.Result) bool) runs {
 	return slices.DeleteFunc(slices.Clone(rs), func(r bench.Result) bool { return !keep(r) })
 }
 
-func (rs runs) of(workload string) runs {
-	return rs.where(func(r bench.Result) bool { return r.Workload == workload })
+func (rs runs) ofKind(kinds ...workloads.Kind) runs {
+	return rs.where(func(r bench.Result) bool { return slices.Contains(kinds, r.Kind) })
 }
 
 // under takes the name of a setting. Only policies have an engine.
@@ -62,28 +76,30 @@ func (rs runs) engine() string {
 	return engine.Portable
 }
 
-// repeated lists the policies that a workload names, and the best of its survey.
-func (rs runs) repeated() []string {
-	if rs.engine() == engine.Kernel {
-		return rs.policies(engine.Portable)
-	}
-	last := slices.MaxFunc(rs, func(a, b bench.Result) int { return cmp.Compare(a.Repeat, b.Repeat) }).Repeat
-	return rs.where(func(r bench.Result) bool { return r.Repeat == last }).policies(engine.Portable)
+// surveyed keeps the workloads on which the whole catalogue ran.
+func (rs runs) surveyed() runs {
+	names := rs.where(func(r bench.Result) bool { return r.Sample == 1 }).distinct(func(r bench.Result) string { return r.Workload })
+	return rs.where(func(r bench.Result) bool { return slices.Contains(names, r.Workload) })
 }
 
-// surveyed lists the workloads on which the whole catalogue ran.
-func (rs runs) surveyed() []string {
-	return rs.withSetting(func(r bench.Result) bool { return r.Sample == 1 })
+func (rs runs) fixedPolicies(onEngine string) []string {
+	return slices.DeleteFunc(rs.policies(onEngine), func(policy string) bool { return policy == policies.Auto || policy == policies.Observe })
 }
 
-// withSetting lists the workloads that have such a result, the paper's first.
-func (rs runs) withSetting(is func(bench.Result) bool) []string {
-	names := rs.where(is).distinct(func(r bench.Result) string { return r.Workload })
-	place := func(name string) int {
-		return slices.IndexFunc([]string{"search", "ycsb", "get-scan", "twitter", ""}, func(kind string) bool { return strings.HasPrefix(name, kind) })
+// titleOf names the runs that share their baselines.
+func titleOf(r bench.Result) string {
+	title := r.Workload
+	if r.Job != r.Workload {
+		title += ": " + r.Job
 	}
-	slices.SortStableFunc(names, func(a, b string) int { return cmp.Compare(place(a), place(b)) })
-	return names
+	return strings.TrimSuffix(title+", "+r.Place, ", ")
+}
+
+// eachJob takes the headline workloads first.
+func (rs runs) eachJob(row func(title string, job runs)) {
+	for _, title := range slices.Concat(rs.ofKind(workloads.Headline), rs).distinct(titleOf) {
+		row(title, rs.where(func(r bench.Result) bool { return titleOf(r) == title }))
+	}
 }
 
 // mean is NaN if there is no run, or if one failed.
@@ -118,8 +134,10 @@ func (rs runs) leastReads(onEngine string, names ...string) (best string, least 
 	return best, least
 }
 
-// betterBaseline is what the better of the kernel's policies reads.
-func (rs runs) betterBaseline() float64 {
-	_, least := rs.leastReads("", bench.Classic, bench.MGLRU)
-	return least
+// bestBaseline takes a figure from the kernel's policy that does better in it.
+func (rs runs) bestBaseline(f figure, better func(a, b float64) float64) float64 {
+	return better(rs.under(bench.Classic, "").mean(f), rs.under(bench.MGLRU, "").mean(f))
 }
+
+// betterBaseline is what the better of the kernel's policies reads.
+func (rs runs) betterBaseline() float64 { return rs.bestBaseline(reads, math.Min) }

@@ -21,8 +21,9 @@ func runs(warm, measured int) generator {
 	}
 }
 
-// search has ripgrep go through the source tree so many times. The first fills the cache.
-func search(times int) Job {
+// search has ripgrep go through the source tree again and again. The first time fills the cache.
+func search() Job {
+	const times = 6
 	return Job{Name: "search", prepare: func(j *Job, _ string) (generator, error) {
 		j.Tree, j.Args = true, []string{"rg", "--no-ignore", "--hidden", "--threads=4", "--count", "write", "."}
 		return runs(1, times-1), nil
@@ -68,6 +69,42 @@ func growth(name string, size int) Job {
 			ops := make([]op.Op, 2*max(j.Limit/PageSize*3/2, 20_000))
 			for i := range ops {
 				ops[i] = op.Op{Kind: op.Get, Record: random.Uint32N(uint32(j.Bytes / PageSize))}
+			}
+			return halves(ops)
+		}, err
+	}}
+}
+
+// skewedPages reads single pages by a Zipf law, with a cache of a tenth of them.
+func skewedPages(scale int) Job {
+	const reads = 240_000
+	return Job{Name: "zipf", prepare: func(j *Job, dir string) (generator, error) {
+		err := fillFile(j, dir, int64(scale)*240*MiB)
+		j.Limit, j.LimitsCache = j.Bytes/10, true
+		popular := newZipf(int(j.Bytes/PageSize), ycsbAlpha)
+		return func(random *rand.Rand) (warm, measured []op.Op) {
+			ops, places := make([]op.Op, scale*reads), random.Perm(len(popular))
+			for i := range ops {
+				ops[i] = op.Op{Kind: op.Get, Record: uint32(places[popular.draw(random)])}
+			}
+			return halves(ops)
+		}, err
+	}}
+}
+
+// shortRuns reads a few pages in a row at random places, each by itself, which Linux takes for the start of a stream.
+func shortRuns(scale int) Job {
+	const runs, pages = 6000, 4
+	return Job{Name: "short-runs", prepare: func(j *Job, dir string) (generator, error) {
+		err := fillFile(j, dir, int64(scale)*400*MiB)
+		j.Args, j.Limit, j.ReadAheadKiB = append(j.Args, "--read-ahead"), int64(scale)*54*MiB, 2048
+		return func(random *rand.Rand) (warm, measured []op.Op) {
+			var ops []op.Op
+			for range scale * runs {
+				first := random.Uint32N(uint32(j.Bytes/PageSize) - pages)
+				for page := range uint32(pages) {
+					ops = append(ops, op.Op{Kind: op.Get, Record: first + page})
+				}
 			}
 			return halves(ops)
 		}, err

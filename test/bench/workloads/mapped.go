@@ -7,26 +7,22 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
-	"strings"
 
 	"github.com/cachebpf/cachebpf/test/bench/op"
 )
 
-// IsMapped reports whether a workload is one of mappedWorkloads.
-func IsMapped(name string) bool { return strings.HasPrefix(name, "mapped-") }
-
 // mappedWorkloads keep their files mapped.
 func mappedWorkloads(o Options) []Workload {
 	return []Workload{
-		single(mappedLoop("mapped-loop", 320*o.Scale, 224*o.Scale, 3), "mru", "auto"),
-		single(llama(o), "mru", "auto"),
-		single(mappedStore("lmdb", 20_000, o), "s3fifo", "auto"),
+		single(Further, mappedLoop("mapped-loop", 320*o.Scale, 224*o.Scale, 3), "mru", "auto"),
+		single(Further, llama(o), "mru", "auto"),
+		single(Further, mappedStore("lmdb", 20_000, o), "s3fifo", "auto"),
 		// Without read-around, the cache takes more reads to turn over.
-		single(mappedStore("lmdb-exact", 80_000, o), "s3fifo", "auto"),
-		single(mappedStore("sqlite", 20_000, o), "s3fifo", "auto"),
-		single(mappedRandom(o.Scale), "lru", "auto"),
-		single(mappedLoop("mapped-stream", 400*o.Scale, 64*o.Scale, 1), "lru", "auto"),
-		single(mappedLoop("mapped-fits", 96*o.Scale, 128*o.Scale, 20), "lru", "auto"),
+		single(Further, mappedStore("lmdb-exact", 80_000, o), "s3fifo", "auto"),
+		single(Further, mappedStore("sqlite", 20_000, o), "s3fifo", "auto"),
+		single(Further, mappedRandom(o.Scale), "lru", "auto"),
+		single(Further, mappedLoop("mapped-stream", 400*o.Scale, 64*o.Scale, 1), "lru", "auto"),
+		single(Further, mappedLoop("mapped-fits", 96*o.Scale, 128*o.Scale, 20), "lru", "auto"),
 	}
 }
 

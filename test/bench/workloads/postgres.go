@@ -17,7 +17,7 @@ var postgresScript []byte
 func postgres(kind string, o Options) Job {
 	// A unit of pgbench's scale is 100,000 accounts, or 15 MiB.
 	const script, scale, clients = "postgres.sh", 40, 8
-	return Job{Name: "app-postgres-" + kind, prepare: func(j *Job, dir string) (generator, error) {
+	return Job{Name: "postgres-" + kind, prepare: func(j *Job, dir string) (generator, error) {
 		if err := addTool(o, "postgres", dir); err != nil {
 			return nil, err
 		}

@@ -56,10 +56,12 @@ func Load(dir string) (w Workload, err error) {
 	return w, err
 }
 
-func writeOps(path string, ops []op.Op) error {
+func writeOps(path string, ops []op.Op) error { return os.WriteFile(path, encode(ops), 0o644) }
+
+func encode(ops []op.Op) []byte {
 	data := make([]byte, 0, len(ops)*op.Bytes)
 	for _, o := range ops {
 		data = o.Append(data)
 	}
-	return os.WriteFile(path, data, 0o644)
+	return data
 }

@@ -34,13 +34,13 @@ var clusters = []cluster{
 	{52, 20, 273, 1.21, 0.194, 0.91},
 }
 
-func (c cluster) job(scale int) Job {
+func (c cluster) job(o Options) Job {
 	return Job{Name: fmt.Sprint("twitter-", c.number), prepare: func(j *Job, dir string) (generator, error) {
-		records := scale * storeBytes / (c.keyBytes + c.valueBytes)
+		records := o.Scale * levelBytes / (c.keyBytes + c.valueBytes)
 		popular := newZipf(records, c.alpha)
 		return func(random *rand.Rand) (warm, measured []op.Op) {
-			return halves(c.draw(random, popular, scale*clusterOps))
-		}, fillStore(j, dir, records, c.keyBytes, func(uint32) int { return c.valueBytes })
+			return halves(c.draw(random, popular, o.Scale*clusterOps))
+		}, fillLevelDB(j, dir, o, records, c.keyBytes, func(uint32) int { return c.valueBytes })
 	}}
 }
 
@@ -81,18 +81,18 @@ type twitterTrace struct {
 	keyBytes   int
 }
 
-func twitterFile(path string, scale int) Job {
+func twitterFile(path string, o Options) Job {
 	return Job{Name: "twitter-file", prepare: func(j *Job, dir string) (generator, error) {
 		f, err := os.Open(path)
 		if err != nil {
 			return nil, err
 		}
 		defer f.Close()
-		t, err := readTwitter(f, scale*twitterRequests)
+		t, err := readTwitter(f, o.Scale*twitterRequests)
 		if err != nil {
 			return nil, fmt.Errorf("%s: %w", path, err)
 		}
-		err = fillStore(j, dir, len(t.valueBytes), t.keyBytes, func(record uint32) int { return int(t.valueBytes[record]) })
+		err = fillLevelDB(j, dir, o, len(t.valueBytes), t.keyBytes, func(record uint32) int { return int(t.valueBytes[record]) })
 		j.Limit = max(j.Limit, minStoreLimit)
 		return func(*rand.Rand) (warm, measured []op.Op) { return halves(t.ops) }, err
 	}}

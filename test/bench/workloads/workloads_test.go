@@ -22,7 +22,7 @@ func TestMixesHaveTheirShares(t *testing.T) {
 	}
 	for _, m := range append(slices.Clone(ycsbMixes), getScan) {
 		got := map[op.Kind]float64{}
-		for _, o := range m.draw(rand.New(rand.NewPCG(1, 2)), newZipf(1000, m.alpha), count) {
+		for _, o := range m.draw(rand.New(rand.NewPCG(1, 2)), newZipf(1000, m.alpha), count, 1) {
 			got[o.Kind] += 1.0 / count
 		}
 		for kind, share := range want[m.name] {

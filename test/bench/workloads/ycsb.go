@@ -8,11 +8,9 @@ import (
 )
 
 const (
-	ycsbKeyBytes   = 24
-	ycsbValueBytes = 1000
-	ycsbAlpha      = 0.99
-	maxRange       = 100
-	scanRecords    = 10_000
+	ycsbAlpha   = 0.99
+	maxRange    = 100
+	scanRecords = 10_000
 )
 
 // A mix is a YCSB workload. The shares that it does not name are reads.
@@ -40,23 +38,13 @@ func mixNamed(name string) mix {
 	return ycsbMixes[slices.IndexFunc(ycsbMixes, func(m mix) bool { return m.name == name })]
 }
 
-var getScan = mix{name: "get-scan", ops: 80_000, alpha: 1.2, scans: 0.0005}
+var getScan = mix{name: "get-scan", ops: 200_000, alpha: 1.2, scans: 0.0005}
 
-func (m mix) job(scale int) Job {
-	return Job{Name: m.name, prepare: func(j *Job, dir string) (generator, error) {
-		records := scale * storeBytes / (ycsbKeyBytes + ycsbValueBytes)
-		popular := newZipf(records, m.alpha)
-		return func(random *rand.Rand) (warm, measured []op.Op) {
-			return halves(m.draw(random, popular, scale*m.ops))
-		}, fillStore(j, dir, records, ycsbKeyBytes, func(uint32) int { return ycsbValueBytes })
-	}}
-}
-
-func (m mix) draw(random *rand.Rand, popular zipf, count int) []op.Op {
+func (m mix) draw(random *rand.Rand, popular zipf, count int, valueBytes uint32) []op.Op {
 	ops, loaded := make([]op.Op, count), uint32(len(popular))
 	newest := loaded - 1
 	for i := range ops {
-		o := op.Op{Kind: op.Get, Record: popular.draw(random), Size: ycsbValueBytes}
+		o := op.Op{Kind: op.Get, Record: popular.draw(random), Size: valueBytes}
 		if m.latest {
 			if o.Record = newest - o.Record; o.Record >= loaded {
 				o.Kind = op.GetNew

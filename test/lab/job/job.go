@@ -26,8 +26,8 @@ const (
 	SpareDisk1 = "/dev/vdd"
 	SpareDisk2 = "/dev/vde"
 	TreeDisk   = "/dev/vdf"
-	// SlowDisk keeps an SSD's pace by the guest's own clock, for guests that ask for it.
-	SlowDisk = "/dev/nullb0"
+	// TimedDisk keeps its pace by the guest's own clock, for guests that ask for it.
+	TimedDisk = "/dev/nullb0"
 )
 
 // KernelVariable names the environment variable that holds the Kernel.

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -27,19 +28,21 @@ import (
 
 // The lab's results are the manual's.
 const (
-	manual        = "docs/performance.md"
-	labResults    = "docs/bench"
-	autoResults   = labResults + "/" + report.AutoDir
-	mappedResults = labResults + "/" + report.MappedDir
-	appResults    = labResults + "/" + report.AppsDir
+	manual     = "docs/performance.md"
+	labResults = "docs/bench"
 )
+
+const usualDisk = "slow"
+
+// disks have the time that each takes for a request.
+var disks = map[string]time.Duration{usualDisk: 2 * time.Millisecond, "fast": 500 * time.Microsecond, "instant": 5 * time.Microsecond}
 
 type measurement struct {
 	workloads.Options
-	filter, policy, host, tree, out string
-	kernel                          job.Kernel
-	repeats                         int
-	profile                         bool
+	filter, policy, disk, host, tree, out string
+	kernel                                job.Kernel
+	repeats                               int
+	profile                               bool
 	// programs holds bench, workload and cachebpf.
 	programs string
 }
@@ -51,9 +54,10 @@ func measureCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, _ []string) error { return m.run(cmd.Context()) },
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&m.filter, "filter", "", "only the workloads that match this regular expression")
+	flags.StringVar(&m.filter, "filter", "", "the workloads that match this regular expression, in place of the headline ones")
+	flags.StringVar(&m.disk, "disk", usualDisk, "the lab's disk: slow, fast or instant")
 	flags.StringVar(&m.policy, "policy", "", "only these policies, separated by commas, beside the baselines")
-	flags.IntVar(&m.repeats, "repeat", 3, "how often to run each setting; 0 only writes the report again")
+	flags.IntVar(&m.repeats, "repeat", 1, "how often to run each setting; 0 only writes the report again")
 	flags.BoolVar(&m.profile, "profile", false, "log where the CPU time goes, in place of any results")
 	flags.IntVar(&m.Scale, "scale", 1, "multiplies the data, the limits and the operations")
 	flags.StringVar(&m.Traces, "traces", os.Getenv("CACHEBPF_TRACES"), "a folder of block traces")
@@ -69,6 +73,9 @@ func (m *measurement) choose() ([]workloads.Workload, error) {
 	if m.repeats < 0 || m.Scale < 1 || m.Scale > 1 && m.host == "" {
 		return nil, errors.New("REPEAT must be 0 or more, and SCALE 1, or more with HOST=DIR")
 	}
+	if disks[m.disk] == 0 {
+		return nil, fmt.Errorf("DISK is %q: choose from %s", m.disk, slices.Sorted(maps.Keys(disks)))
+	}
 	filter, err := regexp.Compile(m.filter)
 	if err != nil {
 		return nil, fmt.Errorf("FILTER: %w", err)
@@ -80,7 +87,7 @@ func (m *measurement) choose() ([]workloads.Workload, error) {
 	var names []string
 	chosen := slices.DeleteFunc(all, func(w workloads.Workload) bool {
 		names = append(names, w.Name)
-		return !filter.MatchString(w.Name)
+		return !filter.MatchString(w.Name) || m.filter == "" && w.Kind != workloads.Headline
 	})
 	if len(chosen) == 0 {
 		return nil, fmt.Errorf("no workload matches %q: choose from %s", m.filter, names)
@@ -97,7 +104,7 @@ func (m *measurement) choose() ([]workloads.Workload, error) {
 		only = append(only, []string{policy.Name})
 	}
 	for i := range chosen {
-		chosen[i].Policies, chosen[i].Survey = only, false
+		chosen[i].Policies, chosen[i].Hints, chosen[i].OnlyPolicies = only, nil, true
 	}
 	return chosen, nil
 }
@@ -110,15 +117,16 @@ func (m *measurement) run(ctx context.Context) error {
 		}
 		return l.Tool(ctx, name)
 	}
-	chosen, err := m.choose()
-	if err != nil {
-		return err
-	}
 	self, err := os.Executable()
 	if err != nil {
 		return err
 	}
 	m.programs = filepath.Dir(self)
+	m.Stores = filepath.Join(m.programs, "stores")
+	chosen, err := m.choose()
+	if err != nil {
+		return err
+	}
 	slots := make(chan struct{}, 1)
 	if m.host == "" {
 		slots = make(chan struct{}, lab.Slots())
@@ -136,38 +144,29 @@ func (m *measurement) run(ctx context.Context) error {
 	if running.Wait(); m.profile {
 		return errors.Join(errs...)
 	}
-	pages := map[string]string{}
-	for _, w := range chosen {
-		if dir := m.resultsDir(w); slices.Contains([]string{labResults, autoResults, mappedResults, appResults}, dir) {
-			pages[labResults] = manual
-		} else {
-			pages[dir] = filepath.Join(dir, "README.md")
-		}
+	dir, page := m.resultsDir(), manual
+	if dir != labResults {
+		page = filepath.Join(dir, "README.md")
 	}
-	err = errors.Join(errs...)
-	for dir, page := range pages {
-		err = errors.Join(err, report.Write(dir, page))
-	}
-	return err
+	return errors.Join(append(errs, report.Write(dir, page))...)
 }
 
-func (m *measurement) resultsDir(w workloads.Workload) string {
-	inLab, mapped := m.host == "", workloads.IsMapped(w.Name)
-	switch {
-	case m.out != "":
-		return m.out
-	case workloads.IsApp(w.Name):
-		if inLab && m.kernel == job.Patched && m.policy == "" {
-			return appResults
-		}
-	case inLab && mapped && m.policy == "":
-		return mappedResults
-	case inLab && m.kernel == job.Patched && m.policy == "":
+func (m *measurement) resultsDir() string {
+	if m.out == "" && m.host == "" && m.policy == "" {
 		return labResults
-	case inLab && m.kernel == job.Patched && !mapped && slices.Contains(strings.Split(m.policy, ","), policies.Auto):
-		return autoResults
 	}
-	return "bin/bench-results"
+	return cmp.Or(m.out, "bin/bench-results")
+}
+
+// place names the lab's disk and kernel, unless they are the usual ones.
+func (m *measurement) place() (names []string) {
+	if m.disk != usualDisk && m.host == "" {
+		names = append(names, m.disk)
+	}
+	if m.kernel != job.Patched && m.host == "" {
+		names = append(names, string(m.kernel))
+	}
+	return names
 }
 
 // measure replaces a workload's results, once it has all of them.
@@ -183,7 +182,7 @@ func (m *measurement) measure(ctx context.Context, w workloads.Workload) error {
 	if err = w.Prepare(dir, m.repeats); err == nil && m.host != "" {
 		err = m.onHost(ctx, dir, &results)
 	} else if err == nil {
-		err = m.inLab(ctx, w, dir, &results)
+		err = m.inLab(ctx, dir, &results)
 	}
 	if os.RemoveAll(dir) != nil { // The run may have left files of root's.
 		err = errors.Join(err, m.asRoot(context.WithoutCancel(ctx), "rm", "-rf", "--", dir).Run())
@@ -197,14 +196,10 @@ func (m *measurement) measure(ctx context.Context, w workloads.Workload) error {
 	if m.profile { // The sampling has cost time too.
 		return nil
 	}
-	file := w.Name
-	if m.host == "" && workloads.IsMapped(w.Name) {
-		file += "." + string(m.kernel)
-		for i := range results.all {
-			results.all[i].Kernel = string(m.kernel)
-		}
+	for i := range results.all {
+		results.all[i].Place = strings.Join(m.place(), " ")
 	}
-	return report.Save(m.resultsDir(w), file, results.all)
+	return report.Save(m.resultsDir(), strings.Join(append([]string{w.Name}, m.place()...), "."), results.all)
 }
 
 func (m *measurement) asRoot(ctx context.Context, args ...string) *exec.Cmd {
@@ -227,24 +222,20 @@ func (m *measurement) onHost(ctx context.Context, dir string, out io.Writer) err
 	return cmd.Run()
 }
 
-func (m *measurement) inLab(ctx context.Context, w workloads.Workload, dir string, out io.Writer) error {
+func (m *measurement) inLab(ctx context.Context, dir string, out io.Writer) error {
 	l, err := lab.New(ctx)
 	if err != nil {
 		return err
 	}
-	// A third of the demo's tree takes as long as the other small workloads.
-	trees := "fs kernel mm net"
-	if workloads.IsApp(w.Name) {
-		trees += " block crypto drivers lib security"
-	}
+	const trees = "fs kernel mm net block crypto drivers lib security"
 	script := fmt.Sprintf(`[ -e %[1]s ] || modprobe null_blk
-		mkfs.ext4 -q -E lazy_itable_init=0,lazy_journal_init=0 -N 16384 %[1]s; mount -o noatime %[1]s %[2]s
+		mkfs.ext4 -q -E lazy_itable_init=0,lazy_journal_init=0 -N 49152 %[1]s; mount -o noatime %[1]s %[2]s
 		cp -R %[3]s/. %[2]s; cd %[4]s
 		exec %[5]s/bench run --repeat=%[6]d --profile=%[8]t %[2]s %[5]s/workload %[7]s`,
-		job.SlowDisk, job.Data, job.Files, job.Tree, job.Tools, m.repeats, trees, m.profile)
+		job.TimedDisk, job.Data, job.Files, job.Tree, job.Tools, m.repeats, trees, m.profile)
 	return l.Run(ctx, lab.Guest{
 		Job:    job.Job{Kind: job.Bare, Command: []string{"sh", "-ec", script}, Dir: "/", Tree: true},
-		Kernel: m.kernel, Timeout: time.Duration(1+m.repeats) * time.Hour, ICount: true, SlowDisk: true,
+		Kernel: m.kernel, Timeout: time.Duration(1+m.repeats) * time.Hour, ICount: true, DiskDelay: disks[m.disk],
 		Copy: map[string]string{
 			job.Files: dir, job.Tools + "/bench": filepath.Join(m.programs, "bench"), job.Tools + "/workload": filepath.Join(m.programs, "workload"),
 		},

@@ -19,27 +19,22 @@ import (
 )
 
 func main() {
-	store := flag.String("store", "", "work on the LevelDB in this directory")
-	keyBytes := flag.Int("key-bytes", 0, "the size of the store's keys")
-	hint := flag.String("hint", "", "what scan threads tell fadvise: dontneed, noreuse or sequential")
 	file := flag.String("file", "", "read the pages of this file")
+	readAhead := flag.Bool("read-ahead", false, "leave read-ahead on for that file")
 	mapped := flag.String("map", "", "read the pages of this file through a mapping")
-	samples := flag.Bool("samples", false, "read whole files, each named for its record")
+	samples := flag.Int("samples", 0, "read whole files, each named for its record, on so many threads")
 	server := flag.Bool("server", false, "keep the command running, and ask it for the records")
 	flag.Parse()
 
 	var err error
-	threads, do := 1, func(op.Op) error { return runCommand(flag.Args()) }
+	threads, do := 1, func(op.Op) error { return runCommand() }
 	switch {
-	case *store != "":
-		threads = storeThreads
-		do, err = openStore(*store, *keyBytes, *hint)
 	case *file != "":
-		do, err = openFile(*file)
+		do, err = openFile(*file, *readAhead)
 	case *mapped != "":
 		do, err = mapFile(*mapped)
-	case *samples:
-		threads, do = storeThreads, readSample
+	case *samples > 0:
+		threads, do = *samples, readSample
 	case *server:
 		do, err = askServer(flag.Args())
 	}
@@ -58,13 +53,16 @@ func main() {
 	}
 }
 
-func runCommand(args []string) error {
-	cmd := exec.Command(args[0], args[1:]...)
+func runCommand() error {
+	cmd := exec.Command(flag.Arg(0), flag.Args()[1:]...)
 	cmd.Stderr = os.Stderr
 	return cmd.Run()
 }
 
 func readSample(o op.Op) error {
+	if o.Kind == op.Run {
+		return runCommand()
+	}
 	f, err := os.Open(strconv.Itoa(int(o.Record)))
 	if err != nil {
 		return err
@@ -74,11 +72,11 @@ func readSample(o op.Op) error {
 	return err
 }
 
-// openFile reads single pages, with no read-ahead, as a database that has its own does.
-func openFile(path string) (func(op.Op) error, error) {
+// openFile reads single pages. A database that has its own read-ahead turns the kernel's off.
+func openFile(path string, readAhead bool) (func(op.Op) error, error) {
 	fd, err := unix.Open(path, unix.O_RDONLY, 0)
-	if err != nil {
-		return nil, err
+	if err == nil && !readAhead {
+		err = unix.Fadvise(fd, 0, 0, unix.FADV_RANDOM)
 	}
 	page := make([]byte, 4096)
 	return func(o op.Op) error {
@@ -87,5 +85,5 @@ func openFile(path string) (func(op.Op) error, error) {
 			return io.ErrUnexpectedEOF
 		}
 		return err
-	}, unix.Fadvise(fd, 0, 0, unix.FADV_RANDOM)
+	}, err
 }

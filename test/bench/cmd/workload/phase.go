@@ -14,13 +14,12 @@ type phase struct {
 	mu     sync.Mutex
 	input  io.Reader
 	buffer [op.Bytes]byte
-	scans  chan op.Op
 	start  time.Time
 	ended  bool
 	err    error
 
-	ops, scanned int
-	reads        latencies
+	ops   int
+	reads latencies
 }
 
 // next also takes the latency of the caller's last read, or 0.
@@ -35,13 +34,7 @@ func (p *phase) next(latency time.Duration) (op.Op, bool) {
 		if p.start.IsZero() {
 			p.start = time.Now()
 		}
-		switch {
-		case err != nil || o.Kind == op.Mark:
-			p.ended, p.err = true, err
-		case o.Kind == op.Scan:
-			p.scanned++
-			p.scans <- o
-		default:
+		if p.ended, p.err = err != nil || o.Kind == op.Mark, err; !p.ended {
 			p.ops++
 			return o, true
 		}
@@ -63,19 +56,11 @@ func (p *phase) work(do func(op.Op) error) {
 }
 
 func runPhase(input io.Reader, threads int, do func(op.Op) error) (op.Phase, error) {
-	p := &phase{input: input, scans: make(chan op.Op, 4096)}
-	var workers, scanners sync.WaitGroup
-	for i := range threads / 2 {
-		scanners.Go(func() { scan(i, p.scans, do) })
-	}
+	p := &phase{input: input}
+	var workers sync.WaitGroup
 	for range threads {
 		workers.Go(func() { p.work(do) })
 	}
 	workers.Wait()
-	result := op.Phase{Ops: p.ops, Seconds: time.Since(p.start).Seconds()}
-	close(p.scans)
-	scanners.Wait()
-	result.ScansPerSecond = float64(p.scanned) / time.Since(p.start).Seconds()
-	result.P99 = p.reads.p99().Seconds()
-	return result, p.err
+	return op.Phase{Ops: p.ops, Seconds: time.Since(p.start).Seconds(), P99: p.reads.p99().Seconds()}, p.err
 }
