@@ -91,7 +91,7 @@ func BenchmarkCachedRead(b *testing.B) {
 	spent := func(b *testing.B, worker *guest.Worker) time.Duration {
 		return guest.CPUTime(b, worker.PID()) + guest.CPUTime(b, guest.AgentPID())
 	}
-	var baseline float64
+	var baseline, mean float64
 	measure := func(name, policy string) {
 		b.Run(name, func(b *testing.B) {
 			cgroup := guest.NewCgroup(b, limit)
@@ -134,6 +134,33 @@ func BenchmarkCachedRead(b *testing.B) {
 			cost := float64(spent(b, worker)-start) / (3 * fitsPages)
 			b.ReportMetric(cost, "ns/op")
 			b.ReportMetric(100*(cost/baseline-1), "%-added")
+		})
+	}
+	// An idle auto is looked at now and then, so these take the mean of half a minute.
+	for _, name := range []string{"nothing attached", "idle auto", "beside an idle auto"} {
+		b.Run("mean of "+name, func(b *testing.B) {
+			cgroup := guest.NewCgroup(b, limit)
+			if name == "idle auto" {
+				cgroup.Attach(b, "auto")
+			} else if name != "nothing attached" {
+				busy := guest.NewCgroup(b, limit).Attach(b, "auto").Command(b, "sh", "-c", "while :; do timeout 0.4 sh -c 'while :; do :; done'; sleep 5; done")
+				must(b, busy.Start())
+				go busy.Wait() //nolint:errcheck // It ends with its cgroup.
+			}
+			worker := cgroup.Worker(b)
+			defer guest.Uncache(b, file)
+			worker.ReadAgain(b, file, order, 3)
+			time.Sleep(2 * time.Second)
+			reads, start := 0, spent(b, worker)
+			for end := time.Now().Add(30 * time.Second); time.Now().Before(end); reads += 16 * times * fitsPages {
+				worker.ReadAgain(b, file, order, 16*times)
+			}
+			cost := float64(spent(b, worker)-start) / float64(reads)
+			if name == "nothing attached" {
+				mean = cost
+			}
+			b.ReportMetric(cost, "ns/op")
+			b.ReportMetric(100*(cost/mean-1), "%-added")
 		})
 	}
 	guest.NewCgroup(b, limit).Attach(b, "fifo")

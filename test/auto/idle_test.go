@@ -1,0 +1,113 @@
+//go:build vm
+
+package auto
+
+import (
+	"fmt"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+
+	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/test/guest"
+)
+
+// readsAreProbed reports whether any of cachebpf's probes is attached where a cached page is used.
+func readsAreProbed(t *testing.T) bool {
+	var links link.Iterator
+	defer links.Close()
+	for links.Next() {
+		info, err := links.Link.Info()
+		guest.Must(t, err)
+		program, err := ebpf.NewProgramFromID(info.Program)
+		guest.Must(t, err)
+		about, err := program.Info()
+		guest.Must(t, err)
+		guest.Must(t, program.Close())
+		if slices.Contains([]string{"cachebpf_read", "cachebpf_kprobe", "cachebpf_fault"}, about.Name) {
+			return true
+		}
+	}
+	return false
+}
+
+// expectUnprobed does some work again and again. A glimpse may fall into a few of those times.
+func expectUnprobed(t *testing.T, work func()) {
+	t.Helper()
+	guest.Eventually(t, func() error {
+		if readsAreProbed(t) {
+			return fmt.Errorf("reads are probed")
+		}
+		return nil
+	})
+	const times = 16
+	var probed int
+	for range times {
+		if work(); readsAreProbed(t) {
+			probed++
+		}
+	}
+	if probed > times/4 {
+		t.Errorf("reads were probed %d times of %d", probed, times)
+	}
+}
+
+func TestReadsAreProbedOnlyWhileAPolicyCouldSaveSome(t *testing.T) {
+	guest.OnlyOn(t, engine.Portable)
+	b, fitting := newBox(t, newFile(t), "auto"), guest.Pages(0, cachePages/2)
+	hit := func() { b.worker.ReadAgain(t, b.file, fitting, 4) }
+	expectUnprobed(t, hit)
+	const want = cachePages / 2 * guest.PageSize
+	if s := b.Active(t); s.Misses < cachePages/2 || *s.ReadBytes < want*9/10 || *s.ReadBytes > want*11/10 {
+		t.Errorf("after %d bytes were read: %s", want, describe(s))
+	}
+
+	t.Run("beside a log", func(t *testing.T) {
+		before, log := b.Active(t), guest.NewFile(t, guest.Dir(t), 0)
+		expectUnprobed(t, func() { b.worker.Append(t, log, mib) })
+		if s := b.Active(t); s.FallbackEvictions == 0 || *s.ReadBytes > *before.ReadBytes+mib || s.MemoryBytes != before.MemoryBytes {
+			t.Errorf("writes should count as no reads, and load nothing: %s\nbefore: %s", describe(s), describe(before))
+		}
+	})
+
+	t.Run("after a stream", func(t *testing.T) {
+		b.read(t, guest.Pages(cachePages, 4*cachePages))
+		if b.Active(t); !readsAreProbed(t) {
+			t.Error("the cache is turning over, and its uses are not seen")
+		}
+		hit()
+		expectUnprobed(t, hit)
+	})
+
+	t.Run("beside a fixed policy", func(t *testing.T) {
+		other := guest.NewCgroup(t, 0).Attach(t, "lru")
+		if !readsAreProbed(t) {
+			t.Error("lru is not told of uses")
+		}
+		other.Detach(t)
+		expectUnprobed(t, hit)
+	})
+	b.loopUntilChosen(t, goodAtLoops...)
+}
+
+func TestTheHitsOfAnIdleAutoAreEstimated(t *testing.T) {
+	guest.OnlyOn(t, engine.Portable)
+	const times = 8
+	b, fitting := newBox(t, newFile(t), "auto"), guest.Pages(0, cachePages/2)
+	b.read(t, fitting)
+	var reads uint64
+	s := b.Active(t)
+	for deadline := time.Now().Add(2 * time.Minute); s.Hits == 0 && time.Now().Before(deadline); s = b.Active(t) {
+		for range 8 {
+			b.worker.ReadAgain(t, b.file, fitting, times)
+			reads += times * cachePages / 2
+		}
+	}
+	// An emulator is slow at code that has just been patched, which is when a glimpse counts.
+	if t.Logf("%d hits of %d", s.Hits, reads); !s.HitsEstimated || s.Hits < reads/4 || s.Hits > 2*reads {
+		t.Error(describe(s))
+	}
+}
