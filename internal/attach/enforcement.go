@@ -14,7 +14,7 @@ import (
 func enforcementOf(spec engine.Spec, engineName string, stats engine.Stats) *engine.Enforcement {
 	e := cmp.Or(stats.Enforcement, &engine.Enforcement{})
 	if spec.Controls.Readahead.IsSet() && engineName == engine.Portable {
-		e.Unmet = append(e.Unmet, "the portable engine cannot change the read-ahead, and only evicts first what goes unused; "+
+		e.Unmet = append(e.Unmet, "the portable engine cannot change the read-ahead of a mapping, or bound its size; "+
 			"lower the disk's read_ahead_kb, or use the kernel engine")
 	}
 	e.MaxCacheBytes = engine.CapBytes(spec.Controls.Cap, spec.Cgroup)

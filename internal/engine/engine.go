@@ -54,6 +54,11 @@ type Spec struct {
 	Again bool
 }
 
+// SteersReadahead reports whether read-ahead is to shrink where it goes unused.
+func (s Spec) SteersReadahead() bool {
+	return s.Controls.Readahead.Auto || s.Mode() == Auto && !s.Controls.Readahead.IsSet()
+}
+
 // CgroupExists reports whether the cgroup is still the one that was attached to.
 func (s Spec) CgroupExists() bool {
 	id, err := cgroup.ID(s.Cgroup)

@@ -123,14 +123,24 @@ func (c *Channel) Counters() Counters {
 
 // PinnedCounters returns those of the channel whose map is pinned at path.
 func PinnedCounters(path string) (Counters, error) {
+	copied, err := copyChannel(path)
+	if err != nil {
+		return Counters{}, err
+	}
+	return copied.Counters(), nil
+}
+
+func copyChannel(path string) (*Channel, error) {
 	m, err := ebpf.LoadPinnedMap(path, nil)
 	if err != nil {
-		return Counters{}, fmt.Errorf("open the policy's channel: %w", err)
+		return nil, fmt.Errorf("open the policy's channel: %w", err)
 	}
 	defer m.Close()
-	copied := Channel{shared: new(probesCachebpfChannel)}
-	err = m.Lookup(uint32(0), unsafe.Pointer(copied.shared))
-	return copied.Counters(), err
+	copied := &Channel{shared: new(probesCachebpfChannel)}
+	if uintptr(m.ValueSize()) != unsafe.Sizeof(*copied.shared) {
+		return nil, errors.New("the policy's channel is another release's")
+	}
+	return copied, m.Lookup(uint32(0), unsafe.Pointer(copied.shared))
 }
 
 // AddLost counts events that never came to the channel.

@@ -6,6 +6,6 @@
 // It never looks at the kernel's version: distributions backport too much.
 package pagecache
 
-//go:generate ../cmd/bpf2go.sh -type cachebpf_channel -type cachebpf_queue -type cachebpf_victim -type cachebpf_event -type tap_event -type cachebpf_event_kind -type cachebpf_event_flag -type cachebpf_verdict -type cachebpf_file_system -type cachebpf_sleep -type controls -type slot -type attention -type lookahead -type lru_walk -type walk_limit -type sample_thinning -type sampling -type sample_event -type sample_kind -type announcement -type view -type table_piece -type stretch probes bpf/probes.bpf.c
+//go:generate ../cmd/bpf2go.sh -type cachebpf_channel -type cachebpf_queue -type cachebpf_victim -type cachebpf_event -type tap_event -type cachebpf_event_kind -type cachebpf_event_flag -type cachebpf_verdict -type cachebpf_file_system -type cachebpf_sleep -type controls -type cachebpf_reader -type last_reader -type reader_limit -type slot -type attention -type lookahead -type lru_walk -type walk_limit -type sample_thinning -type sampling -type sample_event -type sample_kind -type announcement -type view -type table_piece -type stretch probes bpf/probes.bpf.c
 //go:generate ../cmd/bpf2go.sh tracer bpf/tracer.bpf.c
 //go:generate ../cmd/bpf2go.sh -type description -type key_layout files bpf/files.bpf.c

@@ -65,7 +65,11 @@ type probesCachebpfChannel struct {
 	ForeignPages uint64
 	ForeignMagic uint64
 	ForeignName  [16]uint8
-	_            [8]byte
+	NotesReaders uint32
+	NrCurbed     uint32
+	Streamer     probesCachebpfReader
+	Curbed       [256]probesCachebpfReader
+	_            [52]byte
 }
 
 type probesCachebpfEvent struct {
@@ -121,6 +125,13 @@ type probesCachebpfQueue struct {
 	Events  [8192]probesCachebpfEvent
 }
 
+type probesCachebpfReader struct {
+	_     structs.HostLayout
+	Pid   uint32
+	Fd    uint32
+	Inode uint32
+}
+
 type probesCachebpfSleep uint32
 
 const (
@@ -168,6 +179,13 @@ type probesControls struct {
 	_                [1]byte
 }
 
+type probesLastReader struct {
+	_      structs.HostLayout
+	File   uint64
+	Reader probesCachebpfReader
+	Slot   uint32
+}
+
 type probesLookahead struct {
 	_         structs.HostLayout
 	Slot      uint32
@@ -184,6 +202,12 @@ type probesLruWalk struct {
 	Node     uint32
 	List     uint32
 }
+
+type probesReaderLimit uint32
+
+const (
+	probesReaderLimitREADERS probesReaderLimit = 1024
+)
 
 type probesSampleEvent struct {
 	_        structs.HostLayout
@@ -300,6 +324,7 @@ const (
 	probesMapHeats               = "heats"
 	probesMapHits                = "hits"
 	probesMapQueues              = "queues"
+	probesMapReaders             = "readers"
 	probesMapSampleRings         = "sample_rings"
 	probesMapSamplings           = "samplings"
 	probesMapSlots               = "slots"
@@ -404,6 +429,7 @@ type probesMapSpecs struct {
 	Heats         *ebpf.MapSpec `ebpf:"heats"`
 	Hits          *ebpf.MapSpec `ebpf:"hits"`
 	Queues        *ebpf.MapSpec `ebpf:"queues"`
+	Readers       *ebpf.MapSpec `ebpf:"readers"`
 	SampleRings   *ebpf.MapSpec `ebpf:"sample_rings"`
 	Samplings     *ebpf.MapSpec `ebpf:"samplings"`
 	Slots         *ebpf.MapSpec `ebpf:"slots"`
@@ -456,6 +482,7 @@ type probesMaps struct {
 	Heats         *ebpf.Map `ebpf:"heats"`
 	Hits          *ebpf.Map `ebpf:"hits"`
 	Queues        *ebpf.Map `ebpf:"queues"`
+	Readers       *ebpf.Map `ebpf:"readers"`
 	SampleRings   *ebpf.Map `ebpf:"sample_rings"`
 	Samplings     *ebpf.Map `ebpf:"samplings"`
 	Slots         *ebpf.Map `ebpf:"slots"`
@@ -472,6 +499,7 @@ func (m *probesMaps) Close() error {
 		m.Heats,
 		m.Hits,
 		m.Queues,
+		m.Readers,
 		m.SampleRings,
 		m.Samplings,
 		m.Slots,

@@ -43,7 +43,7 @@ type Sampled struct {
 // maxSampled bounds the events that wait for their taker, which may be loading a policy.
 const maxSampled = 1 << 15
 
-// Sample has all that happens to a few of a cgroup's pages. Only Tallies may be called beside another method.
+// Sample has all that happens to a few of a cgroup's pages. Only Tallies and Wasteful may be called beside another method.
 type Sample struct {
 	slot             probesSlot
 	events           *Feed
@@ -60,6 +60,7 @@ type Sample struct {
 	dropped uint64
 	tallies tallies
 	unused  unusedPages
+	waste   waste
 }
 
 func fitSampleRings(spec *ebpf.CollectionSpec) {
@@ -78,7 +79,7 @@ func (s *Sample) open(ready func()) error {
 		return fmt.Errorf("make the sample's ring: %w", err)
 	}
 	defer ring.Close()
-	s.tallies, s.unused = tallies{}, unusedPages{}
+	s.tallies, s.unused, s.waste = tallies{}, unusedPages{}, waste{}
 	// This keeps the ring empty, whatever the taker is doing.
 	s.events, err = StartFeed(ring, func(event []byte) {
 		if s.keep((*probesSampleEvent)(unsafe.Pointer(&event[0]))) {
@@ -110,8 +111,12 @@ func (s *Sample) keep(e *probesSampleEvent) bool {
 	case len(s.waiting) < most:
 		for run := range uint64(e.Runs) {
 			page := Sampled{uint32(hash(hash(e.File) + uint64(e.FirstRun) + run)), fate}
-			if s.waiting = append(s.waiting, page); s.unused.wasted(page) {
+			wasted := s.unused.wasted(page)
+			if s.waiting = append(s.waiting, page); wasted {
 				s.tallies.waste(e)
+			}
+			if fate == PageEvicted {
+				s.waste.note(IDOf(e.File), wasted)
 			}
 		}
 	case most > maxSampled:

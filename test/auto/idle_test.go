@@ -78,7 +78,8 @@ func TestReadsAreProbedOnlyWhileAPolicyCouldSaveSome(t *testing.T) {
 		if b.Active(t); !readsAreProbed(t) {
 			t.Error("the cache is turning over, and its uses are not seen")
 		}
-		hit()
+		// Going back to the start would be a loop, for which auto has a policy.
+		fitting = guest.Pages(4*cachePages-cachePages/4, 4*cachePages)
 		expectUnprobed(t, hit)
 	})
 

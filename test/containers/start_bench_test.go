@@ -32,6 +32,7 @@ func BenchmarkStart(b *testing.B) {
 		commands [2][]string
 	}{
 		{"podman with mru", [2][]string{run("podman"), run("podman", "--annotation=cachebpf.policy=mru")}},
+		{"podman with auto", [2][]string{run("podman"), run("podman", "--annotation=cachebpf.policy=auto")}},
 		{"docker with no policy", [2][]string{run("docker", "--runtime=runc"), run("docker")}},
 		{"the wrapper", [2][]string{{"runc", "--version"}, {"cachebpf-runc", "--version"}}},
 		{"the program", [2][]string{{"true"}, {"cachebpf", "--version"}}},

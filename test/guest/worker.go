@@ -41,6 +41,7 @@ const (
 	opAllocate
 	opScribble
 	opTouchAdvised
+	opReadKept
 )
 
 type workerRequest struct {
@@ -112,6 +113,12 @@ func (w *Worker) Name(tb testing.TB, name string) {
 func (w *Worker) Read(tb testing.TB, path string, pages []uint32) {
 	tb.Helper()
 	w.ReadAgain(tb, path, pages, 1)
+}
+
+// ReadKept reads pages with read-ahead on, through a descriptor that stays open.
+func (w *Worker) ReadKept(tb testing.TB, path string, pages []uint32) {
+	tb.Helper()
+	w.do(tb, workerRequest{Op: opReadKept, Path: path, Pages: pages})
 }
 
 // ReadInStep is Read, and waits for the engine after every few pages, so that a

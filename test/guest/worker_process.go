@@ -26,6 +26,7 @@ func init() {
 type workerProcess struct {
 	buffer   [128 << 10]byte
 	mappings map[string][]byte
+	kept     map[string]*os.File
 	// sum keeps the compiler from leaving out reads of a mapping.
 	sum byte
 }
@@ -34,7 +35,7 @@ func serveIfWorker() {
 	if os.Getenv(workerVariable) == "" {
 		return
 	}
-	w := &workerProcess{mappings: map[string][]byte{}}
+	w := &workerProcess{mappings: map[string][]byte{}, kept: map[string]*os.File{}}
 	requests, answers := gob.NewDecoder(os.Stdin), gob.NewEncoder(os.Stdout)
 	for {
 		var req workerRequest
@@ -57,6 +58,8 @@ func (w *workerProcess) handle(req workerRequest) error {
 		return os.WriteFile("/proc/thread-self/comm", []byte(req.Path), 0)
 	case opRead:
 		return withFile(req.Path, os.O_RDONLY, func(f *os.File) error { return w.read(f, req.Pages, req.Size) })
+	case opReadKept:
+		return w.readKept(req)
 	case opScan:
 		return withFile(req.Path, os.O_RDONLY, func(f *os.File) error { return w.scan(f, req.Size, req.Pause) })
 	case opWrite:
@@ -102,6 +105,16 @@ func (w *workerProcess) read(f *os.File, pages []uint32, times int) error {
 		if errno != 0 {
 			err = errno
 		}
+	}
+	return err
+}
+
+func (w *workerProcess) readKept(req workerRequest) (err error) {
+	if w.kept[req.Path] == nil {
+		w.kept[req.Path], err = os.Open(req.Path)
+	}
+	for i := 0; err == nil && i < len(req.Pages); i++ {
+		_, err = w.kept[req.Path].ReadAt(w.buffer[:PageSize], int64(req.Pages[i])*PageSize)
 	}
 	return err
 }

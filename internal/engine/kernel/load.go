@@ -84,18 +84,17 @@ func (a *attachment) link(policy *bpf.Policy, options *ebpf.CollectionOptions) (
 	if err != nil {
 		return nil, err
 	}
-	c, auto := a.spec.Controls, a.spec.Mode() == engine.Auto
+	c := a.spec.Controls
 	controls := engine.DriverControls(c)
 	controls.CapPages, controls.CapShare = c.Cap.Bytes/page.Size, c.Cap.Share
-	// auto steers the read-ahead unless it is given a size.
 	controls.ReadaheadPages = uint32((c.Readahead.Bytes + page.Size - 1) / page.Size)
-	controls.Steers = c.Readahead.Auto || auto && !c.Readahead.IsSet()
+	controls.Steers = a.spec.SteersReadahead()
 	linked.Enforce(controls)
 	spec, err := linked.Spec(sizeTables(linked, a.spec, a.engine.budget.Limit()))
 	if err != nil {
 		return nil, err
 	}
-	if !auto && !c.Readahead.IsSet() && !policy.SteersReadahead() {
+	if !controls.Steers && !c.Readahead.IsSet() && !policy.SteersReadahead() {
 		driver.OmitReadahead(spec)
 	}
 

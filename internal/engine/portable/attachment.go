@@ -60,6 +60,7 @@ type attachment struct {
 	headroom headroom.Planner
 	traffic  traffic
 	interest interest
+	curbing  curbing
 	cap      capState
 	resync   *resync
 	strays   strays
@@ -71,6 +72,7 @@ type attachment struct {
 
 	// The rest is safe for concurrent use.
 	escort escort
+	sample atomic.Pointer[pagecache.Sample]
 	// outOfSync is set when the policy's idea of what is cached may be wrong.
 	outOfSync, disconnected atomic.Bool
 	// below counts the attachments on cgroups below this one, and wasNested says that there was one since the last examination.
@@ -99,6 +101,9 @@ func (a *attachment) open() (err error) {
 	}
 	if a.probes, err = a.engine.probes.acquire(); err != nil {
 		return err
+	}
+	if a.spec.SteersReadahead() {
+		a.channel.NoteReaders()
 	}
 	a.traffic = newTraffic(a.channel, a.probes)
 	a.route, err = a.probes.Route(a.spec.Cgroup, a.spec.CgroupID, a.channel, a.owner.Wake)
@@ -129,10 +134,14 @@ func (a *attachment) requestResync() {
 }
 
 func (a *attachment) Sample(ready func()) (*pagecache.Sample, error) {
-	if s := a.examined.Load(); a.spec.Mode() == engine.Fixed && s.Passive && !s.Admits {
+	if s := a.examined.Load(); a.spec.Mode() == engine.Fixed && s.Passive && !s.Admits && !a.spec.SteersReadahead() {
 		return nil, nil
 	}
-	return a.route.Sample(ready, a.requestResync)
+	sample, err := a.route.Sample(ready, a.requestResync)
+	if err == nil {
+		a.sample.Store(sample)
+	}
+	return sample, err
 }
 
 // atDisk runs a step that may hang, and reports whether the attachment was disconnected meanwhile.

@@ -114,7 +114,9 @@ func (e *Engine) Resume(spec engine.Spec, owner engine.Owner) (_ engine.Attachme
 }
 
 // Detach leaves an Attachment that is still open to its owner.
-func (e *Engine) Detach(id string) error { return e.Remove(id, func(pins.Dir) error { return nil }) }
+func (e *Engine) Detach(id string) error {
+	return e.Remove(id, func(dir pins.Dir) error { return pagecache.UncurbPinned(dir.MapPath(driver.ChannelMap)) })
+}
 
 // setConnected tells the attachments above one that comes or goes that folios have changed hands.
 func (e *Engine) setConnected(a *attachment, connected bool) {

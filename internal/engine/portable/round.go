@@ -110,6 +110,9 @@ func (a *attachment) round() (due engine.Due, err error) {
 	if err := a.sweepMappings(memory, flow); err != nil {
 		return due, err
 	}
+	if err := a.curbReadAhead(flow.At); err != nil {
+		return due, err
+	}
 	// An earlier agent may have ended in the middle of a trim.
 	if a.channel.TrimRequested() || resynced && a.state.Admits {
 		a.channel.ClearTrimRequest()

@@ -14,6 +14,7 @@
 #ifndef CACHEBPF_QUEUE_EVENTS
 #define CACHEBPF_QUEUE_EVENTS 8192
 #define CACHEBPF_MAX_VICTIMS 1024
+#define CACHEBPF_MAX_CURBED 256
 #endif
 
 #define CACHEBPF_THREAD_PATTERNS 8
@@ -91,6 +92,12 @@ enum cachebpf_sleep {
 	CACHEBPF_ASLEEP_BY_BELL,
 };
 
+/* A file that a process has open */
+struct cachebpf_reader {
+	u32 pid, fd;
+	u32 inode; /* the low bits of its number */
+};
+
 struct cachebpf_channel {
 	/* The probes' */
 	u64 head;
@@ -130,6 +137,10 @@ struct cachebpf_channel {
 	/* What the kernel evicted and the agent could not have, and the file system of the latest */
 	u64 foreign_pages, foreign_magic;
 	u8 foreign_name[16];
+
+	/* For reader.h: the latest to go through a file in order, and those whose read-ahead is off */
+	u32 notes_readers, nr_curbed;
+	struct cachebpf_reader streamer, curbed[CACHEBPF_MAX_CURBED];
 };
 
 struct cachebpf_queue {

@@ -37,7 +37,11 @@ static __always_inline u32 *heat_of(u64 page)
 {
 	struct heat_line *line = element_of(heats, page / HEATS_IN_LINE & control.last_heat_line);
 
-	return line ? &line->heats[page % HEATS_IN_LINE] : NULL;
+	if (!line)
+		return NULL;
+	/* The compiler would add to it first, which the verifier refuses. */
+	barrier_var(line);
+	return &line->heats[page % HEATS_IN_LINE];
 }
 
 static __always_inline u32 heat_mark(const struct cachebpf_channel *channel, u64 page)

@@ -267,6 +267,7 @@ struct pt_regs___x86 {
 
 struct pt_regs___arm64 {
 	u64 regs[1];
+	u64 orig_x0;
 };
 
 struct timespec64 {

@@ -25,6 +25,7 @@ struct {
 	enum cachebpf_event_flag flag;
 	enum walk_limit limit;
 	enum cachebpf_sleep sleep;
+	enum reader_limit readers;
 	enum slot slot;
 	enum attention attention;
 	enum sample_kind fate;

@@ -5,6 +5,7 @@
 
 #include "check.h"
 #include "heat.h"
+#include "reader.h"
 #include "sample.h"
 #include "tap.h"
 
@@ -14,6 +15,9 @@ struct thread {
 	u32 inserted_since; /* pages */
 	s32 hot_to_skip, unpaid_to_skip;
 	u64 scratch;
+	/* The page_key() after its latest insertion, and the pages that it has inserted in order up to there */
+	u64 next_page;
+	u32 in_order;
 } __attribute__((aligned(64)));
 
 /* A cache line for each. The loader makes it so long that two threads that run at once seldom share one. */
@@ -175,6 +179,20 @@ static __always_inline void count_if_evicting(struct cachebpf_channel *channel,
 		WRITE_ONCE(channel->credit, 0);
 }
 
+/* Wakes the agent for a reader that may need its read-ahead back. */
+static __always_inline void follow_order(struct cachebpf_channel *channel,
+					 const struct sighting *seen, struct thread *thread)
+{
+	u32 before = seen->page - thread->next_page <= STREAM_GAP ? thread->in_order : 0;
+
+	thread->next_page = seen->page + (1ULL << seen->order);
+	thread->in_order = before + (1U << seen->order);
+	if (!shows_stream(before, thread->in_order))
+		return;
+	note_streamer(&channel->streamer, GET(seen->direct, seen->inode->i_ino));
+	WRITE_ONCE(channel->credit, 0);
+}
+
 static __always_inline enum sample_kind fate_of(u32 slot, const struct cachebpf_channel *channel,
 						const struct sighting *seen)
 {
@@ -207,8 +225,11 @@ static __always_inline bool to_sample(u32 slot, const struct cachebpf_channel *c
 	if (!sampling || !in_sample(sampling, seen->file, seen->index, seen->order))
 		return false;
 	exact = sampling->exact;
+	if (seen->kind == CACHEBPF_EVENT_INSERT && channel->notes_readers)
+		note_reader(slot, seen->file, GET(seen->direct, seen->inode->i_ino));
 	if (!(seen->flags & CACHEBPF_USE_REPEATED))
-		report_sampled(slot, seen->file, seen->index, seen->order, fate_of(slot, channel, seen));
+		report_sampled(slot, seen->file, seen->index, seen->order,
+			       fate_of(slot, channel, seen));
 	return exact;
 }
 
@@ -218,9 +239,8 @@ static __always_inline bool is_plain_read(const struct sighting *seen)
 }
 
 /* Takes a read of a hot page. Most are only counted. */
-static __always_inline bool goes_untold(u32 slot, struct folio *folio,
-					struct sighting *seen, struct task_struct *task,
-					struct thread *thread)
+static __always_inline bool goes_untold(u32 slot, struct folio *folio, struct sighting *seen,
+					struct task_struct *task, struct thread *thread)
 {
 	u64 key = repeat_key(seen);
 
@@ -281,6 +301,8 @@ static __always_inline void to_channel(u32 slot, struct cachebpf_channel *channe
 		__sync_fetch_and_add(&channel->misses, pages);
 		__sync_fetch_and_add(&channel->credit, -pages);
 		count_if_evicting(channel, seen);
+		if (channel->nr_curbed)
+			follow_order(channel, seen, thread);
 		/* Only uses tell one read-ahead from the next. */
 		if (attention_of(slot) == WATCHED)
 			measure_read_ahead(channel, seen, thread);

@@ -29,7 +29,8 @@ void check(const Status &status)
 }
 
 /* A table that is read with pread. LevelDB's own would map its first thousand. */
-class Table : public leveldb::RandomAccessFile {
+class Table : public leveldb::RandomAccessFile
+{
 	const std::string path;
 	const int plain;
 
@@ -49,10 +50,8 @@ class Table : public leveldb::RandomAccessFile {
 		return fd;
 	}
 
-    public:
-	Table(const std::string &path, int fd)
-		: path(path)
-		, plain(fd)
+      public:
+	Table(const std::string &path, int fd) : path(path), plain(fd)
 	{
 	}
 
@@ -80,8 +79,7 @@ class Table : public leveldb::RandomAccessFile {
 };
 
 struct Files : leveldb::EnvWrapper {
-	Files()
-		: EnvWrapper(Default())
+	Files() : EnvWrapper(Default())
 	{
 	}
 
@@ -105,7 +103,7 @@ std::string shape()
 	return tables;
 }
 
-}
+} // namespace
 
 /*
  * The defaults, so no Bloom filter, and compactions run. The paper's store has fifty times

@@ -5,6 +5,9 @@
  *
  * Each reader that does so gets a larger window at once. What a file gets for
  * any other miss shrinks while few are followed so, and grows when many are.
+ *
+ * Linux starts the next window as soon as a read() enters one, however soon the reader then stops.
+ * So while a file's runs of reads are short, such windows reach only as far as those usually do.
  */
 #ifndef DRIVER_READAHEAD_H
 #define DRIVER_READAHEAD_H
@@ -20,24 +23,33 @@ enum __cachebpf_window {
 };
 
 #define __CACHEBPF_FILES 512
-#define __CACHEBPF_ENDS 64
+#define __CACHEBPF_ENDS 256
 /* A miss follows a window if it is in the same block of 2^this pages as the window's end. */
 #define __CACHEBPF_NEAR_SHIFT 3
 /* The misses that have to go unfollowed before a window shrinks, at first and after it has grown */
 #define __CACHEBPF_FIRST_PATIENCE 4
 #define __CACHEBPF_PATIENCE 32
+/* A run counts for at most so many pages. The usual one is of the last few, once there have been enough. */
+#define __CACHEBPF_LONG_RUN 64U
+#define __CACHEBPF_ENOUGH_RUNS 8
+#define __CACHEBPF_RECENT_RUNS 64
+/* Linux offers a read() so large a window only if that has asked for much, or comes after much. */
+#define __CACHEBPF_LARGE_READ 32
 
 /* Files that share a slot share their window. */
 struct __cachebpf_steering {
 	u16 window; /* in pages, or 0 for the kernel's */
 	u8 misses : 7, has_grown : 1;
 	u8 followed;
+	u16 runs, run_pages; /* the pages that those are known to have used */
 };
 
 struct __cachebpf_window_end {
 	u32 tag;
 	u16 pages;
-	bool first; /* it followed no other */
+	/* The pages of its run that came before it, and that are known to be used */
+	u8 before : 7, first : 1; /* `first` followed no other */
+	u8 used : 7, by_read : 1;
 };
 
 struct {
@@ -66,6 +78,26 @@ static __always_inline void __cachebpf_adapt(struct __cachebpf_steering *file, u
 	file->misses = file->followed = 0;
 }
 
+static __always_inline void __cachebpf_begin_run(struct __cachebpf_steering *file)
+{
+	if (++file->runs < __CACHEBPF_RECENT_RUNS)
+		return;
+	file->runs /= 2;
+	file->run_pages /= 2;
+}
+
+/* Bounds a window that Linux starts ahead of a reader, after so many pages of its run. */
+static __always_inline u32 __cachebpf_fit_to_runs(struct __cachebpf_steering *file, u32 before,
+						  u32 pages)
+{
+	u32 usual = file->run_pages / (file->runs ?: 1U) + 1;
+
+	if (file->runs < __CACHEBPF_ENOUGH_RUNS || usual > __CACHEBPF_LONG_RUN / 2 ||
+	    before == __CACHEBPF_LONG_RUN)
+		return pages;
+	return min(before > 2 * usual ? 2 * before : max(usual - min(before, usual), 1U), pages);
+}
+
 /* `nearby` counts the cached pages around a fault, if all of its file would fit in free memory. */
 static __always_inline u32 __cachebpf_steer(u64 file, u64 index, u32 offered, u32 kind, u32 nearby)
 {
@@ -73,8 +105,8 @@ static __always_inline u32 __cachebpf_steer(u64 file, u64 index, u32 offered, u3
 		&__cachebpf_readahead.files[cachebpf_hash(file) % __CACHEBPF_FILES];
 	u64 place = __cachebpf_place(file, index);
 	struct __cachebpf_window_end *end = &__cachebpf_readahead.ends[place % __CACHEBPF_ENDS];
-	bool follows = end->tag == place >> 32;
-	u32 pages = offered;
+	bool follows = end->tag == place >> 32, by_read = kind == __CACHEBPF_WINDOW_READ;
+	u32 pages = offered, before = 0, used = 0;
 
 	if (kind == __CACHEBPF_WINDOW_CODE || !index)
 		return offered;
@@ -82,20 +114,33 @@ static __always_inline u32 __cachebpf_steer(u64 file, u64 index, u32 offered, u3
 		steering->followed += end->first && steering->followed < 255;
 		pages = min(4U * end->pages, offered);
 		end->tag = 0;
+		by_read = end->by_read;
+		before = min((u32)end->before + end->pages, __CACHEBPF_LONG_RUN);
+		used = kind == __CACHEBPF_WINDOW_AHEAD ? min(end->before + 1U, before) : before;
+		if (by_read)
+			steering->run_pages += min(used - min(used, (u32)end->used),
+						   0xffffU - steering->run_pages);
 	} else if (kind == __CACHEBPF_WINDOW_AHEAD) {
-		follows = true;
+		follows = by_read = true;
+	} else if (by_read && offered >= __CACHEBPF_LARGE_READ) {
+		__cachebpf_begin_run(steering);
 	} else if (nearby <
 		   max(offered / 10, 3U)) { /* Else the file is on its way to being read whole. */
 		steering->misses++;
 		__cachebpf_adapt(steering, offered);
 		pages = min(steering->window ?: offered, offered);
+		if (by_read)
+			__cachebpf_begin_run(steering);
 	}
+	if (by_read && kind == __CACHEBPF_WINDOW_AHEAD)
+		pages = __cachebpf_fit_to_runs(steering, before, pages);
 
 	/* The kernel's own window for a fault lies around it, and a smaller one starts there. */
 	index += kind == __CACHEBPF_WINDOW_FAULT && pages == offered ? pages / 2 : pages;
 	place = __cachebpf_place(file, index);
-	__cachebpf_readahead.ends[place % __CACHEBPF_ENDS] =
-		(struct __cachebpf_window_end){ place >> 32, min(pages, 0xffffU), !follows };
+	__cachebpf_readahead.ends[place % __CACHEBPF_ENDS] = (struct __cachebpf_window_end){
+		place >> 32, min(pages, 0xffffU), before, !follows, used, by_read
+	};
 	return pages;
 }
 

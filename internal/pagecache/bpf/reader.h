@@ -1,0 +1,64 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* Through which open file a folio is read in, so that the agent can turn its read-ahead off and on */
+#ifndef PAGECACHE_READER_H
+#define PAGECACHE_READER_H
+
+#include "channel.h"
+#include "kernel.h"
+
+enum reader_limit {
+	READERS = 1024
+};
+
+/* A thread that has read in so many pages in order, with gaps of at most so many, is going through its file. */
+#define STREAM_PAGES 64
+#define STREAM_GAP 8
+/* The agent is told again at each doubling, and at least so often. */
+#define STREAM_REMINDER 1024
+
+/* The latest to read in a sampled page of a file, by the file's key. Files share entries. */
+struct last_reader {
+	u64 file;
+	struct cachebpf_reader reader;
+	u32 slot;
+};
+
+ARRAY_OF(READERS, struct last_reader, 0) readers SEC(".maps");
+
+/* Each kind of read() has the descriptor first. In a fault this is any number, which the inode then shows. */
+static __always_inline struct cachebpf_reader present_reader(u32 inode)
+{
+	struct task_struct *task = bpf_get_current_task_btf();
+	void *registers = (void *)bpf_task_pt_regs(task);
+	struct pt_regs___arm64 *arm64 = registers;
+	struct pt_regs___x86 *x86 = registers;
+
+	return (struct cachebpf_reader){ task->tgid,
+					 bpf_core_field_exists(x86->di) ? PEEK(x86->di) :
+									  PEEK(arm64->orig_x0),
+					 inode };
+}
+
+__noinline int note_reader(u32 slot, u64 file, u32 inode)
+{
+	struct last_reader *last = element_of(readers, file % READERS);
+
+	if (last)
+		*last = (struct last_reader){ file, present_reader(inode), slot };
+	return 0;
+}
+
+__noinline int note_streamer(struct cachebpf_reader *streamer, u32 inode)
+{
+	if (streamer)
+		*streamer = present_reader(inode);
+	return 0;
+}
+
+/* Takes the pages that a thread has read in order, before an insertion and after it. */
+static __always_inline bool shows_stream(u32 before, u32 after)
+{
+	return after >= STREAM_PAGES && (before ^ after) >= min(before + 1, (u32)STREAM_REMINDER);
+}
+
+#endif /* PAGECACHE_READER_H */
