@@ -79,7 +79,7 @@ func newSampler(spec engine.Spec, policy engine.Attachment, engineName string, q
 func (s *sampler) options() (auto.Options, error) {
 	options, err := s.candidates.options()
 	if err == nil {
-		err = s.memory.Resize(s.estimator.Bytes()+options.Bytes(), budget.Wanted)
+		err = s.memory.Resize(s.estimator.MostBytes(options), budget.Wanted)
 	}
 	return options, err
 }

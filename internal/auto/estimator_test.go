@@ -151,12 +151,38 @@ func TestMiniaturesExistOnlyWhilePagesAreEvicted(t *testing.T) {
 	if f.read(t, tracetest.Loop(fifoPages).Requests(4*fifoPages)); f.Bytes() != 0 {
 		t.Errorf("%d bytes while all fits", f.Bytes())
 	}
-	if f.read(t, tracetest.Loop(2*fifoPages).Requests(6*fifoPages)); f.Bytes() == 0 || f.Bytes() > options(t, "mru").Bytes() || f.Chosen != "mru" {
+	if f.read(t, tracetest.Loop(2*fifoPages).Requests(6*fifoPages)); f.Bytes() == 0 || f.Bytes() > f.MostBytes(options(t, "mru")) || f.Chosen != "mru" {
 		t.Errorf("%d bytes in a loop, with %s chosen", f.Bytes(), f.Chosen)
 	}
 	changes := f.read(t, tracetest.Loop(fifoPages/2).Requests(2*patience))
 	if f.Bytes() != 0 || f.Chosen != engine.KernelsOwn {
 		t.Errorf("%d bytes once all fits again, after %+v", f.Bytes(), changes)
+	}
+}
+
+func TestReservesAreLoadedOnlyWhereTheyCouldWin(t *testing.T) {
+	const requests = 12 * fifoPages
+	all := 1 + len(options(t).Candidates)
+	for name, c := range map[string]struct {
+		pattern tracetest.Pattern
+		lanes   int
+	}{
+		"stream": {tracetest.Loop(requests), 1 + starters},
+		"loop":   {tracetest.Loop(2 * fifoPages), 1 + starters},
+		"skew":   {tracetest.Skewed(1, 12*fifoPages), all},
+	} {
+		f := newFIFO(t, engine.Auto)
+		if f.read(t, c.pattern.Requests(requests)); len(f.race.lanes) != c.lanes {
+			t.Errorf("%s: %d lanes with %s chosen, want %d", name, len(f.race.lanes), f.Chosen, c.lanes)
+		}
+	}
+}
+
+func TestAReserveThatIsInForceRacesFromTheStart(t *testing.T) {
+	f := newFIFO(t, engine.Auto)
+	f.Follow(Change{Policy: builtin(t, "arc")})
+	if changes := f.read(t, tracetest.Loop(2*fifoPages).Requests(fifoPages+100)); len(changes) > 0 || f.race.choice(f.race.followed).Name() != "arc" {
+		t.Errorf("got %+v", changes)
 	}
 }
 
@@ -199,7 +225,11 @@ func TestALoadThatTheHostFailsCostsNoCandidateItsPlace(t *testing.T) {
 	if err := unix.Setrlimit(unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: uint64(len(open)) + 18, Max: before.Max}); err != nil {
 		t.Fatal(err)
 	}
-	_, err := newRace(o, 1, 1<<30)
+	r, err := newRace(o, engine.KernelsOwn, 1, 1<<30)
+	if err == nil {
+		defer r.close()
+		err = r.enterReserves(nil, 1)
+	}
 	if restoreErr := unix.Setrlimit(unix.RLIMIT_NOFILE, &before); restoreErr != nil || !errors.Is(err, unix.EMFILE) || strings.Contains(err.Error(), o.Model.Name) {
 		t.Errorf("got %v, %v", err, restoreErr)
 	}

@@ -81,6 +81,14 @@ func (j *judge) follow(contender int) {
 	j.followed, j.tenure = contender, 0
 }
 
+// admit adds a contender, which is taken to have done as the followed one has.
+func (j *judge) admit() {
+	for i := range j.history {
+		p := &j.history[i]
+		p.misses = append(p.misses, p.misses[j.followed])
+	}
+}
+
 func (j *judge) clings(contender int) bool { return contender == j.clinger && contender != kernelLane }
 
 // last returns so many periods, as far as they are remembered.

@@ -22,12 +22,17 @@ func (e *Estimator) remember(lap lap) {
 func (e *Estimator) load(lap lap, memory Memory) error {
 	needsRace := e.race == nil && lap.evicted && !lap.unwatched
 	needsResized := e.resized == nil && e.mode == engine.Observe && memory.Limited && len(lap.requests) > 0
-	if !needsRace && !needsResized {
+	needsReserves := e.race != nil && e.race.wantsReserves
+	if !needsRace && !needsResized && !needsReserves {
 		return nil
 	}
 	options, err := e.options()
 	if err != nil {
 		return err
+	}
+	if e.race != nil && !options.Equal(e.race.options) {
+		e.Reload()
+		needsRace, needsReserves = true, false
 	}
 	// The ledger has taken the lap already, but the miniatures have yet to.
 	warmup := e.warmup(slices.Concat(e.backlog, lap.requests))
@@ -37,6 +42,8 @@ func (e *Estimator) load(lap lap, memory Memory) error {
 	}
 	if err == nil && needsRace {
 		err = e.loadRace(options, warmup, memory)
+	} else if err == nil && needsReserves {
+		err = e.race.enterReserves(warmup, e.rivalPages(memory))
 	}
 	return err
 }
@@ -55,10 +62,9 @@ func (e *Estimator) loadResized(options Options, warmup []simulator.Request, mem
 }
 
 func (e *Estimator) loadRace(options Options, warmup []simulator.Request, memory Memory) (err error) {
-	if e.race, err = newRace(options, e.oneIn, (memory.Cached+e.room(memory))*page.Size); err != nil {
+	if e.race, err = newRace(options, e.Chosen, e.oneIn, (memory.Cached+e.room(memory))*page.Size); err != nil {
 		return err
 	}
-	e.race.follow(e.Chosen)
 	_, err = e.race.replay(warmup, e.pages, e.rivalPages(memory))
 	return err
 }
@@ -75,10 +81,19 @@ func (e *Estimator) Reload() {
 }
 
 // Bytes is the kernel memory of the miniatures.
-func (e *Estimator) Bytes() (bytes uint64) {
-	if e.race != nil {
-		bytes = e.race.bytes()
+func (e *Estimator) Bytes() uint64 {
+	if e.race == nil {
+		return e.resizedBytes()
 	}
+	return e.resizedBytes() + e.race.bytes()
+}
+
+// MostBytes is about what that comes to with a lane for each of the options.
+func (e *Estimator) MostBytes(o Options) uint64 {
+	return e.resizedBytes() + uint64(1+len(o.Candidates))*engine.ProgramBytes
+}
+
+func (e *Estimator) resizedBytes() (bytes uint64) {
 	for _, r := range e.resized {
 		bytes += r.cache.Bytes()
 	}

@@ -7,7 +7,6 @@ import (
 	"slices"
 
 	"github.com/cachebpf/cachebpf/bpf"
-	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/policies"
 )
 
@@ -37,8 +36,11 @@ func HostModel() (*bpf.Policy, error) {
 	return policies.Builtin(policies.ClassicLRU)
 }
 
-// Bytes is about the most kernel memory that the miniatures take.
-func (o Options) Bytes() uint64 { return uint64(1+len(o.Candidates)) * engine.ProgramBytes }
+// Equal reports whether both have the same policies.
+func (o Options) Equal(other Options) bool {
+	same := func(a, b *bpf.Policy) bool { return a.Name == b.Name && a.Digest() == b.Digest() }
+	return same(o.Model, other.Model) && slices.EqualFunc(o.Candidates, other.Candidates, same)
+}
 
 // Candidates picks those that auto tries from the policies of the catalogue that are allowed.
 func Candidates(allowed func(*bpf.Policy) bool) []*bpf.Policy {

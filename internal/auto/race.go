@@ -20,6 +20,8 @@ const (
 	reviewShare, behindBy = 0.5, 1.5
 	// clinging is the policy that never lets go of a page that is no longer used.
 	clinging = "mru"
+	// starters is how many of the preferred candidates race from the start.
+	starters = 2
 )
 
 // A lane is one policy's miniature cache. One that has dropped out has none.
@@ -33,14 +35,16 @@ type lane struct {
 // A race runs the same sample through the kernel's policy and its rivals, and judges them.
 type race struct {
 	judge
-	lanes []*lane
-	oneIn uint64
+	options Options
+	lanes   []*lane
+	// reserves have no lane yet. Each takes long to load, and has nothing to add in a stream or a plain loop.
+	reserves      []*bpf.Policy
+	wantsReserves bool
+	oneIn         uint64
 	// reads, and those of them that really missed, count since the last review.
 	reads, missed float64
 	// thrashingReviews counts those in a row that have found the real cache thrashing.
 	thrashingReviews uint
-	// dropOut is told of each rival that fails.
-	dropOut func(*bpf.Policy, error)
 }
 
 // openModel makes a miniature of the kernel's own policy, for a real cache of about so many bytes.
@@ -52,27 +56,51 @@ func openModel(model *bpf.Policy, oneIn, cacheBytes, tablePages uint64) (*simula
 	return simulator.OpenMiniature(model, params, tablePages)
 }
 
-func newRace(o Options, oneIn, cacheBytes uint64) (*race, error) {
+// newRace gives a lane to the starters, to custom policies, and to the one that is chosen already.
+func newRace(o Options, chosen string, oneIn, cacheBytes uint64) (*race, error) {
 	model, err := openModel(o.Model, oneIn, cacheBytes, maxPages)
 	if err != nil {
 		return nil, err
 	}
 	// The clinger has nothing stale yet. In a loop's first pass it holds the start, which it needs to show what it can do.
-	r := &race{lanes: []*lane{{policy: o.Model, cache: model}}, oneIn: oneIn, dropOut: o.DropOut, thrashingReviews: 2}
-	for _, policy := range o.Candidates {
-		if cache, err := simulator.OpenMiniature(policy, nil, maxPages); err == nil {
-			if policy.Name == clinging {
-				r.clinger = len(r.lanes)
-			}
-			r.lanes = append(r.lanes, &lane{policy: policy, cache: cache})
-		} else if engine.IsFault(err) {
-			r.dropOut(policy, err)
-		} else {
+	r := &race{options: o, lanes: []*lane{{policy: o.Model, cache: model}}, oneIn: oneIn, thrashingReviews: 2}
+	for i, policy := range o.Candidates {
+		if i >= starters && policy.Name != chosen && slices.Contains(preferred, policy.Name) {
+			r.reserves = append(r.reserves, policy)
+		} else if err := r.enter(policy, nil, 1); err != nil {
 			r.close()
 			return nil, err
 		}
 	}
+	r.follow(chosen)
 	return r, nil
+}
+
+// enter gives a rival a lane, which starts with some requests in a cache of so many pages.
+func (r *race) enter(policy *bpf.Policy, warmup []simulator.Request, pages float64) error {
+	cache, err := simulator.OpenMiniature(policy, nil, maxPages)
+	if engine.IsFault(err) {
+		r.options.DropOut(policy, err)
+		return nil
+	} else if err != nil {
+		return err
+	}
+	if policy.Name == clinging {
+		r.clinger = len(r.lanes)
+	}
+	r.lanes = append(r.lanes, &lane{policy: policy, cache: cache})
+	if r.admit(); len(warmup) > 0 {
+		_, err = r.replayLane(len(r.lanes)-1, warmup, pages)
+	}
+	return err
+}
+
+func (r *race) enterReserves(warmup []simulator.Request, pages float64) (err error) {
+	for ; len(r.reserves) > 0 && err == nil; r.reserves = r.reserves[1:] {
+		err = r.enter(r.reserves[0], warmup, pages)
+	}
+	r.wantsReserves = false
+	return err
 }
 
 // fit gives a miniature its share of a cache.
@@ -90,30 +118,34 @@ func countReads(requests []simulator.Request) (reads float64) {
 }
 
 // replay returns each lane's misses. The kernel's policy has a cache of so many pages, and its rivals of so many.
-func (r *race) replay(requests []simulator.Request, kernelPages, rivalPages float64) ([]float64, error) {
+func (r *race) replay(requests []simulator.Request, kernelPages, rivalPages float64) (misses []float64, err error) {
 	misses, reads := make([]float64, len(r.lanes)), countReads(requests)
-	for i, l := range r.lanes {
-		if misses[i] = math.Inf(1); l.cache == nil {
-			continue
-		}
-		if i == kernelLane {
-			fit(l.cache, kernelPages, maxPages, r.oneIn)
-		} else {
-			fit(l.cache, rivalPages, maxPages, r.oneIn)
-		}
-		hits, err := l.cache.Replay(requests)
-		if err == nil && l.cache.InvalidCalls() > 0 {
-			err = engine.Faultf("policy %s uses folios or lists that are not its own", l.policy.Name)
-		}
-		if err != nil && (i == kernelLane || !engine.IsFault(err)) {
+	for i, pages := 0, kernelPages; i < len(r.lanes); i, pages = i+1, rivalPages {
+		hits, err := r.replayLane(i, requests, pages)
+		if err != nil {
 			return nil, err
-		} else if err != nil {
-			r.withdraw(i, err)
-			continue
 		}
-		misses[i] = reads - float64(hits)
+		misses[i] = reads - hits
 	}
 	return misses, nil
+}
+
+// replayLane returns its hits, or -Inf once it has dropped out.
+func (r *race) replayLane(i int, requests []simulator.Request, pages float64) (float64, error) {
+	l := r.lanes[i]
+	if l.cache == nil {
+		return math.Inf(-1), nil
+	}
+	fit(l.cache, pages, maxPages, r.oneIn)
+	hits, err := l.cache.Replay(requests)
+	if err == nil && l.cache.InvalidCalls() > 0 {
+		err = engine.Faultf("policy %s uses folios or lists that are not its own", l.policy.Name)
+	}
+	if i != kernelLane && engine.IsFault(err) {
+		r.withdraw(i, err)
+		return math.Inf(-1), nil
+	}
+	return float64(hits), err
 }
 
 // score takes the misses of a lap, in a cache of so many pages, and reports whether a verdict is due. cached lists the real cache's pages.
@@ -126,7 +158,11 @@ func (r *race) score(lap lap, misses []float64, pages float64, cached func() ([]
 	if r.missed >= reviewShare*pages {
 		err = r.review(cached)
 	}
-	return r.hear(period{reads, lap.missed, misses}, pages), err
+	due = r.hear(period{reads, lap.missed, misses}, pages)
+	if latest := r.last(1)[0]; due && len(r.reserves) > 0 {
+		r.wantsReserves = latest.reallyMissed < thrashing*latest.reads && !r.clings(r.followed)
+	}
+	return due, err
 }
 
 // follow makes a rival the one to beat. If there is none of that name, it takes the kernel's own policy and reports false.
@@ -147,7 +183,7 @@ func (r *race) withdraw(i int, why error) {
 	if l := r.lanes[i]; l.cache != nil {
 		l.cache.Close()
 		l.cache = nil
-		r.dropOut(l.policy, why)
+		r.options.DropOut(l.policy, why)
 	}
 }
 

@@ -15,8 +15,8 @@ const (
 	// hurriedWeight leaves each of five busy threads ten times a container's. At all times, it would keep a reader whose disk has answered waiting for the agent.
 	hurriedWeight = 5000
 	// hurriedGCPercent lets a load's garbage lie: an escort sleeps through a collection's pauses, and its reader runs on.
-	hurriedGCPercent, usualGCPercent = 400, 100
-	hurryTime, tidyDelay             = 2 * time.Second, time.Second
+	hurriedGCPercent     = 400
+	hurryTime, tidyDelay = 2 * time.Second, time.Second
 )
 
 // process is zero unless it is the agent.
@@ -26,6 +26,8 @@ var process struct {
 	cgroup       string
 	weight       int
 	hurriedUntil time.Time
+	// gcPercent is the usual one, during a hurry.
+	gcPercent int
 	// untidy says that a load has left garbage.
 	untidy  bool
 	calming *time.Timer
@@ -49,8 +51,10 @@ func Manage() {
 func Hurry() {
 	process.Lock()
 	defer process.Unlock()
-	if process.hurriedUntil.IsZero() && process.calming != nil {
-		pace(hurriedWeight, hurriedGCPercent)
+	if process.calming == nil {
+		return
+	} else if process.hurriedUntil.IsZero() {
+		process.gcPercent = pace(hurriedWeight, hurriedGCPercent)
 		process.calming.Reset(hurryTime)
 	}
 	process.hurriedUntil = time.Now().Add(hurryTime)
@@ -73,15 +77,18 @@ func calm() {
 		process.calming.Reset(left)
 		return
 	}
-	if pace(process.weight, usualGCPercent); process.untidy {
+	if !process.hurriedUntil.IsZero() {
+		pace(process.weight, process.gcPercent)
+	}
+	if process.untidy {
 		go debug.FreeOSMemory()
 	}
 	process.hurriedUntil, process.untidy = time.Time{}, false
 }
 
-func pace(weight, gcPercent int) {
-	debug.SetGCPercent(gcPercent)
+func pace(weight, gcPercent int) (earlierGCPercent int) {
 	if process.cgroup != "" {
 		_ = cgroup.Write(process.cgroup, "cpu.weight", weight) // Without the CPU controller there is none.
 	}
+	return debug.SetGCPercent(gcPercent)
 }

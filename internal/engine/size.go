@@ -1,8 +1,6 @@
 package engine
 
 import (
-	"cmp"
-
 	"golang.org/x/sys/unix"
 
 	"github.com/cachebpf/cachebpf/internal/page"
@@ -30,5 +28,8 @@ func hostMemory() (total, free uint64) {
 // cache may grow to the given bytes. maxPages bounds it, unless it is 0.
 func TablePages(bytes, maxPages uint64) uint64 {
 	pages := min(bytes, HostBytes()) / page.Size
-	return min(pages, cmp.Or(maxPages, pages))
+	if maxPages != 0 {
+		pages = min(pages, maxPages)
+	}
+	return pages
 }

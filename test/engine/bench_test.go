@@ -163,6 +163,7 @@ func BenchmarkCachedRead(b *testing.B) {
 			b.ReportMetric(100*(cost/mean-1), "%-added")
 		})
 	}
+	guest.Configure(b, "limits.max_memory = '256MiB'") // So many policies are more than 2% of a small guest.
 	guest.NewCgroup(b, limit).Attach(b, "fifo")
 	measure("no policy beside 1", "")
 	for range 98 {

@@ -148,7 +148,7 @@ func (m *measurement) run(ctx context.Context) error {
 	if dir != labResults {
 		page = filepath.Join(dir, "README.md")
 	}
-	return errors.Join(append(errs, report.Write(dir, page))...)
+	return errors.Join(errors.Join(errs...), report.Write(dir, page))
 }
 
 func (m *measurement) resultsDir() string {
