@@ -32,7 +32,8 @@ type agent struct {
 	// release frees the record of a container if that has stopped, as a runtime's hook would.
 	release func(id string) error
 
-	restoring chan struct{}
+	restoring   chan struct{}
+	idleWorkers chan func()
 
 	// exiting is closed to end all loops, which serving counts.
 	exiting chan struct{}
@@ -43,7 +44,7 @@ type agent struct {
 
 func newAgent(records record.Store, b *budget.Budget, release func(id string) error, engines ...engine.Engine) *agent {
 	a := &agent{engines: map[string]engine.Engine{}, records: records, budget: b, release: release, exiting: make(chan struct{}), loops: map[string]*loop{}}
-	a.restoring = make(chan struct{}, atOnce)
+	a.restoring, a.idleWorkers = make(chan struct{}, atOnce), make(chan func())
 	a.namer.Open, a.namer.Share = pagecache.OpenNamer, b.Share()
 	for _, e := range engines {
 		a.engines[e.Name()] = e

@@ -93,10 +93,10 @@ func (l *loop) serve() {
 // start runs a job on a goroutine of its own. The job returns what the loop is to do with its result.
 func (l *loop) start(job func() (apply func())) {
 	l.jobs++
-	go func() {
+	l.agent.run(func() {
 		apply := job()
 		l.results <- func() { l.jobs--; apply() }
-	}()
+	})
 }
 
 // dispatch starts the jobs that are due, and answers the questions that can be. It returns when to look again.

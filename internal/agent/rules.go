@@ -109,7 +109,7 @@ func (r *rules) close() (err error) {
 		err = r.feed.Close()
 	}
 	if (&ebpf.Collection{Maps: r.maps}).Close(); r.namer != nil {
-		err = errors.Join(err, r.namers.Release())
+		r.namers.Release()
 	}
 	return err
 }

@@ -43,7 +43,7 @@ func (t thing) Close() error { *t.closed++; return nil }
 func TestASharedThingThatFailsToOpenIsTriedAgain(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b, opens, closed := &Budget{}, 0, 0
-		s := Shared[thing]{Share: b.Share(), Open: func() (thing, error) {
+		s := Shared[thing]{Share: b.Share(), Linger: time.Second, Open: func() (thing, error) {
 			if opens++; opens == 1 {
 				return thing{}, errors.New("not now")
 			}
@@ -57,10 +57,16 @@ func TestASharedThingThatFailsToOpenIsTriedAgain(t *testing.T) {
 			}
 			time.Sleep(2 * failureMemory)
 		}
-		if s.Release() != nil || opens != 2 || closed != 0 || b.Taken() != 7 {
+		release := func(wait time.Duration) { s.Release(); time.Sleep(wait) }
+		release(0)
+		release(s.Linger / 2)
+		if _, err := s.Acquire(); err != nil {
+			t.Fatal(err)
+		}
+		if time.Sleep(2 * s.Linger); opens != 2 || closed != 0 || b.Taken() != 7 {
 			t.Errorf("with one user left: %d opens, %d closes, %d bytes", opens, closed, b.Taken())
 		}
-		if s.Release() != nil || closed != 1 || b.Taken() != 0 {
+		if release(2 * s.Linger); closed != 1 || b.Taken() != 0 {
 			t.Errorf("with none: %d closes, %d bytes", closed, b.Taken())
 		}
 	})

@@ -3,6 +3,8 @@ package budget
 import (
 	"sync"
 	"time"
+
+	"github.com/sirupsen/logrus"
 )
 
 // failureMemory gives all who were waiting for an open its error, so that they do not each repeat it.
@@ -15,6 +17,8 @@ type Shared[T interface {
 }] struct {
 	Open  func() (T, error)
 	Share *Share
+	// Linger spares a user that comes soon after the last one the wait for Open.
+	Linger time.Duration
 
 	mu       sync.Mutex
 	value    T
@@ -40,15 +44,18 @@ func (s *Shared[T]) Acquire() (T, error) {
 	return s.value, s.failure
 }
 
-// Release closes it after its last user.
-func (s *Shared[T]) Release() error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.users--; s.users > 0 {
-		return nil
-	}
-	last := s.value
-	s.value = *new(T)
-	s.Share.Set(0)
-	return last.Close()
+// Release closes it once it has had no user for Linger.
+func (s *Shared[T]) Release() {
+	time.AfterFunc(s.Linger, func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if s.users--; s.users > 0 {
+			return
+		}
+		if err := s.value.Close(); err != nil {
+			logrus.WithError(err).Warn("cannot unload what the attachments have shared")
+		}
+		s.value = *new(T)
+		s.Share.Set(0)
+	})
 }

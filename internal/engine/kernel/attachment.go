@@ -126,7 +126,7 @@ func (a *attachment) Close() error {
 	a.engine.allowance.Set(0) // Any other attachment renews it.
 	err := a.Owned.Close()
 	if a.tracer != nil {
-		err = errors.Join(err, a.engine.tracer.Release())
+		a.engine.tracer.Release()
 	}
 	return err
 }

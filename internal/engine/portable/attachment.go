@@ -188,7 +188,7 @@ func (a *attachment) Close() error {
 		err = errors.Join(err, a.Disconnect(), a.route.Close())
 	}
 	if a.probes != nil {
-		err = errors.Join(err, a.engine.probes.Release())
+		a.engine.probes.Release()
 	}
 	if a.gauge != nil {
 		err = errors.Join(err, a.gauge.Close())

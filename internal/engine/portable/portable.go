@@ -35,6 +35,7 @@ type Engine struct {
 func New(b *budget.Budget) *Engine {
 	e := &Engine{Store: Store, budget: b, connected: map[*attachment]bool{}}
 	e.probes.Open, e.probes.Share = func() (*pagecache.Probes, error) { return pagecache.Start(b.Limit()) }, b.Share()
+	e.probes.Linger = probesLinger
 	return e
 }
 

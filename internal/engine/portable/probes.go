@@ -16,6 +16,9 @@ import (
 // untestedRetry keeps a self-test that cannot run, as on a disk that hangs, from delaying each start.
 const untestedRetry = 10 * time.Minute
 
+// probesLinger keeps them for a container that follows another: they take ten times as long to load as a policy.
+const probesLinger = 3 * time.Second
+
 // SelfTest is the result of the last check that the probes fit the running kernel.
 type SelfTest string
 
@@ -86,10 +89,9 @@ func (e *Engine) RunSelfTest() error {
 	if err != nil {
 		return err
 	}
-	err = e.probes.prove(running)
-	time.AfterFunc(time.Second, func() { _ = e.probes.Release() }) // Nothing of them is pinned.
-	cpu.TidySoon()
-	return err
+	defer cpu.TidySoon()
+	defer e.probes.Release()
+	return e.probes.prove(running)
 }
 
 // SelfTest returns the last result. Probes that do not even load do not fit either.
