@@ -26,8 +26,6 @@ type Route struct {
 	mappings mappings
 	bell     *Bell
 	watching bool
-	// streamers says when a file got its read-ahead back.
-	streamers map[descriptor]time.Time
 	// countedHits is how many of the slot's the channel has been given, or were an earlier route's.
 	countedHits uint64
 }
@@ -40,7 +38,7 @@ func (p *Probes) Route(cgroup string, cgroupID uint64, channel *Channel, wake fu
 		return nil, err
 	}
 	r := &Route{
-		probes: p, slot: slot, cgroup: cgroup, cgroupID: cgroupID, channel: channel, streamers: map[descriptor]time.Time{},
+		probes: p, slot: slot, cgroup: cgroup, cgroupID: cgroupID, channel: channel,
 		dropper: dropper{mounts: mounts{cgroup: cgroup, held: map[uint32]*hold{}, missing: map[uint32]time.Time{}}, failed: map[file]bool{}},
 		mappings: mappings{
 			adviser: adviser{processes: map[uint32]int{}, planned: map[uint32][]addresses{}},
@@ -139,7 +137,7 @@ func (r *Route) StopQueue() error {
 func (r *Route) Close() error {
 	p := r.probes
 	p.glimpses.remove(r)
-	err := errors.Join(r.Disconnect(), r.Watch(false), r.CountHits(), r.channel.Uncurb(), emptySlot(p.Channels, r.slot), emptySlot(p.Queues, r.slot), r.closeBell())
+	err := errors.Join(r.Disconnect(), r.Watch(false), r.CountHits(), r.channel.uncurbAll(), emptySlot(p.Channels, r.slot), emptySlot(p.Queues, r.slot), r.closeBell())
 	r.dropper.mounts.close()
 	r.mappings.close()
 	p.mu.Lock()

@@ -6,7 +6,6 @@ import (
 	"math/rand/v2"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/test/guest"
@@ -27,18 +26,30 @@ func (b *box) readRuns(t *testing.T, random *rand.Rand) float64 {
 	return float64(b.BytesRead(t)-before) / guest.PageSize / (runs * length)
 }
 
-func (b *box) runUntilCurbed(t *testing.T, random *rand.Rand) {
+// runUntil goes on until so many steps in a row have had little read-ahead, or much.
+func (b *box) runUntil(t *testing.T, random *rand.Rand, curbed bool, steps int) {
 	t.Helper()
-	var ratio float64
-	for range 30 {
-		if ratio = b.readRuns(t, random); ratio < 1.7 {
-			return
+	var ratios []float64
+	for inARow := 0; inARow < steps; {
+		if len(ratios) == 60 {
+			t.Fatalf("each page that is used has read %.1f", ratios)
 		}
-		time.Sleep(100 * time.Millisecond)
-		b.InForce(t)
+		ratio := b.readRuns(t, random)
+		if ratios, inARow = append(ratios, ratio), inARow+1; curbed && ratio >= 1.7 || !curbed && ratio < 3 {
+			inARow = 0
+		}
 	}
-	t.Fatalf("each page that is used still reads %.1f", ratio)
 }
+
+// newThrottledBox takes a limit of io.max.
+func newThrottledBox(t *testing.T, file, limit string) *box {
+	b := newBox(t, file, "auto")
+	b.Set(t, "io.max", guest.Read(t, "/sys/block/vdc/dev")+" "+limit)
+	return b
+}
+
+// Under the first, the bytes take the time. Under the second, the requests do.
+const fewBytes, fewRequests = "rbps=8000000", "riops=500"
 
 func TestShortRunsGetNoLongReadAhead(t *testing.T) {
 	guest.SetReadAhead(t, 2*mib)
@@ -46,8 +57,8 @@ func TestShortRunsGetNoLongReadAhead(t *testing.T) {
 	if ratio := newBox(t, file, "").readRuns(t, random); ratio < 3 {
 		t.Fatalf("Linux reads only %.1f pages for each that is used", ratio)
 	}
-	b := newBox(t, file, "auto")
-	b.runUntilCurbed(t, random)
+	b := newThrottledBox(t, file, fewBytes)
+	b.runUntil(t, random, true, 10)
 
 	t.Run("and a long one gets it back", func(t *testing.T) {
 		const pages = 2048
@@ -61,14 +72,22 @@ func TestShortRunsGetNoLongReadAhead(t *testing.T) {
 	})
 }
 
+func TestReadAheadComesBackWhereItSavedTime(t *testing.T) {
+	guest.OnlyOn(t, engine.Portable)
+	guest.SetReadAhead(t, 2*mib)
+	random, b := rand.New(rand.NewPCG(1, 2)), newThrottledBox(t, newFile(t), fewRequests)
+	b.runUntil(t, random, true, 1)
+	b.runUntil(t, random, false, 3)
+}
+
 func TestADetachGivesReadAheadBack(t *testing.T) {
 	guest.OnlyOn(t, engine.Portable)
 	guest.SetReadAhead(t, 2*mib)
 	random, file := rand.New(rand.NewPCG(1, 2)), newFile(t)
 	for name, killed := range map[string]bool{"by the agent": false, "after its death": true} {
 		t.Run(name, func(t *testing.T) {
-			b := newBox(t, file, "auto")
-			if b.runUntilCurbed(t, random); killed {
+			b := newThrottledBox(t, file, fewBytes)
+			if b.runUntil(t, random, true, 1); killed {
 				guest.StopAgent(t, syscall.SIGKILL)
 				defer guest.StartAgent(t)
 			}

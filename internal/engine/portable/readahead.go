@@ -1,30 +1,113 @@
 package portable
 
 import (
+	"cmp"
+	"errors"
+	"io/fs"
 	"time"
 
+	"github.com/prometheus/procfs"
+
+	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 )
 
-// wasteWatch is the least time between two looks for wasteful files.
-const wasteWatch = 250 * time.Millisecond
+const (
+	// wasteWatch is the least time between two looks at wasteful files.
+	wasteWatch = 100 * time.Millisecond
+	// The wait after read-ahead had to be given back doubles each time.
+	leastCurbRest, mostCurbRest = 30 * time.Second, time.Hour
+)
 
-// curbing is the state of the read-ahead that the agent turns off.
+// curbing turns off read-ahead that goes unused. The little of it that was used has saved waits, so each step is a trial.
 type curbing struct {
-	lookedAt time.Time
-	// refusal is why the last try has failed.
+	nextLook time.Time
+	rest     time.Duration
+	// onTrial is empty between trials.
+	onTrial []pagecache.Reader
+	trial   trial
+	// refusal is why the last trial could not go on. The policy can do without.
 	refusal error
 }
 
-// curbReadAhead keeps a refusal for status, since the policy can go on without.
-func (a *attachment) curbReadAhead(now time.Time) error {
-	var wasteful []pagecache.FileID
-	if sample := a.sample.Load(); sample != nil && a.spec.SteersReadahead() && now.Sub(a.curbing.lookedAt) > wasteWatch {
-		wasteful, a.curbing.lookedAt = sample.Wasteful(), now
+func (c *curbing) backOff(now time.Time) {
+	c.rest = min(max(2*c.rest, leastCurbRest), mostCurbRest)
+	c.nextLook = now.Add(c.rest)
+}
+
+// curbReadAhead returns how soon to look again.
+func (a *attachment) curbReadAhead(now time.Time) (again time.Duration, err error) {
+	c, sample := &a.curbing, a.sample.Load()
+	var step func() error
+	if streamer, found := a.channel.TakeStreamer(); found {
+		readers := append(c.onTrial, streamer) //nolint:gocritic // The trial ends here.
+		c.onTrial, step = nil, func() error { return a.channel.Uncurb(readers...) }
+		c.backOff(now)
+	} else if sample != nil && a.spec.SteersReadahead() && now.After(c.nextLook) {
+		if c.nextLook = now.Add(wasteWatch); len(c.onTrial) > 0 {
+			step = a.continueTrial
+		} else if files := sample.Wasteful(); len(files) > 0 {
+			step = func() error { return a.beginTrial(files) }
+		}
 	}
-	if (len(wasteful) > 0 || a.route.Streaming()) && a.atDisk(func() { a.curbing.refusal = a.route.Curb(wasteful) }) {
-		return engine.ErrNotAttached
+	if step != nil && a.atDisk(func() { c.refusal = step() }) {
+		return 0, engine.ErrNotAttached
+	} else if len(c.onTrial) > 0 {
+		return trialWindow / 2, nil
 	}
-	return nil
+	return engine.CheckupInterval, nil
+}
+
+func (a *attachment) beginTrial(files []pagecache.FileID) error {
+	readers, err := a.route.ReadersOf(files)
+	if len(readers) == 0 {
+		return err
+	}
+	start, err := readPace(a.spec.Cgroup, readers[0])
+	if err == nil {
+		a.curbing.onTrial, a.curbing.trial = readers, trial{start: start}
+	}
+	return err
+}
+
+func (a *attachment) continueTrial() error {
+	c := &a.curbing
+	now, err := readPace(a.spec.Cgroup, c.onTrial[0])
+	outcome := trialAbandoned
+	if err == nil {
+		outcome = c.trial.hear(now)
+	}
+	switch outcome {
+	case trialGoesOn:
+		return nil
+	case trialBegins:
+		if err = a.channel.Curb(c.onTrial); err == nil {
+			return nil
+		}
+	case trialWon:
+		c.onTrial = nil
+		return nil
+	case trialLost:
+		c.backOff(now.at)
+	case trialAbandoned:
+	}
+	readers := c.onTrial
+	c.onTrial = nil
+	return errors.Join(err, a.channel.Uncurb(readers...))
+}
+
+// readPace takes a reader that has ended for one that reads nothing.
+func readPace(dir string, reader pagecache.Reader) (pace, error) {
+	used, usedErr := cgroup.CPUTime(dir)
+	waited, waitedErr := cgroup.DiskWait(dir)
+	process, err := procfs.NewProc(int(reader.Pid))
+	var io procfs.ProcIO
+	if err == nil {
+		io, err = process.IO()
+	}
+	if errors.Is(err, fs.ErrNotExist) {
+		err = nil
+	}
+	return pace{time.Now(), used + waited, int64(io.RChar), int64(io.SyscR)}, cmp.Or(usedErr, waitedErr, err)
 }

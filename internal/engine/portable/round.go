@@ -110,7 +110,8 @@ func (a *attachment) round() (due engine.Due, err error) {
 	if err := a.sweepMappings(memory, flow); err != nil {
 		return due, err
 	}
-	if err := a.curbReadAhead(flow.At); err != nil {
+	tryAgain, err := a.curbReadAhead(flow.At)
+	if err != nil {
 		return due, err
 	}
 	// An earlier agent may have ended in the middle of a trim.
@@ -126,7 +127,7 @@ func (a *attachment) round() (due engine.Due, err error) {
 	if due.Reviewed, err = a.continueReview(); err != nil {
 		return due, err
 	}
-	due.After, due.Behind, due.Reload = min(again, lookAgain), a.resync != nil || a.review != nil || a.outOfSync.Load(), a.needsOtherTables(memory)
+	due.After, due.Behind, due.Reload = min(again, lookAgain, tryAgain), a.resync != nil || a.review != nil || a.outOfSync.Load(), a.needsOtherTables(memory)
 
 	counters, misses := a.channel.Counters(), a.traffic.seen.Misses
 	// A new cgroup gets an early look, so that an escort is there before the limit is reached.

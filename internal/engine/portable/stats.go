@@ -133,7 +133,7 @@ func (a *attachment) hindrance() string {
 	case a.sizing.filled && a.sizing.short:
 		return a.growth.Load().refused
 	case a.curbing.refusal != nil:
-		return fmt.Sprintf("the agent cannot turn wasted read-ahead off (%v); run it as the package does, or lower the disk's read_ahead_kb", a.curbing.refusal)
+		return fmt.Sprintf("the agent cannot turn wasted read-ahead off (%v); lower the disk's read_ahead_kb", a.curbing.refusal)
 	}
 	return ""
 }

@@ -251,7 +251,12 @@ struct files_struct {
 	struct fdtable *fdt;
 };
 
+struct task_io_accounting {
+	u64 syscr;
+};
+
 struct task_struct {
+	struct task_io_accounting ioac;
 	unsigned int flags;
 	int pid, tgid;
 	char comm[16];

@@ -10,11 +10,9 @@ enum reader_limit {
 	READERS = 1024
 };
 
-/* A thread that has read in so many pages in order, with gaps of at most so many, is going through its file. */
-#define STREAM_PAGES 64
+/* A thread is going through its file once so many calls have read it in, in order, with gaps of at most so many pages. */
+#define STREAM_CALLS 16
 #define STREAM_GAP 8
-/* The agent is told again at each doubling, and at least so often. */
-#define STREAM_REMINDER 1024
 
 /* The latest to read in a sampled page of a file, by the file's key. Files share entries. */
 struct last_reader {
@@ -55,10 +53,9 @@ __noinline int note_streamer(struct cachebpf_reader *streamer, u32 inode)
 	return 0;
 }
 
-/* Takes the pages that a thread has read in order, before an insertion and after it. */
-static __always_inline bool shows_stream(u32 before, u32 after)
+static __always_inline u32 reads_called(struct task_struct *task)
 {
-	return after >= STREAM_PAGES && (before ^ after) >= min(before + 1, (u32)STREAM_REMINDER);
+	return bpf_core_field_exists(task->ioac.syscr) ? task->ioac.syscr : 0;
 }
 
 #endif /* PAGECACHE_READER_H */

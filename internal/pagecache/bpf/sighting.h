@@ -15,9 +15,9 @@ struct thread {
 	u32 inserted_since; /* pages */
 	s32 hot_to_skip, unpaid_to_skip;
 	u64 scratch;
-	/* The page_key() after its latest insertion, and the pages that it has inserted in order up to there */
+	/* The page_key() after its latest insertion, the read that made it, and how many led there in order */
 	u64 next_page;
-	u32 in_order;
+	u32 last_call, calls_in_order;
 } __attribute__((aligned(64)));
 
 /* A cache line for each. The loader makes it so long that two threads that run at once seldom share one. */
@@ -181,16 +181,21 @@ static __always_inline void count_if_evicting(struct cachebpf_channel *channel,
 
 /* Wakes the agent for a reader that may need its read-ahead back. */
 static __always_inline void follow_order(struct cachebpf_channel *channel,
-					 const struct sighting *seen, struct thread *thread)
+					 const struct sighting *seen, u32 call,
+					 struct thread *thread)
 {
-	u32 before = seen->page - thread->next_page <= STREAM_GAP ? thread->in_order : 0;
+	bool is_new = call != thread->last_call;
 
+	if (seen->page - thread->next_page > STREAM_GAP)
+		thread->calls_in_order = 0;
 	thread->next_page = seen->page + (1ULL << seen->order);
-	thread->in_order = before + (1U << seen->order);
-	if (!shows_stream(before, thread->in_order))
+	thread->last_call = call;
+	if (!is_new || ++thread->calls_in_order % STREAM_CALLS)
 		return;
 	note_streamer(&channel->streamer, GET(seen->direct, seen->inode->i_ino));
-	WRITE_ONCE(channel->credit, 0);
+	/* One whose file has its read-ahead would keep the agent awake. */
+	if (!(thread->calls_in_order & (thread->calls_in_order - 1)))
+		WRITE_ONCE(channel->credit, 0);
 }
 
 static __always_inline enum sample_kind fate_of(u32 slot, const struct cachebpf_channel *channel,
@@ -302,7 +307,7 @@ static __always_inline void to_channel(u32 slot, struct cachebpf_channel *channe
 		__sync_fetch_and_add(&channel->credit, -pages);
 		count_if_evicting(channel, seen);
 		if (channel->nr_curbed)
-			follow_order(channel, seen, thread);
+			follow_order(channel, seen, reads_called(task), thread);
 		/* Only uses tell one read-ahead from the next. */
 		if (attention_of(slot) == WATCHED)
 			measure_read_ahead(channel, seen, thread);

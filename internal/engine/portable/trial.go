@@ -1,0 +1,58 @@
+package portable
+
+import "time"
+
+const (
+	// A window of a trial lasts at least so long, and for so many reads. A reader that takes longer than the last is not worth one.
+	trialWindow, trialCalls, trialPatience = 300 * time.Millisecond, 100, 10 * time.Second
+	// A trial is lost after so many windows in a row that cost this much of what the one before it did.
+	trialLosses, trialTolerance = 3, 1.03
+)
+
+// pace has the time that a cgroup has spent on a CPU or waiting for a disk, and what one of its processes has read.
+type pace struct {
+	at           time.Time
+	spent        time.Duration
+	bytes, calls int64
+}
+
+type outcome int
+
+const (
+	trialGoesOn outcome = iota
+	// trialBegins says that the change is to be made now.
+	trialBegins
+	trialWon
+	trialLost
+	trialAbandoned
+)
+
+// A trial holds the time that a byte takes after a change against what it took before.
+type trial struct {
+	// start is the window's.
+	start  pace
+	before float64
+	losses int
+}
+
+func (t *trial) hear(now pace) outcome {
+	lasted := now.at.Sub(t.start.at)
+	if lasted < trialWindow || now.calls-t.start.calls < trialCalls || now.bytes <= t.start.bytes {
+		if lasted > trialPatience {
+			return trialAbandoned
+		}
+		return trialGoesOn
+	}
+	cost := float64(now.spent-t.start.spent) / float64(now.bytes-t.start.bytes)
+	switch t.start = now; {
+	case t.before == 0:
+		t.before = cost
+		return trialBegins
+	case cost <= trialTolerance*t.before:
+		return trialWon
+	}
+	if t.losses++; t.losses == trialLosses {
+		return trialLost
+	}
+	return trialGoesOn
+}
