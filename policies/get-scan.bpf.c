@@ -7,8 +7,10 @@
  * What scan threads bring in goes on one list, and all else on another. Each is
  * an approximate LFU, and the scan list is evicted first. A GET claims a folio
  * that a scan brought in; a scan adds nothing to the worth of a GET's folio.
+ * A sketch keeps the counts of the GETs' evicted folios.
  */
 #include <cachebpf.h>
+#include <cachebpf/sketch.h>
 
 CACHEBPF_ABOUT("Evicts what scan threads read before anything that other threads use.",
 	       "Databases that serve point reads and run scans on threads of their own.",
@@ -26,7 +28,16 @@ CACHEBPF_PARAM_THREADS("scan*", "The names of the scan threads, such as scan-*,e
 /* The newest pages of scans stay, since their readers may still be in them. */
 #define SCAN_RESERVE 64ULL
 
+/* The sketch's counts halve after so many turnovers of the GETs' list. */
+#define HALF_LIFE 6
+
 static cachebpf_list gets, scans;
+static u64 evicted; /* pages of the GETs, since the last halving */
+
+static u64 first_get(cachebpf_folio folio)
+{
+	return (cachebpf_sketch_count(cachebpf_folio_key(folio)) + 1) * ONE_USE;
+}
 
 static int get_scan_init(void)
 {
@@ -39,7 +50,7 @@ static void get_scan_added(cachebpf_folio folio)
 {
 	bool scanning = cachebpf_thread_matches();
 
-	cachebpf_folio_set_state(folio, scanning ? SCANNED | ONE_USE : ONE_USE);
+	cachebpf_folio_set_state(folio, scanning ? SCANNED | ONE_USE : first_get(folio));
 	cachebpf_list_add(scanning ? scans : gets, folio, CACHEBPF_TAIL);
 }
 
@@ -55,7 +66,7 @@ static void get_scan_accessed(cachebpf_folio folio)
 			cachebpf_folio_set_state(folio, state + ONE_USE);
 	} else if (scanned) {
 		cachebpf_list_move(gets, folio, CACHEBPF_TAIL);
-		cachebpf_folio_set_state(folio, ONE_USE);
+		cachebpf_folio_set_state(folio, first_get(folio));
 	}
 }
 
@@ -83,6 +94,20 @@ static void get_scan_evict(u64 pages_wanted)
 					   SAMPLE * min(pages_wanted, CACHEBPF_MAX_RANKED));
 }
 
+static void get_scan_removed(cachebpf_folio folio)
+{
+	u64 state = cachebpf_folio_state(folio);
+
+	if (state & SCANNED || !cachebpf_folio_proposed(folio))
+		return;
+	cachebpf_sketch_raise(cachebpf_folio_key(folio), (state + ONE_USE / 2) / ONE_USE);
+	evicted += cachebpf_folio_pages(folio);
+	if (evicted >= HALF_LIFE * cachebpf_capacity()) {
+		evicted = 0;
+		cachebpf_sketch_halve();
+	}
+}
+
 CACHEBPF_POLICY(.policy_init = get_scan_init, .folio_added = get_scan_added,
 		.folio_accessed = get_scan_accessed, .evict_folios = get_scan_evict,
-		.approximate = true);
+		.folio_removed = get_scan_removed, .approximate = true);

@@ -87,7 +87,7 @@ func fillLevelDB(j *Job, dir string, o Options, records, keyBytes int, valueByte
 func levelYCSB(m mix, o Options) Job {
 	return Job{Name: m.name, prepare: func(j *Job, dir string) (generator, error) {
 		records := o.Scale * levelBytes / (levelKeyBytes + levelValueBytes)
-		popular := newZipf(records, m.alpha)
+		popular := newZipf(cmp.Or(o.Scale*m.hot, records), m.alpha)
 		return func(random *rand.Rand) (warm, measured []op.Op) {
 			return halves(m.draw(random, popular, o.Scale*m.ops, levelValueBytes))
 		}, fillLevelDB(j, dir, o, records, levelKeyBytes, func(uint32) int { return levelValueBytes })

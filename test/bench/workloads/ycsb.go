@@ -20,6 +20,8 @@ type mix struct {
 	// latest makes the newest records the popular ones.
 	latest                             bool
 	put, update, insert, ranges, scans float64
+	// hot, unless 0, bounds the records that are ever asked for.
+	hot int
 	// ops are fewer where each is more work.
 	ops int
 }
@@ -38,7 +40,8 @@ func mixNamed(name string) mix {
 	return ycsbMixes[slices.IndexFunc(ycsbMixes, func(m mix) bool { return m.name == name })]
 }
 
-var getScan = mix{name: "get-scan", ops: 200_000, alpha: 1.2, scans: 0.0005}
+// getScan gets records whose blocks fill most of the cache. A record's number says nothing of its place, so a scan may start at a hot one.
+var getScan = mix{name: "get-scan", ops: 200_000, alpha: ycsbAlpha, hot: 1500, scans: 0.0005}
 
 func (m mix) draw(random *rand.Rand, popular zipf, count int, valueBytes uint32) []op.Op {
 	ops, loaded := make([]op.Op, count), uint32(len(popular))
