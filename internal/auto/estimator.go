@@ -68,6 +68,8 @@ type Estimator struct {
 	race *race
 	// resized are observe's, for half and twice the memory.
 	resized []*resized
+	// unwatched counts the requests since the last lap that had all of its hits.
+	unwatched int
 	// idleUses are those since the last eviction, at evictedAt. That is zero while all fits.
 	idleUses  int
 	evictedAt time.Time
@@ -90,6 +92,12 @@ func (e *Estimator) Step(events []pagecache.Sampled, memory Memory, now time.Tim
 		lap := e.take(chunk, e.buffer)
 		if e.buffer, e.idleUses = lap.requests, e.idleUses+len(lap.requests)+lap.untold; lap.evicted {
 			e.idleUses, e.evictedAt = 0, now
+		}
+		// After a turnover of those, the miniatures know nothing that is worth their upkeep.
+		if e.unwatched += len(lap.requests); !lap.unwatched && len(lap.requests) > 0 {
+			e.unwatched = 0
+		} else if float64(e.unwatched) > e.pages {
+			e.Reload()
 		}
 		misses, err := e.run(lap, memory, min(e.room(memory), earlierRoom))
 		if err != nil {

@@ -160,6 +160,20 @@ func TestMiniaturesExistOnlyWhilePagesAreEvicted(t *testing.T) {
 	}
 }
 
+func TestARaceOutlastsOnlyAShortTimeUnwatched(t *testing.T) {
+	f := newFIFO(t, engine.Auto)
+	f.read(t, tracetest.Loop(2*fifoPages).Requests(2*fifoPages))
+	for page := range uint32(2 * fifoPages) {
+		events := []pagecache.Sampled{{Page: page, Fate: pagecache.PageInsertedToRead}, {Page: page, Fate: pagecache.PageEvicted}}
+		if change, err := f.Step(events, f.memory, f.now); change != nil || err != nil || page == fifoPages/2 && !f.Racing() {
+			t.Fatalf("after %d pages: %+v, %v, racing: %t", page, change, err, f.Racing())
+		}
+	}
+	if f.Racing() {
+		t.Error("it is still racing")
+	}
+}
+
 func TestReservesAreLoadedOnlyWhereTheyCouldWin(t *testing.T) {
 	const requests = 12 * fifoPages
 	all := 1 + len(options(t).Candidates)
@@ -167,8 +181,8 @@ func TestReservesAreLoadedOnlyWhereTheyCouldWin(t *testing.T) {
 		pattern tracetest.Pattern
 		lanes   int
 	}{
-		"stream": {tracetest.Loop(requests), 1 + starters},
-		"loop":   {tracetest.Loop(2 * fifoPages), 1 + starters},
+		"stream": {tracetest.Loop(requests), 1 + Starters},
+		"loop":   {tracetest.Loop(2 * fifoPages), 1 + Starters},
 		"skew":   {tracetest.Skewed(1, 12*fifoPages), all},
 	} {
 		f := newFIFO(t, engine.Auto)

@@ -20,8 +20,8 @@ const (
 	reviewShare, behindBy = 0.5, 1.5
 	// clinging is the policy that never lets go of a page that is no longer used.
 	clinging = "mru"
-	// starters is how many of the preferred candidates race from the start.
-	starters = 2
+	// Starters is how many of the preferred candidates race from the start.
+	Starters = 2
 )
 
 // A lane is one policy's miniature cache. One that has dropped out has none.
@@ -65,7 +65,7 @@ func newRace(o Options, chosen string, oneIn, cacheBytes uint64) (*race, error) 
 	// The clinger has nothing stale yet. In a loop's first pass it holds the start, which it needs to show what it can do.
 	r := &race{options: o, lanes: []*lane{{policy: o.Model, cache: model}}, oneIn: oneIn, thrashingReviews: 2}
 	for i, policy := range o.Candidates {
-		if i >= starters && policy.Name != chosen && slices.Contains(preferred, policy.Name) {
+		if i >= Starters && policy.Name != chosen && slices.Contains(preferred, policy.Name) {
 			r.reserves = append(r.reserves, policy)
 		} else if err := r.enter(policy, nil, 1); err != nil {
 			r.close()

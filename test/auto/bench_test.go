@@ -3,11 +3,33 @@
 package auto
 
 import (
+	"os"
 	"slices"
 	"testing"
 
+	"github.com/cachebpf/cachebpf/bpf"
+	"github.com/cachebpf/cachebpf/internal/advice/simulator"
+	"github.com/cachebpf/cachebpf/internal/auto"
+	"github.com/cachebpf/cachebpf/policies"
 	"github.com/cachebpf/cachebpf/test/guest"
 )
+
+// BenchmarkMiniatures gives the CPU time to load the miniatures that a race starts with, and then its reserves.
+func BenchmarkMiniatures(b *testing.B) {
+	model, err := auto.HostModel()
+	guest.Must(b, err)
+	candidates := auto.Candidates(func(p *bpf.Policy) bool { _, err := policies.Builtin(p.Name); return err == nil })
+	for name, lanes := range map[string][]*bpf.Policy{"starters": append(candidates[:auto.Starters:auto.Starters], model), "reserves": candidates[auto.Starters:]} {
+		start := guest.CPUTime(b, os.Getpid())
+		for _, policy := range lanes {
+			cache, err := simulator.OpenMiniature(policy, nil, 1024)
+			guest.Must(b, err)
+			b.Cleanup(cache.Close)
+		}
+		b.ReportMetric(float64(guest.CPUTime(b, os.Getpid())-start), "ns-"+name)
+	}
+	b.ReportMetric(0, "ns/op")
+}
 
 // BenchmarkFollow gives the turnovers of the cache from the start of each phase to auto's first change of course in it.
 // Filling the cache counts as one.

@@ -94,6 +94,24 @@ func TestReadsAreProbedOnlyWhileAPolicyCouldSaveSome(t *testing.T) {
 	b.loopUntilChosen(t, goodAtLoops...)
 }
 
+func TestNothingIsTriedInACacheThatInodesHaveCrowdedOut(t *testing.T) {
+	guest.OnlyOn(t, engine.Portable)
+	b := newBox(t, newFile(t), "auto")
+	// A name that is looked up in vain leaves a dentry, of about 200 bytes.
+	misses := b.Command(t, "sh", "-c", `cd "$0"; seq 34000 | xargs rm -f`, guest.Dir(t))
+	limit := guest.Read(t, string(b.Cgroup)+"/memory.max")
+	b.Set(t, "memory.max", "max")
+	guest.Must(t, misses.Run())
+	b.Set(t, "memory.max", limit)
+	if slab := b.Stat(t, "memory.stat", "slab_reclaimable"); slab < cachePages*guest.PageSize*3/4 {
+		t.Fatalf("there are only %d bytes of slab", slab)
+	}
+	expectUnprobed(t, func() { b.read(t, guest.Pages(0, cachePages/2)) })
+	if s := b.Active(t); s.FallbackEvictions < cachePages || s.Changes != 0 {
+		t.Error(describe(s))
+	}
+}
+
 func TestTheHitsOfAnIdleAutoAreEstimated(t *testing.T) {
 	guest.OnlyOn(t, engine.Portable)
 	const times = 8

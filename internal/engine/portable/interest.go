@@ -14,6 +14,8 @@ const (
 	fullInterest = 256
 	// interestWatch is how often it is looked at while it is roused.
 	interestWatch = time.Second
+	// With so many times the cache in inodes and dentries, the headroom leaves most evictions to the kernel, whatever the policy.
+	crowdingSlab = 2
 )
 
 // interest says whether a cache that auto leaves to the kernel loses enough to be worth
@@ -34,11 +36,19 @@ func (a *attachment) watchIfNeeded(memory cgroup.Reading, now time.Time) (again 
 	if a.policy != nil || a.spec.Mode() != engine.Auto {
 		return engine.CheckupInterval, nil
 	}
-	reads, wakeAt := a.channel.EvictingReads(), uint64(fullInterest)
-	if !memory.Limited() && !a.spec.Controls.Cap.IsSet() { // No policy could act.
+	reads, wakeAt, again := a.channel.EvictingReads(), uint64(fullInterest), engine.CheckupInterval
+	switch {
+	case a.spec.Controls.Cap.IsSet():
+	case !memory.Limited(): // No policy could act.
 		reads, wakeAt = 0, 0
+	case reads > 0:
+		census, err := a.gauge.Census()
+		if err != nil {
+			return 0, err
+		} else if census.Slab > crowdingSlab*census.Cached {
+			reads, wakeAt, again = 0, 0, interestWatch
+		}
 	}
-	again = engine.CheckupInterval
 	if a.interest.note(reads, now); a.interest.roused {
 		again, wakeAt = interestWatch, 0
 	}
