@@ -57,7 +57,7 @@ func TestASharedThingThatFailsToOpenIsTriedAgain(t *testing.T) {
 			}
 			time.Sleep(2 * failureMemory)
 		}
-		release := func(wait time.Duration) { s.Release(); time.Sleep(wait) }
+		release := func(wait time.Duration) { s.Release(); time.Sleep(wait); synctest.Wait() }
 		release(0)
 		release(s.Linger / 2)
 		if _, err := s.Acquire(); err != nil {

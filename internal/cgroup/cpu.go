@@ -33,11 +33,11 @@ func Slack(cpus int) uint64 {
 func DiskWait(dir string) (time.Duration, error) {
 	pressure, err := Read(dir, "io.pressure")
 	var mean float64
-	var total time.Duration
+	var micros int64
 	if err == nil {
-		_, err = fmt.Sscanf(pressure, "some avg10=%f avg60=%f avg300=%f total=%d", &mean, &mean, &mean, &total)
+		_, err = fmt.Sscanf(pressure, "some avg10=%f avg60=%f avg300=%f total=%d", &mean, &mean, &mean, &micros)
 	}
-	return total * time.Microsecond, err
+	return time.Duration(micros) * time.Microsecond, err
 }
 
 // CPUQuota returns the tightest cpu.max from dir up to the root, in CPUs, and the cgroup that has it. It is 0 if there is none.

@@ -41,7 +41,7 @@ func mixNamed(name string) mix {
 }
 
 // getScan gets records whose blocks fill most of the cache. A record's number says nothing of its place, so a scan may start at a hot one.
-var getScan = mix{name: "get-scan", ops: 200_000, alpha: ycsbAlpha, hot: 1500, scans: 0.0005}
+var getScan = mix{name: "get-scan", ops: 200_000, alpha: ycsbAlpha, hot: 4000, scans: 0.0005}
 
 func (m mix) draw(random *rand.Rand, popular zipf, count int, valueBytes uint32) []op.Op {
 	ops, loaded := make([]op.Op, count), uint32(len(popular))
