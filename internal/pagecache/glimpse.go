@@ -49,15 +49,15 @@ func (u *unseen) advance(usedCPU time.Duration) {
 	u.usedCPU = usedCPU
 }
 
-// estimate takes the hits of a glimpse and their CPU time, which is part of what is owed. It returns the hits that went unseen, once it can tell.
+// estimate takes the hits of a glimpse and their CPU time, which is part of what is owed. It returns the hits of all that, once it can tell.
 func (u *unseen) estimate(hits uint64, cpu time.Duration) uint64 {
-	u.owedCPU, u.glimpsedCPU, u.glimpsedHits = max(u.owedCPU-cpu, 0), u.glimpsedCPU+cpu, u.glimpsedHits+hits
+	u.glimpsedCPU, u.glimpsedHits = u.glimpsedCPU+cpu, u.glimpsedHits+hits
 	if u.glimpsedCPU < enoughGlimpsed {
 		return 0
 	}
-	missed := uint64(float64(u.glimpsedHits) * float64(u.owedCPU) / float64(u.glimpsedCPU))
+	all := uint64(float64(u.glimpsedHits) * float64(u.owedCPU) / float64(u.glimpsedCPU))
 	u.owedCPU, u.glimpsedCPU, u.glimpsedHits = 0, 0, 0
-	return missed
+	return all
 }
 
 // read leaves a cgroup that has gone as it was.

@@ -26,7 +26,7 @@ func TestGlimpsesAddUpToTheHitsOfASteadyWorkload(t *testing.T) {
 			u.watched = false
 			work(meanGlimpseGap)
 			cpu, seen := work(glimpseTime)
-			counted += hits + seen + u.estimate(seen, cpu)
+			counted += hits + u.estimate(seen, cpu)
 		}
 		if ratio := float64(counted) / (used.Seconds() * perSecond); ratio < 0.92 || ratio > 1.05 {
 			t.Fatalf("%.3f of the hits were counted", ratio)
@@ -37,7 +37,7 @@ func TestGlimpsesAddUpToTheHitsOfASteadyWorkload(t *testing.T) {
 func TestAGlimpseOfABurstCountsItOnce(t *testing.T) {
 	var u unseen
 	u.advance(glimpseTime)
-	if missed := u.estimate(1000, glimpseTime); missed != 0 {
-		t.Errorf("all of its work was seen, and %d hits were added", missed)
+	if hits := u.estimate(1000, glimpseTime); hits != 1000 {
+		t.Errorf("all of its work was seen, and 1000 hits count as %d", hits)
 	}
 }

@@ -26,7 +26,7 @@ type Route struct {
 	mappings mappings
 	bell     *Bell
 	watching bool
-	// countedHits is how many of the slot's the channel has been given, or were an earlier route's.
+	// countedHits were the slot's at the last CountHits.
 	countedHits uint64
 }
 
@@ -46,10 +46,7 @@ func (p *Probes) Route(cgroup string, cgroupID uint64, channel *Channel, wake fu
 		},
 	}
 	channel.shared.CountOnly = 1
-	if r.countedHits, err = p.hitsOf(slot); err == nil {
-		err = p.Channels.Put(slot, channel.Map)
-	}
-	if err != nil {
+	if err := p.Channels.Put(slot, channel.Map); err != nil {
 		return nil, errors.Join(fmt.Errorf("give the probes a channel: %w", err), r.Close())
 	}
 	p.glimpses.add(r)
@@ -137,7 +134,7 @@ func (r *Route) StopQueue() error {
 func (r *Route) Close() error {
 	p := r.probes
 	p.glimpses.remove(r)
-	err := errors.Join(r.Disconnect(), r.Watch(false), r.CountHits(), r.channel.uncurbAll(), emptySlot(p.Channels, r.slot), emptySlot(p.Queues, r.slot), r.closeBell())
+	err := errors.Join(r.Disconnect(), r.Watch(false), r.channel.uncurbAll(), emptySlot(p.Channels, r.slot), emptySlot(p.Queues, r.slot), r.closeBell())
 	r.dropper.mounts.close()
 	r.mappings.close()
 	p.mu.Lock()

@@ -77,6 +77,9 @@ func (r *Route) Watch(on bool) error {
 	if on == r.watching {
 		return nil
 	}
+	if err := r.CountHits(); err != nil {
+		return err
+	}
 	p, attention := r.probes, unwatched
 	if on {
 		if err := p.sight.hold(); err != nil {
@@ -105,12 +108,14 @@ func (p *Probes) hitsOf(slot probesSlot) (pages uint64, err error) {
 	return pages, nil
 }
 
-// CountHits brings the channel's Hits up to date.
+// CountHits brings the channel's Hits up to date. Those of a glimpse come only as a part of its estimate.
 func (r *Route) CountHits() error {
 	hits, err := r.probes.hitsOf(r.slot)
-	if err == nil {
+	if err != nil {
+		return err
+	} else if r.watching {
 		atomic.AddUint64(&r.channel.shared.UnqueuedHits, hits-r.countedHits)
-		r.countedHits = hits
 	}
-	return err
+	r.countedHits = hits
+	return nil
 }

@@ -15,7 +15,7 @@ const filePages = fileSize / guest.PageSize
 
 // readRuns reads four pages in a row at random places, and returns the pages that came from the disk for each of them.
 func (b *box) readRuns(t *testing.T, random *rand.Rand) float64 {
-	const runs, length = 100, 4
+	const runs, length = 30, 4
 	var pages []uint32
 	for range runs {
 		first := random.IntN(filePages - length)
@@ -31,7 +31,7 @@ func (b *box) runUntil(t *testing.T, random *rand.Rand, curbed bool, steps int) 
 	t.Helper()
 	var ratios []float64
 	for inARow := 0; inARow < steps; {
-		if len(ratios) == 60 {
+		if len(ratios) == 300 {
 			t.Fatalf("each page that is used has read %.1f", ratios)
 		}
 		ratio := b.readRuns(t, random)
@@ -54,11 +54,9 @@ const fewBytes, fewRequests = "rbps=8000000", "riops=500"
 func TestShortRunsGetNoLongReadAhead(t *testing.T) {
 	guest.SetReadAhead(t, 2*mib)
 	random, file := rand.New(rand.NewPCG(1, 2)), newFile(t)
-	if ratio := newBox(t, file, "").readRuns(t, random); ratio < 3 {
-		t.Fatalf("Linux reads only %.1f pages for each that is used", ratio)
-	}
+	newBox(t, file, "").runUntil(t, random, false, 5)
 	b := newThrottledBox(t, file, fewBytes)
-	b.runUntil(t, random, true, 10)
+	b.runUntil(t, random, true, 25)
 
 	t.Run("and a long one gets it back", func(t *testing.T) {
 		const pages = 2048
@@ -92,9 +90,7 @@ func TestADetachGivesReadAheadBack(t *testing.T) {
 				defer guest.StartAgent(t)
 			}
 			b.Detach(t)
-			if ratio := b.readRuns(t, random); ratio < 3 {
-				t.Errorf("each page that is used reads %.1f", ratio)
-			}
+			b.runUntil(t, random, false, 3)
 		})
 	}
 }

@@ -45,7 +45,7 @@ func TestSkippedProbesCountAsLost(t *testing.T) {
 	guest.Write(t, preempt, "full")
 	defer guest.Write(t, preempt, usual)
 	// With no queue, nothing else can be lost.
-	file, a := guest.NewFile(t, guest.Dir(t), fits), guest.NewCgroup(t, limit).Attach(t, "auto")
+	file, a := guest.NewFile(t, guest.Dir(t), fits), guest.NewCgroup(t, limit).Attach(t, "observe")
 	before := api.AskVitals().LostEvents
 	busy := a.Command(t, "taskset", "1", "sh", "-c", `while :; do dd if="$0" of=/dev/null bs=4k status=none; done`, file)
 	must(t, busy.Start())
