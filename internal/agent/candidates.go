@@ -1,6 +1,8 @@
 package agent
 
 import (
+	"slices"
+
 	"github.com/sirupsen/logrus"
 
 	"github.com/cachebpf/cachebpf/bpf"
@@ -36,7 +38,8 @@ func (c *candidates) options() (_ auto.Options, err error) {
 // outdated reports whether options would now give other policies. A broken config changes nothing.
 func (c *candidates) outdated() bool {
 	now, err := c.read()
-	return err == nil && !now.Equal(c.given)
+	same := func(a, b *bpf.Policy) bool { return a.Name == b.Name && a.Digest() == b.Digest() }
+	return err == nil && (!same(now.Model, c.given.Model) || !slices.EqualFunc(now.Candidates, c.given.Candidates, same))
 }
 
 func (c *candidates) exclude(policy *bpf.Policy, why error) {

@@ -71,17 +71,8 @@ func newSampler(spec engine.Spec, policy engine.Attachment, engineName string, q
 	s.candidates = candidates{mode: spec.Mode(), log: s.log, failed: map[string]bool{}}
 	estimate := policy.Estimate()
 	estimate.SavedBytes = cmp.Or(estimate.SavedBytes, new(int64))
-	s.estimator = auto.New(spec.Mode(), estimate, s.options)
+	s.estimator = auto.New(spec.Mode(), estimate, s.candidates.options, func(bytes uint64) error { return memory.Resize(bytes, budget.Wanted) })
 	return s
-}
-
-// options gives the estimator its policies, if the budget has room for their miniatures.
-func (s *sampler) options() (auto.Options, error) {
-	options, err := s.candidates.options()
-	if err == nil {
-		err = s.memory.Resize(s.estimator.MostBytes(options), budget.Wanted)
-	}
-	return options, err
 }
 
 // step takes the sample's events, as far as the cgroup's CPU quota allows. The sample keeps the rest.

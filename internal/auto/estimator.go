@@ -54,6 +54,7 @@ func (c Change) Name() string {
 type Estimator struct {
 	mode    engine.Mode
 	options func() (Options, error)
+	afford  func(bytes uint64) error
 	account
 
 	oneIn uint64
@@ -75,10 +76,10 @@ type Estimator struct {
 	evictedAt time.Time
 }
 
-// New carries on from an estimate. It calls options whenever it has to load miniatures.
-func New(mode engine.Mode, from engine.Estimate, options func() (Options, error)) *Estimator {
+// New carries on from an estimate. It calls options whenever it starts a race, and afford with the kernel memory that all its miniatures are about to take.
+func New(mode engine.Mode, from engine.Estimate, options func() (Options, error), afford func(bytes uint64) error) *Estimator {
 	from.Warning, from.Losing = "", false
-	return &Estimator{mode: mode, options: options, account: account{Estimate: from}}
+	return &Estimator{mode: mode, options: options, afford: afford, account: account{Estimate: from}}
 }
 
 // Step takes the sample's events. It may propose a change, which counts once it is given to Follow.
@@ -205,6 +206,8 @@ func (e *Estimator) Report() engine.Estimate {
 	estimate := e.Estimate
 	if e.mode == engine.Fixed {
 		estimate.Warning, estimate.Losing = e.loss(), e.losing
+	} else if e.race != nil && e.race.refusal != nil {
+		estimate.Warning = fmt.Sprintf("%d of the candidates are not being tried: %v", len(e.race.reserves), e.race.refusal)
 	}
 	return estimate
 }

@@ -83,16 +83,23 @@ func TestAutoComesNearTheBestInTheSimulator(t *testing.T) {
 // A fifo is a real cache of fifoPages, all of which are sampled.
 type fifo struct {
 	*Estimator
-	memory Memory
-	now    time.Time
-	cached []uint32
+	memory           Memory
+	now              time.Time
+	cached           []uint32
+	budget, afforded uint64
 }
 
 const fifoPages = 500
 
 func newFIFO(t *testing.T, mode engine.Mode, allowed ...string) *fifo {
-	f := &fifo{memory: Memory{Room: fifoPages, HostRoom: math.MaxInt32, Other: fifoPages / 2, Limited: true}}
-	f.Estimator = New(mode, engine.NewEstimate(mode), func() (Options, error) { return options(t, allowed...), nil })
+	f := &fifo{memory: Memory{Room: fifoPages, HostRoom: math.MaxInt32, Other: fifoPages / 2, Limited: true}, budget: math.MaxUint64}
+	f.Estimator = New(mode, engine.NewEstimate(mode), func() (Options, error) { return options(t, allowed...), nil }, func(bytes uint64) error {
+		if bytes > f.budget {
+			return errors.New("no room")
+		}
+		f.afforded = bytes
+		return nil
+	})
 	t.Cleanup(f.Close)
 	if oneIn := f.Restart(f.memory).OneIn; oneIn != 1 || !f.Fits(f.memory) {
 		t.Fatalf("one page in %d", oneIn)
@@ -151,7 +158,7 @@ func TestMiniaturesExistOnlyWhilePagesAreEvicted(t *testing.T) {
 	if f.read(t, tracetest.Loop(fifoPages).Requests(4*fifoPages)); f.Bytes() != 0 {
 		t.Errorf("%d bytes while all fits", f.Bytes())
 	}
-	if f.read(t, tracetest.Loop(2*fifoPages).Requests(6*fifoPages)); f.Bytes() == 0 || f.Bytes() > f.MostBytes(options(t, "mru")) || f.Chosen != "mru" {
+	if f.read(t, tracetest.Loop(2*fifoPages).Requests(6*fifoPages)); f.Bytes() == 0 || f.Bytes() > f.afforded || f.Chosen != "mru" {
 		t.Errorf("%d bytes in a loop, with %s chosen", f.Bytes(), f.Chosen)
 	}
 	changes := f.read(t, tracetest.Loop(fifoPages/2).Requests(2*patience))
@@ -189,6 +196,18 @@ func TestReservesAreLoadedOnlyWhereTheyCouldWin(t *testing.T) {
 		if f.read(t, c.pattern.Requests(requests)); len(f.race.lanes) != c.lanes {
 			t.Errorf("%s: %d lanes with %s chosen, want %d", name, len(f.race.lanes), f.Chosen, c.lanes)
 		}
+	}
+}
+
+func TestARaceGoesOnWithoutReservesThatHaveNoRoom(t *testing.T) {
+	f, skewed := newFIFO(t, engine.Auto), tracetest.Skewed(1, 12*fifoPages)
+	f.budget = (1 + Starters) * engine.ProgramBytes
+	if f.read(t, skewed.Requests(12*fifoPages)); len(f.race.lanes) != 1+Starters || !strings.Contains(f.Report().Warning, "no room") {
+		t.Errorf("%d lanes, and %+v", len(f.race.lanes), f.Report())
+	}
+	f.budget = math.MaxUint64
+	if f.read(t, skewed.Requests(4*fifoPages)); len(f.race.reserves) > 0 || f.Report().Warning != "" {
+		t.Errorf("%d lanes with room, and %+v", len(f.race.lanes), f.Report())
 	}
 }
 
@@ -239,10 +258,10 @@ func TestALoadThatTheHostFailsCostsNoCandidateItsPlace(t *testing.T) {
 	if err := unix.Setrlimit(unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: uint64(len(open)) + 18, Max: before.Max}); err != nil {
 		t.Fatal(err)
 	}
-	r, err := newRace(o, engine.KernelsOwn, 1, 1<<30)
+	r, err := newRace(o, 1, 1<<30)
 	if err == nil {
 		defer r.close()
-		err = r.enterReserves(nil, 1)
+		err = r.enter(o.Candidates, nil, 1)
 	}
 	if restoreErr := unix.Setrlimit(unix.RLIMIT_NOFILE, &before); restoreErr != nil || !errors.Is(err, unix.EMFILE) || strings.Contains(err.Error(), o.Model.Name) {
 		t.Errorf("got %v, %v", err, restoreErr)

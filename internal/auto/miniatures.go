@@ -26,30 +26,33 @@ func (e *Estimator) load(lap lap, memory Memory) error {
 	if !needsRace && !needsResized && !needsReserves {
 		return nil
 	}
-	options, err := e.options()
-	if err != nil {
-		return err
-	}
-	if e.race != nil && !options.Equal(e.race.options) {
-		e.Reload()
-		needsRace, needsReserves = true, false
-	}
 	// The ledger has taken the lap already, but the miniatures have yet to.
 	warmup := e.warmup(slices.Concat(e.backlog, lap.requests))
 	warmup = warmup[:len(warmup)-len(lap.requests)]
-	if needsResized {
+	if needsReserves {
+		return e.loadReserves(warmup, memory)
+	}
+	options, err := e.options()
+	if err == nil && needsResized {
 		err = e.loadResized(options, warmup, memory)
 	}
 	if err == nil && needsRace {
 		err = e.loadRace(options, warmup, memory)
-	} else if err == nil && needsReserves {
-		err = e.race.enterReserves(warmup, e.rivalPages(memory))
 	}
 	return err
 }
 
+// makeRoom asks for the memory of so many more miniatures.
+func (e *Estimator) makeRoom(miniatures int) error {
+	return e.afford(e.Bytes() + uint64(miniatures)*engine.ProgramBytes)
+}
+
 func (e *Estimator) loadResized(options Options, warmup []simulator.Request, memory Memory) error {
-	for _, r := range []*resized{{factor: 0.5, total: &e.ReadBytesHalfMemory}, {factor: 2, total: &e.ReadBytesDoubleMemory}} {
+	both := []*resized{{factor: 0.5, total: &e.ReadBytesHalfMemory}, {factor: 2, total: &e.ReadBytesDoubleMemory}}
+	if err := e.makeRoom(len(both)); err != nil {
+		return err
+	}
+	for _, r := range both {
 		if err := r.open(options.Model, memory, e.oneIn); err != nil {
 			return err
 		}
@@ -62,11 +65,29 @@ func (e *Estimator) loadResized(options Options, warmup []simulator.Request, mem
 }
 
 func (e *Estimator) loadRace(options Options, warmup []simulator.Request, memory Memory) (err error) {
-	if e.race, err = newRace(options, e.Chosen, e.oneIn, (memory.Cached+e.room(memory))*page.Size); err != nil {
+	first, reserves := options.split(e.Chosen)
+	if err := e.makeRoom(1 + len(first)); err != nil {
 		return err
 	}
-	_, err = e.race.replay(warmup, e.pages, e.rivalPages(memory))
+	if e.race, err = newRace(options, e.oneIn, (memory.Cached+e.room(memory))*page.Size); err != nil {
+		return err
+	}
+	if _, err = e.race.replayLane(kernelLane, warmup, e.pages); err == nil {
+		err = e.race.enter(first, warmup, e.rivalPages(memory))
+	}
+	e.race.reserves = reserves
+	e.race.follow(e.Chosen)
 	return err
+}
+
+// loadReserves lets the race go on without them while there is no room.
+func (e *Estimator) loadReserves(warmup []simulator.Request, memory Memory) error {
+	r, reserves := e.race, e.race.reserves
+	if r.wantsReserves, r.refusal = false, e.makeRoom(len(reserves)); r.refusal != nil {
+		return nil //nolint:nilerr // Report has it.
+	}
+	r.reserves = nil
+	return r.enter(reserves, warmup, e.rivalPages(memory))
 }
 
 // Racing reports whether the miniatures of the Options are loaded.
@@ -81,19 +102,10 @@ func (e *Estimator) Reload() {
 }
 
 // Bytes is the kernel memory of the miniatures.
-func (e *Estimator) Bytes() uint64 {
-	if e.race == nil {
-		return e.resizedBytes()
+func (e *Estimator) Bytes() (bytes uint64) {
+	if e.race != nil {
+		bytes = e.race.bytes()
 	}
-	return e.resizedBytes() + e.race.bytes()
-}
-
-// MostBytes is about what that comes to with a lane for each of the options.
-func (e *Estimator) MostBytes(o Options) uint64 {
-	return e.resizedBytes() + uint64(1+len(o.Candidates))*engine.ProgramBytes
-}
-
-func (e *Estimator) resizedBytes() (bytes uint64) {
 	for _, r := range e.resized {
 		bytes += r.cache.Bytes()
 	}

@@ -36,10 +36,19 @@ func HostModel() (*bpf.Policy, error) {
 	return policies.Builtin(policies.ClassicLRU)
 }
 
-// Equal reports whether both have the same policies.
-func (o Options) Equal(other Options) bool {
-	same := func(a, b *bpf.Policy) bool { return a.Name == b.Name && a.Digest() == b.Digest() }
-	return same(o.Model, other.Model) && slices.EqualFunc(o.Candidates, other.Candidates, same)
+// Starters is how many of the preferred candidates race from the start.
+const Starters = 2
+
+// split leaves as reserves all but the Starters, custom policies, and the one that is chosen already.
+func (o Options) split(chosen string) (first, reserves []*bpf.Policy) {
+	for i, policy := range o.Candidates {
+		if i < Starters || policy.Name == chosen || !slices.Contains(preferred, policy.Name) {
+			first = append(first, policy)
+		} else {
+			reserves = append(reserves, policy)
+		}
+	}
+	return first, reserves
 }
 
 // Candidates picks those that auto tries from the policies of the catalogue that are allowed.

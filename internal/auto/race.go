@@ -20,8 +20,6 @@ const (
 	reviewShare, behindBy = 0.5, 1.5
 	// clinging is the policy that never lets go of a page that is no longer used.
 	clinging = "mru"
-	// Starters is how many of the preferred candidates race from the start.
-	Starters = 2
 )
 
 // A lane is one policy's miniature cache. One that has dropped out has none.
@@ -35,16 +33,19 @@ type lane struct {
 // A race runs the same sample through the kernel's policy and its rivals, and judges them.
 type race struct {
 	judge
-	options Options
-	lanes   []*lane
+	lanes []*lane
 	// reserves have no lane yet. Each takes long to load, and has nothing to add in a stream or a plain loop.
 	reserves      []*bpf.Policy
 	wantsReserves bool
-	oneIn         uint64
+	// refusal is why they got none when they were last wanted.
+	refusal error
+	oneIn   uint64
 	// reads, and those of them that really missed, count since the last review.
 	reads, missed float64
 	// thrashingReviews counts those in a row that have found the real cache thrashing.
 	thrashingReviews uint
+	// dropOut is told of each rival that fails.
+	dropOut func(*bpf.Policy, error)
 }
 
 // openModel makes a miniature of the kernel's own policy, for a real cache of about so many bytes.
@@ -56,51 +57,36 @@ func openModel(model *bpf.Policy, oneIn, cacheBytes, tablePages uint64) (*simula
 	return simulator.OpenMiniature(model, params, tablePages)
 }
 
-// newRace gives a lane to the starters, to custom policies, and to the one that is chosen already.
-func newRace(o Options, chosen string, oneIn, cacheBytes uint64) (*race, error) {
+// newRace has only the model's lane.
+func newRace(o Options, oneIn, cacheBytes uint64) (*race, error) {
 	model, err := openModel(o.Model, oneIn, cacheBytes, maxPages)
 	if err != nil {
 		return nil, err
 	}
 	// The clinger has nothing stale yet. In a loop's first pass it holds the start, which it needs to show what it can do.
-	r := &race{options: o, lanes: []*lane{{policy: o.Model, cache: model}}, oneIn: oneIn, thrashingReviews: 2}
-	for i, policy := range o.Candidates {
-		if i >= Starters && policy.Name != chosen && slices.Contains(preferred, policy.Name) {
-			r.reserves = append(r.reserves, policy)
-		} else if err := r.enter(policy, nil, 1); err != nil {
-			r.close()
-			return nil, err
+	return &race{lanes: []*lane{{policy: o.Model, cache: model}}, oneIn: oneIn, dropOut: o.DropOut, thrashingReviews: 2}, nil
+}
+
+// enter gives each rival a lane, which starts with some requests in a cache of so many pages.
+func (r *race) enter(rivals []*bpf.Policy, warmup []simulator.Request, pages float64) error {
+	for _, policy := range rivals {
+		cache, err := simulator.OpenMiniature(policy, nil, maxPages)
+		if engine.IsFault(err) {
+			r.dropOut(policy, err)
+			continue
+		} else if err != nil {
+			return err
+		}
+		if policy.Name == clinging {
+			r.clinger = len(r.lanes)
+		}
+		r.lanes = append(r.lanes, &lane{policy: policy, cache: cache})
+		r.admit()
+		if _, err := r.replayLane(len(r.lanes)-1, warmup, pages); err != nil {
+			return err
 		}
 	}
-	r.follow(chosen)
-	return r, nil
-}
-
-// enter gives a rival a lane, which starts with some requests in a cache of so many pages.
-func (r *race) enter(policy *bpf.Policy, warmup []simulator.Request, pages float64) error {
-	cache, err := simulator.OpenMiniature(policy, nil, maxPages)
-	if engine.IsFault(err) {
-		r.options.DropOut(policy, err)
-		return nil
-	} else if err != nil {
-		return err
-	}
-	if policy.Name == clinging {
-		r.clinger = len(r.lanes)
-	}
-	r.lanes = append(r.lanes, &lane{policy: policy, cache: cache})
-	if r.admit(); len(warmup) > 0 {
-		_, err = r.replayLane(len(r.lanes)-1, warmup, pages)
-	}
-	return err
-}
-
-func (r *race) enterReserves(warmup []simulator.Request, pages float64) (err error) {
-	for ; len(r.reserves) > 0 && err == nil; r.reserves = r.reserves[1:] {
-		err = r.enter(r.reserves[0], warmup, pages)
-	}
-	r.wantsReserves = false
-	return err
+	return nil
 }
 
 // fit gives a miniature its share of a cache.
@@ -183,7 +169,7 @@ func (r *race) withdraw(i int, why error) {
 	if l := r.lanes[i]; l.cache != nil {
 		l.cache.Close()
 		l.cache = nil
-		r.options.DropOut(l.policy, why)
+		r.dropOut(l.policy, why)
 	}
 }
 

@@ -6,7 +6,6 @@ import (
 	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/internal/advice/simulator"
 	"github.com/cachebpf/cachebpf/internal/advice/trace"
-	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/page"
 	"github.com/cachebpf/cachebpf/policies"
 )
@@ -21,12 +20,12 @@ func Run(policy *bpf.Policy, o Options, t *trace.Trace, config simulator.Config)
 	s := &simulated{oneIn: sampleFor(pages)}
 	s.pages = float64(pages) / float64(s.oneIn)
 	var err error
-	if s.race, err = newRace(o, engine.KernelsOwn, s.oneIn*t.Sample(), config.Pages*page.Size); err != nil {
+	if s.race, err = newRace(o, s.oneIn*t.Sample(), config.Pages*page.Size); err != nil {
 		return simulator.Result{}, err
 	}
 	defer s.close()
-	// A real reserve is warmed with the requests that came before it.
-	if err := s.enterReserves(nil, s.pages); err != nil {
+	// None is held in reserve, since a real one is warmed with the requests that came before it.
+	if err := s.enter(o.Candidates, nil, s.pages); err != nil {
 		return simulator.Result{}, err
 	}
 	config.Steer = s.steer
