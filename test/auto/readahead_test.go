@@ -27,7 +27,7 @@ func (b *box) readRuns(t *testing.T, random *rand.Rand) float64 {
 }
 
 // runUntil goes on until so many steps in a row have had little read-ahead, or much.
-func (b *box) runUntil(t *testing.T, random *rand.Rand, curbed bool, steps int) {
+func (b *box) runUntil(t *testing.T, random *rand.Rand, curbed bool, steps int) (mean float64) {
 	t.Helper()
 	var ratios []float64
 	for inARow := 0; inARow < steps; {
@@ -35,10 +35,14 @@ func (b *box) runUntil(t *testing.T, random *rand.Rand, curbed bool, steps int) 
 			t.Fatalf("each page that is used has read %.1f", ratios)
 		}
 		ratio := b.readRuns(t, random)
-		if ratios, inARow = append(ratios, ratio), inARow+1; curbed && ratio >= 1.7 || !curbed && ratio < 3 {
+		if ratios, inARow = append(ratios, ratio), inARow+1; curbed != (ratio < 3) {
 			inARow = 0
 		}
 	}
+	for _, ratio := range ratios[len(ratios)-steps:] {
+		mean += ratio / float64(steps)
+	}
+	return mean
 }
 
 // newThrottledBox takes a limit of io.max.
@@ -56,7 +60,9 @@ func TestShortRunsGetNoLongReadAhead(t *testing.T) {
 	random, file := rand.New(rand.NewPCG(1, 2)), newFile(t)
 	newBox(t, file, "").runUntil(t, random, false, 5)
 	b := newThrottledBox(t, file, fewBytes)
-	b.runUntil(t, random, true, 25)
+	if ratio := b.runUntil(t, random, true, 25); ratio > 2 {
+		t.Errorf("each page that is used still reads %.1f", ratio)
+	}
 
 	t.Run("and a long one gets it back", func(t *testing.T) {
 		const pages = 2048

@@ -86,16 +86,17 @@ static __always_inline void __cachebpf_begin_run(struct __cachebpf_steering *fil
 	file->run_pages /= 2;
 }
 
-/* Bounds a window that Linux starts ahead of a reader, after so many pages of its run. */
+/* Bounds a window that Linux starts ahead of a reader, after so many pages of its run, and so many used. */
 static __always_inline u32 __cachebpf_fit_to_runs(struct __cachebpf_steering *file, u32 before,
-						  u32 pages)
+						  u32 used, u32 pages)
 {
 	u32 usual = file->run_pages / (file->runs ?: 1U) + 1;
 
 	if (file->runs < __CACHEBPF_ENOUGH_RUNS || usual > __CACHEBPF_LONG_RUN / 2 ||
 	    before == __CACHEBPF_LONG_RUN)
 		return pages;
-	return min(before > 2 * usual ? 2 * before : max(usual - min(before, usual), 1U), pages);
+	/* Once the reader is past the usual end, windows grow again as fast as Linux's do. */
+	return min(used > usual ? 4 * (used - usual) : max(usual - min(before, usual), 1U), pages);
 }
 
 /* `nearby` counts the cached pages around a fault, if all of its file would fit in free memory. */
@@ -108,9 +109,12 @@ static __always_inline u32 __cachebpf_steer(u64 file, u64 index, u32 offered, u3
 	bool follows = end->tag == place >> 32, by_read = kind == __CACHEBPF_WINDOW_READ;
 	u32 pages = offered, before = 0, used = 0;
 
-	if (kind == __CACHEBPF_WINDOW_CODE || !index)
+	if (kind == __CACHEBPF_WINDOW_CODE)
 		return offered;
-	if (follows) {
+	if (!index) { /* Most who start there read on to the end. */
+		follows = true;
+		by_read = false;
+	} else if (follows) {
 		steering->followed += end->first && steering->followed < 255;
 		pages = min(4U * end->pages, offered);
 		end->tag = 0;
@@ -133,7 +137,7 @@ static __always_inline u32 __cachebpf_steer(u64 file, u64 index, u32 offered, u3
 			__cachebpf_begin_run(steering);
 	}
 	if (by_read && kind == __CACHEBPF_WINDOW_AHEAD)
-		pages = __cachebpf_fit_to_runs(steering, before, pages);
+		pages = __cachebpf_fit_to_runs(steering, before, used, pages);
 
 	/* The kernel's own window for a fault lies around it, and a smaller one starts there. */
 	index += kind == __CACHEBPF_WINDOW_FAULT && pages == offered ? pages / 2 : pages;
