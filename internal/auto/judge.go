@@ -81,13 +81,8 @@ func (j *judge) follow(contender int) {
 	j.followed, j.tenure = contender, 0
 }
 
-// admit adds a contender, which is taken to have done as the followed one has.
-func (j *judge) admit() {
-	for i := range j.history {
-		p := &j.history[i]
-		p.misses = append(p.misses, p.misses[j.followed])
-	}
-}
+// startOver is for a new contender, which would be at a disadvantage beside those with a past.
+func (j *judge) startOver() { j.history, j.tenure, j.onTrial = nil, 0, 0 }
 
 func (j *judge) clings(contender int) bool { return contender == j.clinger && contender != kernelLane }
 

@@ -81,7 +81,7 @@ func (r *race) enter(rivals []*bpf.Policy, warmup []simulator.Request, pages flo
 			r.clinger = len(r.lanes)
 		}
 		r.lanes = append(r.lanes, &lane{policy: policy, cache: cache})
-		r.admit()
+		r.startOver()
 		if _, err := r.replayLane(len(r.lanes)-1, warmup, pages); err != nil {
 			return err
 		}

@@ -2,7 +2,12 @@
 // policy at a cgroup's limit, so a little memory is kept free under it. Nothing here does any I/O.
 package headroom
 
-import "github.com/cachebpf/cachebpf/internal/page"
+import (
+	"math"
+	"time"
+
+	"github.com/cachebpf/cachebpf/internal/page"
+)
 
 const (
 	// Random reads leave an eightieth of the cache free, or a twentieth up to this.
@@ -19,6 +24,8 @@ const (
 	overrunOneIn, streamingOverrunOneIn, waryOverrunOneIn = 128, 512, 4096
 	// The margin starts at 1/64 of the cache, or a sixteenth up to this.
 	smallFirstMargin = 2 << 20
+	// longStall is how late a round may come without a reclaim in a wary cgroup.
+	longStall = 64 * time.Millisecond
 	// maxCredit bounds how late the agent learns of memory that is not page cache.
 	maxCredit = 64 << 20
 )
@@ -29,6 +36,9 @@ type headroom struct {
 	Free, Batch uint64
 	// margin is for what is inserted between a wake-up and its round.
 	margin float64
+	// pace is what was inserted in about the longStall before pacedAt.
+	pace    float64
+	pacedAt time.Time
 	// Wary says that even one reclaim by the kernel would cost writes, or kept pages.
 	Wary, Streaming bool
 }
@@ -51,6 +61,12 @@ func (h *headroom) learn(inserted, reclaimed uint64) {
 	h.margin = max(0, h.margin-float64(inserted)/oneIn)
 }
 
+// notePace takes the insertions since the last call to have come evenly.
+func (h *headroom) notePace(inserted uint64, now time.Time) {
+	stalls := max(float64(now.Sub(h.pacedAt))/float64(longStall), 1e-9)
+	h.pace, h.pacedAt = h.pace*math.Exp(-stalls)-float64(inserted)*math.Expm1(-stalls)/stalls, now
+}
+
 // fit sizes the headroom for a cache, into which the kernel inserts up to readAhead pages in one go.
 func (h *headroom) fit(cache, readAhead uint64) {
 	if h.Batch == 0 {
@@ -60,7 +76,7 @@ func (h *headroom) fit(cache, readAhead uint64) {
 	least := min(readAhead+min(max(readAhead, page.Count(minSlack)), page.Count(maxSlack)), cache/4)
 	most := max(min(cache/8, max(cache/20, page.Count(smallStreamingHeadroom))), least, min(readAhead*3/2, cache/4))
 	if h.Wary { // It cannot wait to learn from an overrun.
-		h.margin = max(h.margin, float64(page.Count(smallStreamingHeadroom)))
+		h.margin = max(h.margin, min(h.pace, float64(page.Count(smallStreamingHeadroom))))
 	}
 	h.margin = min(h.margin, float64(most))
 	if h.Streaming = readAhead >= page.Count(streamingReadAhead); h.Streaming {

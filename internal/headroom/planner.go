@@ -77,6 +77,7 @@ func (p *Planner) Wanted(memory cgroup.Reading, f Flow, look Lookout) (uint64, e
 	}
 	cache := f.Tracked + memory.Room
 	p.Wary = f.Guarded || p.dirty
+	p.notePace(f.Inserted, f.At)
 	if p.fit(cache, f.ReadAhead); f.Guarded {
 		p.widen(cache, f.ReadAhead)
 	}

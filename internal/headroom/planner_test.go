@@ -17,6 +17,8 @@ type model struct {
 	now                                     time.Time
 	// The reader takes window pages at a time, and has so many ahead of it. The agent comes late pages after its wake-up.
 	window, ahead, late uint64
+	// Each window takes so long.
+	windowTime time.Duration
 
 	credit               int64
 	since                Flow
@@ -49,6 +51,7 @@ func (m *model) round() {
 func (m *model) read(pages uint64) {
 	for range pages / m.window {
 		m.cached, m.since.Inserted, m.credit, m.ahead = m.cached+m.window, m.since.Inserted+m.window, m.credit-int64(m.window), page.Less(m.ahead, m.window)
+		m.now = m.now.Add(m.windowTime)
 		if m.charge(); m.credit+int64(m.late) <= 0 {
 			m.round()
 		}
@@ -163,6 +166,16 @@ func TestAWritersStreamOutlastsAStallOfTheAgent(t *testing.T) {
 	m.late = page.Count(6 << 20)
 	if m.read(m.limit); m.byKernel > 0 || !m.Hurried {
 		t.Errorf("the kernel evicted %d pages; %+v", m.byKernel, m.Planner)
+	}
+}
+
+func TestAWritersHeadroomFollowsItsPace(t *testing.T) {
+	for mibPerSecond, want := range map[time.Duration]struct{ least, most uint64 }{16: {1 << 20, 3 << 20}, 64: {7 << 19, 5 << 20}, 1024: {7 << 20, 8 << 20}} {
+		m := &model{limit: page.Count(64 << 20), dirty: page.Count(manyDirty), window: page.Count(streamingReadAhead), ahead: 1 << 40}
+		m.windowTime = streamingReadAhead * time.Second / (mibPerSecond << 20)
+		if m.read(4 * m.limit); m.Free < page.Count(want.least) || m.Free > page.Count(want.most) || m.byKernel > 0 {
+			t.Errorf("at %d MiB a second, %d pages are kept free, and the kernel has evicted %d", mibPerSecond, m.Free, m.byKernel)
+		}
 	}
 }
 
