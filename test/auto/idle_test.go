@@ -34,25 +34,17 @@ func readsAreProbed(t *testing.T) bool {
 	return false
 }
 
-// expectUnprobed does some work again and again. A glimpse may fall into a few of those times.
+// expectUnprobed does some work until it has gone unprobed many times in a row. A glimpse may come between.
 func expectUnprobed(t *testing.T, work func()) {
 	t.Helper()
 	guest.Eventually(t, func() error {
-		if readsAreProbed(t) {
-			return fmt.Errorf("reads are probed")
+		for times := range 16 {
+			if work(); readsAreProbed(t) {
+				return fmt.Errorf("reads are probed after %d times", times)
+			}
 		}
 		return nil
 	})
-	const times = 16
-	var probed int
-	for range times {
-		if work(); readsAreProbed(t) {
-			probed++
-		}
-	}
-	if probed > times/4 {
-		t.Errorf("reads were probed %d times of %d", probed, times)
-	}
 }
 
 func TestReadsAreProbedOnlyWhileAPolicyCouldSaveSome(t *testing.T) {

@@ -25,8 +25,8 @@ func TestOnAHost(t *testing.T) {
 	if runs := regexp.MustCompile(`"read_bytes":5\d{7},`).FindAllString(results, -1); len(runs) != 5 {
 		t.Errorf("want two baselines and three policies that read 50 to 60 MB, got:\n%s", results)
 	}
-	if page := guest.Read(t, out+"/README.md"); !regexp.MustCompile(`\| portable \| \d`).MatchString(page) {
-		t.Errorf("the page lacks the policies' memory:\n%s", page)
+	if page := guest.Read(t, out+"/README.md"); !regexp.MustCompile(`\| growth-1x \| .lhd. \| \+\d`).MatchString(page) {
+		t.Errorf("the page lacks the policies' costs:\n%s", page)
 	}
 	left, _ := os.ReadDir(data)
 	if _, err := os.Stat(config.Path); err == nil || len(left) > 0 || guest.Read(t, mglru) != before {

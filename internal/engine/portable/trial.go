@@ -5,8 +5,10 @@ import "time"
 const (
 	// A window of a trial lasts at least so long, and for so many reads. A reader that takes longer than the last is not worth one.
 	trialWindow, trialCalls, trialPatience = 300 * time.Millisecond, 100, 10 * time.Second
-	// A trial is lost after so many windows in a row that cost this much of what the one before it did.
-	trialLosses, trialTolerance = 3, 1.03
+	// Chance only adds time, so the best of a few windows counts: of so many before the change, and so many after it.
+	windowsBefore, windowsAfter = 2, 3
+	// A change may take this much of the earlier time.
+	trialTolerance = 1.03
 )
 
 // pace has the time that a cgroup has spent on a CPU or waiting for a disk, and what one of its processes has read.
@@ -30,9 +32,9 @@ const (
 // A trial holds the time that a byte takes after a change against what it took before.
 type trial struct {
 	// start is the window's.
-	start  pace
-	before float64
-	losses int
+	start   pace
+	before  float64
+	windows int
 }
 
 func (t *trial) hear(now pace) outcome {
@@ -44,14 +46,15 @@ func (t *trial) hear(now pace) outcome {
 		return trialGoesOn
 	}
 	cost := float64(now.spent-t.start.spent) / float64(now.bytes-t.start.bytes)
-	switch t.start = now; {
-	case t.before == 0:
+	if t.start, t.windows = now, t.windows+1; t.windows == 1 || t.windows <= windowsBefore && cost < t.before {
 		t.before = cost
-		return trialBegins
-	case cost <= trialTolerance*t.before:
-		return trialWon
 	}
-	if t.losses++; t.losses == trialLosses {
+	switch {
+	case t.windows == windowsBefore:
+		return trialBegins
+	case t.windows > windowsBefore && cost <= trialTolerance*t.before:
+		return trialWon
+	case t.windows == windowsBefore+windowsAfter:
 		return trialLost
 	}
 	return trialGoesOn

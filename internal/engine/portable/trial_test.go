@@ -14,16 +14,18 @@ func TestATrialGoesByTheTimeThatAByteTakes(t *testing.T) {
 	usual, slow, idle := window{1000, time.Millisecond}, window{500, 2 * time.Millisecond}, window{}
 	for name, c := range map[string]struct {
 		windows []window
-		want    []outcome
+		// want follows the windows before the change.
+		want []outcome
 	}{
-		"faster":           {[]window{slow, usual}, []outcome{trialBegins, trialWon}},
-		"fewer reads":      {[]window{usual, {200, time.Millisecond}}, []outcome{trialBegins, trialWon}},
-		"slower":           {[]window{usual, slow, slow, slow}, []outcome{trialBegins, trialGoesOn, trialGoesOn, trialLost}},
-		"slower by chance": {[]window{usual, slow, usual}, []outcome{trialBegins, trialGoesOn, trialWon}},
-		"too few to tell":  {[]window{usual, {trialCalls - 1, time.Microsecond}}, []outcome{trialBegins, trialGoesOn}},
+		"faster":                {[]window{slow, slow, usual}, []outcome{trialWon}},
+		"fewer reads":           {[]window{usual, usual, {200, time.Millisecond}}, []outcome{trialWon}},
+		"slower":                {[]window{usual, usual, slow, slow, slow}, []outcome{trialGoesOn, trialGoesOn, trialLost}},
+		"slower by chance":      {[]window{usual, usual, slow, usual}, []outcome{trialGoesOn, trialWon}},
+		"slow before by chance": {[]window{usual, slow, slow, slow, slow}, []outcome{trialGoesOn, trialGoesOn, trialLost}},
+		"too few to tell":       {[]window{usual, usual, {trialCalls - 1, time.Microsecond}}, []outcome{trialGoesOn}},
 		"the reader stops": {
-			append([]window{usual}, slices.Repeat([]window{idle}, 11)...),
-			slices.Concat([]outcome{trialBegins}, slices.Repeat([]outcome{trialGoesOn}, 10), []outcome{trialAbandoned}),
+			append([]window{usual, usual}, slices.Repeat([]window{idle}, 11)...),
+			append(slices.Repeat([]outcome{trialGoesOn}, 10), trialAbandoned),
 		},
 	} {
 		var tr trial
@@ -33,8 +35,8 @@ func TestATrialGoesByTheTimeThatAByteTakes(t *testing.T) {
 			now = pace{now.at.Add(time.Second), now.spent + time.Duration(w.calls)*w.each, now.bytes + 4096*w.calls, now.calls + w.calls}
 			got = append(got, tr.hear(now))
 		}
-		if !slices.Equal(got, c.want) {
-			t.Errorf("%s: got %v, want %v", name, got, c.want)
+		if want := append([]outcome{trialGoesOn, trialBegins}, c.want...); !slices.Equal(got, want) {
+			t.Errorf("%s: got %v, want %v", name, got, want)
 		}
 	}
 }

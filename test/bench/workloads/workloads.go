@@ -121,7 +121,7 @@ func All(o Options) ([]Workload, error) {
 	observed.Name = "postgres-observed"
 	all = slices.Concat(all, mappedWorkloads(o), []Workload{
 		single(Cost, fio(o.Scale), "noop", "fifo"), single(Cost, observed, "observe"),
-		single(Cost, growth("growth-1x", o.Scale), "lfu"), single(Cost, growth("growth-10x", 10*o.Scale), "lfu"),
+		single(Cost, growth("growth-1x", o.Scale), "lfu", "s3fifo", "lhd"), single(Cost, growth("growth-10x", 10*o.Scale), "lfu", "s3fifo", "lhd"),
 		single(Survey, alternating("alternating-slow", 60, 1, o.Scale), "auto"), single(Survey, alternating("alternating-fast", 15, 2, o.Scale), "auto"),
 	})
 	traces, err := blockTraces(o.Traces, o.Scale)
