@@ -22,7 +22,7 @@ func TestOnAHost(t *testing.T) {
 
 	// 20,000 reads of a page, of which two in three miss, are 52 MiB.
 	results := guest.Read(t, out+"/growth-1x.jsonl")
-	if runs := regexp.MustCompile(`"read_bytes":5\d{7},`).FindAllString(results, -1); len(runs) != 5 {
+	if runs := regexp.MustCompile(`"read_bytes":5\d{7},"(written_bytes|cpu_seconds)"`).FindAllString(results, -1); len(runs) != 5 {
 		t.Errorf("want two baselines and three policies that read 50 to 60 MB, got:\n%s", results)
 	}
 	if page := guest.Read(t, out+"/README.md"); !regexp.MustCompile(`\| growth-1x \| .lhd. \| \+\d`).MatchString(page) {
