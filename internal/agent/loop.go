@@ -90,7 +90,7 @@ func (l *loop) serve() {
 	}
 }
 
-// start runs a job on a goroutine of its own. The job returns what the loop is to do with its result.
+// start runs a job beside the loop. The job returns what the loop is to do with its result.
 func (l *loop) start(job func() (apply func())) {
 	l.jobs++
 	l.agent.run(func() {

@@ -104,9 +104,13 @@ func countReads(requests []simulator.Request) (reads float64) {
 }
 
 // replay returns each lane's misses. The kernel's policy has a cache of so many pages, and its rivals of so many.
-func (r *race) replay(requests []simulator.Request, kernelPages, rivalPages float64) (misses []float64, err error) {
+func (r *race) replay(requests []simulator.Request, kernelPages, rivalPages float64) ([]float64, error) {
 	misses, reads := make([]float64, len(r.lanes)), countReads(requests)
-	for i, pages := 0, kernelPages; i < len(r.lanes); i, pages = i+1, rivalPages {
+	for i := range r.lanes {
+		pages := rivalPages
+		if i == kernelLane {
+			pages = kernelPages
+		}
 		hits, err := r.replayLane(i, requests, pages)
 		if err != nil {
 			return nil, err

@@ -8,7 +8,6 @@ import (
 	"math"
 	"os"
 	"path/filepath"
-	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -149,16 +148,4 @@ func MemoryStat(dir string) (Counters, error) {
 func SwappedBytes(dir string) uint64 {
 	bytes, _ := readNumber(dir, "memory.swap.current")
 	return bytes
-}
-
-// DiskBytesRead returns what dir and those below it have read from block devices. Without the io controller it is 0.
-func DiskBytesRead(dir string) (total uint64) {
-	stat, _ := Read(dir, "io.stat")
-	for field := range strings.FieldsSeq(stat) {
-		if value, ok := strings.CutPrefix(field, "rbytes="); ok {
-			bytes, _ := strconv.ParseUint(value, 10, 64)
-			total += bytes
-		}
-	}
-	return total
 }

@@ -29,17 +29,6 @@ func Slack(cpus int) uint64 {
 	return batch * uint64(cpus)
 }
 
-// DiskWait returns for how long any of a cgroup's threads has waited for a disk. It fails on a kernel without PSI.
-func DiskWait(dir string) (time.Duration, error) {
-	pressure, err := Read(dir, "io.pressure")
-	var mean float64
-	var micros int64
-	if err == nil {
-		_, err = fmt.Sscanf(pressure, "some avg10=%f avg60=%f avg300=%f total=%d", &mean, &mean, &mean, &micros)
-	}
-	return time.Duration(micros) * time.Microsecond, err
-}
-
 // CPUQuota returns the tightest cpu.max from dir up to the root, in CPUs, and the cgroup that has it. It is 0 if there is none.
 func CPUQuota(dir string) (cpus float64, holder string) {
 	for ; dir != Root && dir != filepath.Dir(dir); dir = filepath.Dir(dir) {

@@ -68,15 +68,14 @@ func (u *unseen) read(r *Route) {
 }
 
 func (g *glimpses) add(r *Route) {
-	u := &unseen{watched: true}
-	u.read(r)
-	u.watched = false
+	used, _ := cgroup.CPUTime(r.cgroup) // A cgroup that has gone uses no more.
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.routes == nil {
 		g.routes = map[*Route]*unseen{}
 	}
-	if g.routes[r] = u; g.timer == nil {
+	g.routes[r] = &unseen{usedCPU: used}
+	if g.timer == nil {
 		g.plan(r.probes)
 	}
 }

@@ -36,13 +36,19 @@ func (c *curbing) backOff(now time.Time) {
 	c.nextLook = now.Add(c.rest)
 }
 
+// endTrial returns the readers that were on it.
+func (c *curbing) endTrial() (readers []pagecache.Reader) {
+	readers, c.onTrial = c.onTrial, nil
+	return readers
+}
+
 // curbReadAhead returns how soon to look again.
 func (a *attachment) curbReadAhead(now time.Time) (again time.Duration, err error) {
 	c, sample := &a.curbing, a.sample.Load()
 	var step func() error
 	if streamer, found := a.channel.TakeStreamer(); found {
-		readers := append(c.onTrial, streamer) //nolint:gocritic // The trial ends here.
-		c.onTrial, step = nil, func() error { return a.channel.Uncurb(readers...) }
+		readers := append(c.endTrial(), streamer)
+		step = func() error { return a.channel.Uncurb(readers...) }
 		c.backOff(now)
 	} else if sample != nil && a.spec.SteersReadahead() && now.After(c.nextLook) {
 		if c.nextLook = now.Add(wasteWatch); len(c.onTrial) > 0 {
@@ -86,15 +92,13 @@ func (a *attachment) continueTrial() error {
 			return nil
 		}
 	case trialWon:
-		c.onTrial = nil
+		c.endTrial()
 		return nil
 	case trialLost:
 		c.backOff(now.at)
 	case trialAbandoned:
 	}
-	readers := c.onTrial
-	c.onTrial = nil
-	return errors.Join(err, a.channel.Uncurb(readers...))
+	return errors.Join(err, a.channel.Uncurb(c.endTrial()...))
 }
 
 // readPace takes a reader that has ended for one that reads nothing.

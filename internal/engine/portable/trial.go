@@ -1,6 +1,9 @@
 package portable
 
-import "time"
+import (
+	"slices"
+	"time"
+)
 
 const (
 	// A window of a trial lasts at least so long, and for so many reads. A reader that takes longer than the last is not worth one.
@@ -32,9 +35,10 @@ const (
 // A trial holds the time that a byte takes after a change against what it took before.
 type trial struct {
 	// start is the window's.
-	start   pace
-	before  float64
-	windows int
+	start pace
+	// before has the cost of each window before the change.
+	before      []float64
+	slowWindows int
 }
 
 func (t *trial) hear(now pace) outcome {
@@ -46,15 +50,17 @@ func (t *trial) hear(now pace) outcome {
 		return trialGoesOn
 	}
 	cost := float64(now.spent-t.start.spent) / float64(now.bytes-t.start.bytes)
-	if t.start, t.windows = now, t.windows+1; t.windows == 1 || t.windows <= windowsBefore && cost < t.before {
-		t.before = cost
+	t.start = now
+	if len(t.before) < windowsBefore {
+		if t.before = append(t.before, cost); len(t.before) == windowsBefore {
+			return trialBegins
+		}
+		return trialGoesOn
 	}
-	switch {
-	case t.windows == windowsBefore:
-		return trialBegins
-	case t.windows > windowsBefore && cost <= trialTolerance*t.before:
+	if cost <= trialTolerance*slices.Min(t.before) {
 		return trialWon
-	case t.windows == windowsBefore+windowsAfter:
+	}
+	if t.slowWindows++; t.slowWindows == windowsAfter {
 		return trialLost
 	}
 	return trialGoesOn
