@@ -10,6 +10,7 @@
 #include <linux/types.h>
 
 struct address_space;
+struct cachebpf_domain;
 struct folio;
 struct lruvec;
 struct mem_cgroup;
@@ -60,6 +61,8 @@ void __cachebpf_folio_split(struct folio *folio, unsigned int old_order);
 bool __cachebpf_decides(struct lruvec *lruvec);
 unsigned long __cachebpf_readahead(struct address_space *mapping, pgoff_t index,
 				   unsigned long nr_pages, enum cachebpf_window kind);
+struct cachebpf_domain *__cachebpf_begin_asking(void);
+void __cachebpf_end_asking(struct cachebpf_domain *domain);
 
 /* These two may be called only after cachebpf_decides() has said yes. */
 bool cachebpf_tracks(struct folio *folio);
@@ -133,6 +136,18 @@ static inline unsigned long cachebpf_readahead(struct address_space *mapping, pg
 					       unsigned long nr_pages, enum cachebpf_window kind)
 {
 	return cachebpf_enabled() ? __cachebpf_readahead(mapping, index, nr_pages, kind) : nr_pages;
+}
+
+/* Until cachebpf_end_asking(), which takes the result, the task reads what it has asked for. */
+static inline struct cachebpf_domain *cachebpf_begin_asking(void)
+{
+	return cachebpf_enabled() ? __cachebpf_begin_asking() : NULL;
+}
+
+static inline void cachebpf_end_asking(struct cachebpf_domain *domain)
+{
+	if (IS_ENABLED(CONFIG_CACHEBPF) && domain)
+		__cachebpf_end_asking(domain);
 }
 
 #ifdef CONFIG_CACHEBPF

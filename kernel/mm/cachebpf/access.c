@@ -88,12 +88,11 @@ static __always_inline void count_hit(struct cachebpf_domain *domain, struct cac
 	this_cpu_add(domain->cpus->hits, 1UL << READ_ONCE(node->order));
 }
 
-static __always_inline void reuse(struct cachebpf_domain *domain, struct cachebpf_node *node,
-				  u64 handle, bool may_thin)
+static __always_inline void tell(struct cachebpf_domain *domain, struct cachebpf_node *node,
+				 u64 handle, bool may_thin)
 {
 	u64 state = READ_ONCE(node->state);
 
-	count_hit(domain, node);
 	if (domain->counted >> READ_ONCE(node->list) & 1) {
 		if (state != READ_ONCE(domain->saturated) && domain->ops->count_use)
 			cachebpf_count_reuse(domain, node, state);
@@ -102,6 +101,23 @@ static __always_inline void reuse(struct cachebpf_domain *domain, struct cachebp
 	} else {
 		cachebpf_tell_reuse(domain, node, handle);
 	}
+}
+
+static __always_inline void reuse(struct cachebpf_domain *domain, struct cachebpf_node *node,
+				  u64 handle, bool may_thin)
+{
+	count_hit(domain, node);
+	tell(domain, node, handle, may_thin);
+}
+
+/* Tells the policy of re-uses from before its time. The folio is locked, and the caller has RCU. */
+void cachebpf_recall_reuses(struct cachebpf_domain *domain, struct folio *folio, int count)
+{
+	u32 index;
+	struct cachebpf_node *node = cachebpf_find(&domain->registry, folio, &index);
+
+	while (node && count--)
+		tell(domain, node, cachebpf_handle(node, index), false);
 }
 
 /* The sample is thinned with the policy, so that its miniatures see what they would in force. */
@@ -156,9 +172,16 @@ static __always_inline void access(struct cachebpf_domain *domain, struct folio 
 	u32 index;
 	int flags;
 
-	node = cachebpf_active(domain) ? cachebpf_find(&domain->registry, folio, &index) : NULL;
-	if (!node)
+	if (!cachebpf_active(domain))
 		return;
+	node = cachebpf_find(&domain->registry, folio, &index);
+	if (!node) {
+		/* Only the kernel's own mark tells that it was used before, so this can miss a hit. */
+		if (READ_ONCE(domain->rests) && folio_test_referenced(folio) &&
+		    !folio_test_swapbacked(folio) && !repeats(domain, (unsigned long)folio))
+			this_cpu_add(domain->cpus->hits, folio_nr_pages(folio));
+		return;
+	}
 	handle = cachebpf_handle(node, index);
 	flags = atomic_read(&node->flags);
 	if (kind == ACCESS_DIRECT && likely(flags == CACHEBPF_USED)) {

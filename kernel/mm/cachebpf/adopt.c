@@ -12,6 +12,16 @@
 
 #define DISOWN_BATCH	64
 
+/* As far as the kernel's own policy has counted them. It does so under any policy. */
+static int reuses_of(struct folio *folio)
+{
+#ifdef CONFIG_LRU_GEN
+	if (lru_gen_enabled())
+		return folio_lru_refs(folio);
+#endif
+	return folio_test_active(folio) ? 1 + folio_test_referenced(folio) : 0;
+}
+
 static void adopt_batch(struct cachebpf_domain *domain, struct folio_batch *batch)
 {
 	for (unsigned int i = 0; i < folio_batch_count(batch); i++) {
@@ -21,8 +31,9 @@ static void adopt_batch(struct cachebpf_domain *domain, struct folio_batch *batc
 		if (!folio_trylock(folio))
 			continue;
 		rcu_read_lock();
-		if (folio->mapping && !folio_test_anon(folio) && cachebpf_domain_of(folio) == domain)
-			cachebpf_adopt_folio(domain, folio);
+		if (folio->mapping && !folio_test_anon(folio) &&
+		    cachebpf_domain_of(folio) == domain && cachebpf_adopt_folio(domain, folio))
+			cachebpf_recall_reuses(domain, folio, reuses_of(folio));
 		rcu_read_unlock();
 		folio_unlock(folio);
 	}

@@ -106,7 +106,7 @@ void cachebpf_stop(struct cachebpf_domain *domain, enum cachebpf_state state)
  * A worker adopts, since a large cache takes seconds, and BPF holds a mutex of the
  * whole host while a link comes or goes. Until then the folios are the kernel's.
  */
-static void start_adoption(struct cachebpf_domain *domain)
+void cachebpf_start_adoption(struct cachebpf_domain *domain)
 {
 	guard(rcu)();
 	if (cachebpf_active(domain))
@@ -136,7 +136,7 @@ static void retire(struct work_struct *work)
 	heir = cachebpf_get_effective(memcg);
 	if (heir) {
 		if (heir->cgroup_id != domain->cgroup_id)
-			start_adoption(heir);
+			cachebpf_start_adoption(heir);
 		cachebpf_put(heir);
 	}
 	mem_cgroup_put(memcg);
@@ -279,7 +279,7 @@ int cachebpf_attach(const struct cachebpf_ops *ops, struct bpf_link *link)
 	if (err)
 		destroy(domain);
 	else
-		start_adoption(domain);
+		cachebpf_start_adoption(domain);
 	mem_cgroup_put(memcg);
 	return err;
 }

@@ -32,7 +32,7 @@ void cachebpf_forget(struct cachebpf_call *call, struct cachebpf_node *node, u32
 /* Does what cachebpf_queue_insertions() has asked for. Returns whether a callback is due. */
 static bool enqueue(struct cachebpf_domain *domain, struct cachebpf_node *node, u32 index)
 {
-	WRITE_ONCE(node->state, (u64)domain->misses << domain->queue.time_shift);
+	WRITE_ONCE(node->state, (u64)domain->misses << domain->queue.time_shift | node->state);
 	cachebpf_relink(domain, node, index, domain->queue.list, true);
 	if (domain->misses < domain->queue.next_call)
 		return false;
@@ -40,19 +40,26 @@ static bool enqueue(struct cachebpf_domain *domain, struct cachebpf_node *node, 
 	return true;
 }
 
-static __always_inline void track(struct cachebpf_domain *domain, struct folio *folio,
+/* Returns whether the folio has got a node. */
+static __always_inline bool track(struct cachebpf_domain *domain, struct folio *folio,
 				  enum cachebpf_add_cause cause)
 {
 	bool inserted = cause == CACHEBPF_ADD_INSERTED;
+	struct cachebpf_node *node = NULL;
 	struct cachebpf_call *call;
-	struct cachebpf_node *node;
 	u32 index, run, *frame;
 
 	if (folio_test_swapbacked(folio) || mapping_unevictable(folio->mapping))
-		return;
+		return false;
+	if (inserted)
+		this_cpu_inc(domain->cpus->missed_folios);
+	if (READ_ONCE(domain->rests)) {
+		this_cpu_add(domain->cpus->misses, inserted ? folio_nr_pages(folio) : 0);
+		return false;
+	}
 	call = cachebpf_enter(domain, CACHEBPF_OP_ADD);
 	if (!call)
-		return;
+		return false;
 	if (inserted)
 		WRITE_ONCE(domain->misses, domain->misses + folio_nr_pages(folio));
 	if (unlikely(domain->misses >= domain->next_epoch))
@@ -69,6 +76,8 @@ static __always_inline void track(struct cachebpf_domain *domain, struct folio *
 		cachebpf_exceed_cap(domain);
 	if (!inserted)
 		atomic_or(CACHEBPF_USED, &node->flags);
+	else if (atomic_read(&domain->nr_asking))
+		WRITE_ONCE(node->state, CACHEBPF_STATE_ASKED);
 	run = READ_ONCE(domain->sample);
 	if (run && cachebpf_locked_in_sample(run, folio)) {
 		atomic_or(CACHEBPF_SAMPLED, &node->flags);
@@ -80,12 +89,13 @@ static __always_inline void track(struct cachebpf_domain *domain, struct folio *
 		domain->ops->folio_added(cachebpf_set_subject(call, node, index), cause);
 out:
 	cachebpf_exit(call);
+	return node;
 }
 
 /* The folio is locked and in the page cache, and @domain was its domain under this RCU section. */
-void cachebpf_adopt_folio(struct cachebpf_domain *domain, struct folio *folio)
+bool cachebpf_adopt_folio(struct cachebpf_domain *domain, struct folio *folio)
 {
-	track(domain, folio, CACHEBPF_ADD_ADOPTED);
+	return track(domain, folio, CACHEBPF_ADD_ADOPTED);
 }
 
 /* A function of its own, so that a cgroup with no policy does not pay for its frame. */
@@ -144,11 +154,16 @@ static inline struct cachebpf_domain *sole_domain_of(struct folio *folio)
 void __cachebpf_folio_removed(struct folio *folio)
 {
 	struct cachebpf_domain *domain;
+	u32 index;
 
 	guard(rcu)();
 	domain = sole_domain_of(folio);
-	if (domain)
+	if (!cachebpf_active(domain))
+		return;
+	if (!READ_ONCE(domain->rests) || cachebpf_find(&domain->registry, folio, &index))
 		remove_from(domain, folio);
+	else if (current->reclaim_state)
+		this_cpu_add(domain->cpus->fallback_evictions, folio_nr_pages(folio));
 }
 
 /* The policy notices nothing: the handle, the place and the state stay. */

@@ -29,6 +29,9 @@ struct bpf_link;
 /* policy_init's result when the policy leaves eviction to the kernel */
 #define CACHEBPF_INIT_PASSIVE	1
 
+/* The state of a new folio that a program has asked to be read ahead */
+#define CACHEBPF_STATE_ASKED	1
+
 enum cachebpf_add_cause {
 	CACHEBPF_ADD_INSERTED,
 	CACHEBPF_ADD_ADOPTED,
@@ -181,6 +184,8 @@ enum cachebpf_op {
 /* A domain's part on each CPU. See reuse.c. */
 struct cachebpf_cpu {
 	unsigned long hits;
+	unsigned long missed_folios;
+	unsigned long misses, fallback_evictions;	/* while the domain rests */
 	int hot_to_skip;
 	u32 head;	/* written by this CPU, with interrupts off */
 	u32 tail;	/* under the domain's lock */
@@ -214,6 +219,7 @@ struct cachebpf_sweep {
 struct cachebpf_domain {
 	enum cachebpf_state state;
 	bool passive;
+	bool rests;	/* new folios are only counted; see sample.c */
 	u32 sample;	/* one page in so many is in the sample, or none for 0 */
 	const struct cachebpf_ops *ops;
 	struct mem_cgroup *memcg;
@@ -244,6 +250,7 @@ struct cachebpf_domain {
 	unsigned long barren_rounds;	/* in a row */
 	unsigned long invalid_calls;
 	unsigned long next_epoch;	/* in misses */
+	atomic_t nr_asking;		/* tasks; see readahead.c */
 	/* See cachebpf_queue_insertions() */
 	struct {
 		u8 list, time_shift;
@@ -422,6 +429,9 @@ static __always_inline struct cachebpf_node *cachebpf_find(struct cachebpf_regis
 	return cachebpf_node_in(registry, *index, folio);
 }
 
+/* access.c */
+void cachebpf_recall_reuses(struct cachebpf_domain *domain, struct folio *folio, int count);
+
 /* adopt.c */
 void cachebpf_adopt(struct cachebpf_domain *domain);
 void cachebpf_disown(struct cachebpf_domain *domain);
@@ -524,9 +534,10 @@ void cachebpf_stop(struct cachebpf_domain *domain, enum cachebpf_state state);
 struct cachebpf_domain *cachebpf_get_effective(struct mem_cgroup *memcg);
 struct cachebpf_domain *cachebpf_get_attached(struct mem_cgroup *memcg);
 void cachebpf_put(struct cachebpf_domain *domain);
+void cachebpf_start_adoption(struct cachebpf_domain *domain);
 
 /* events.c */
-void cachebpf_adopt_folio(struct cachebpf_domain *domain, struct folio *folio);
+bool cachebpf_adopt_folio(struct cachebpf_domain *domain, struct folio *folio);
 void cachebpf_forget(struct cachebpf_call *call, struct cachebpf_node *node, u32 index);
 
 /* evict.c */

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * Read-ahead: a policy may make a window smaller. It never makes one larger.
+ * What a program asks for is read whole, and the policy is told that it was.
  */
 #include <linux/pagemap.h>
 
@@ -51,4 +52,24 @@ unsigned long __cachebpf_readahead(struct address_space *mapping, pgoff_t index,
 					 min_t(unsigned long, nr_pages, U32_MAX), kind, nearby);
 	cachebpf_exit(call);
 	return clamp_t(unsigned long, allowed, 1, nr_pages);
+}
+
+/* What other tasks of the domain insert meanwhile passes as asked for too. */
+struct cachebpf_domain *__cachebpf_begin_asking(void)
+{
+	struct cachebpf_domain *domain;
+	struct mem_cgroup *memcg;
+
+	guard(rcu)();
+	memcg = mem_cgroup_from_task(current);
+	domain = memcg ? cachebpf_get_effective(memcg) : NULL;
+	if (domain)
+		atomic_inc(&domain->nr_asking);
+	return domain;
+}
+
+void __cachebpf_end_asking(struct cachebpf_domain *domain)
+{
+	atomic_dec(&domain->nr_asking);
+	cachebpf_put(domain);
 }

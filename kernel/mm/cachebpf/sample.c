@@ -6,6 +6,8 @@
  * Files are cut into aligned runs of domain->sample pages, and a hash picks one
  * page of each run. A folio that has such a page carries a flag, so hits on all
  * others cost nothing more.
+ *
+ * Where only the sample needs the folios to be tracked, the domain rests once that has ended.
  */
 #include <linux/uaccess.h>
 
@@ -81,12 +83,22 @@ static void resample_node(struct cachebpf_domain *domain, struct cachebpf_node *
 	cachebpf_report(domain, node->folio, CACHEBPF_SAMPLE_CACHED);
 }
 
+static bool needs_folios(struct cachebpf_domain *domain)
+{
+	return !domain->passive || cachebpf_watches(domain, CACHEBPF_OP_ADD, 0) ||
+	       domain->cap.share || READ_ONCE(domain->cap.pages) != ULONG_MAX;
+}
+
 /* Samples one page in @run, a power of two, or none for 0. Reports those that are cached. */
 int cachebpf_resample(struct cachebpf_domain *domain, u32 run)
 {
 	struct cachebpf_registry *registry = &domain->registry;
+	bool rested = READ_ONCE(domain->rests);
 
 	WRITE_ONCE(domain->sample, run);
+	WRITE_ONCE(domain->rests, !run && !needs_folios(domain));
+	if (rested && run)
+		cachebpf_start_adoption(domain);
 	for (u32 index = 1; !fatal_signal_pending(current); cond_resched()) {
 		guard(spinlock_irqsave)(&domain->lock);
 		if (!cachebpf_active(domain) || index >= registry->nr_nodes)

@@ -34,20 +34,28 @@ static bool over_budget(struct cachebpf_registry *registry)
 static int stat_show(struct seq_file *file, void *unused)
 {
 	struct cachebpf_domain *domain = cachebpf_get_attached(mem_cgroup_from_seq(file));
-	unsigned long hits = 0;
+	unsigned long hits = 0, misses = 0, missed_folios = 0, fallback_evictions = 0;
 	int cpu;
 
 	if (!domain)
 		return 0;
-	for_each_possible_cpu(cpu)
-		hits += READ_ONCE(per_cpu_ptr(domain->cpus, cpu)->hits);
+	for_each_possible_cpu(cpu) {
+		struct cachebpf_cpu *counts = per_cpu_ptr(domain->cpus, cpu);
+
+		hits += READ_ONCE(counts->hits);
+		misses += READ_ONCE(counts->misses);
+		missed_folios += READ_ONCE(counts->missed_folios);
+		fallback_evictions += READ_ONCE(counts->fallback_evictions);
+	}
 
 	seq_printf(file, "policy %s\n", domain->name);
 	seq_printf(file, "state %s\n", state_names[READ_ONCE(domain->state)]);
 	seq_printf(file, "hits %lu\n", hits);
-	seq_printf(file, "misses %lu\n", READ_ONCE(domain->misses));
+	seq_printf(file, "misses %lu\n", misses + READ_ONCE(domain->misses));
+	seq_printf(file, "missed_folios %lu\n", missed_folios);
 	seq_printf(file, "evictions %lu\n", READ_ONCE(domain->evictions));
-	seq_printf(file, "fallback_evictions %lu\n", READ_ONCE(domain->fallback_evictions));
+	seq_printf(file, "fallback_evictions %lu\n",
+		   fallback_evictions + READ_ONCE(domain->fallback_evictions));
 	seq_printf(file, "tracked_pages %lu\n", READ_ONCE(domain->registry.nr_pages));
 	seq_printf(file, "invalid_calls %lu\n", READ_ONCE(domain->invalid_calls));
 	seq_printf(file, "memory_bytes %lu\n",
