@@ -1,6 +1,7 @@
 package cachebpf
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/cachebpf/cachebpf/internal/attach"
@@ -16,7 +17,7 @@ const (
 	Active = State(engine.Active)
 	// Ineffective means that something keeps the policy from acting.
 	Ineffective = State(engine.Ineffective)
-	// Waiting means that the policy needs a memory limit.
+	// Waiting means that there is no memory limit, and that the host has had room for all of the cache.
 	Waiting = State(engine.Waiting)
 	// Ejected means that the policy misbehaved, and was stopped.
 	Ejected = State(engine.Ejected)
@@ -26,6 +27,18 @@ const (
 	Gone = State(engine.Gone)
 	// Unknown means that the counters cannot be read.
 	Unknown = State(engine.Unknown)
+)
+
+// Verdict says whether a policy has lately saved more time than it has cost. Under observe it is what auto's would be.
+type Verdict string
+
+// The verdicts.
+const (
+	Gaining = Verdict(engine.Gaining)
+	Neutral = Verdict(engine.Neutral)
+	Losing  = Verdict(engine.Losing)
+	// Learning means that the cache has yet to turn over often enough to tell.
+	Learning = Verdict(engine.Learning)
 )
 
 // Status describes a target's policy. Its counts begin at AttachedAt.
@@ -55,14 +68,22 @@ type Status struct {
 	Hits, Misses uint64
 	// Evictions are pages that the policy evicted, and FallbackEvictions those that the kernel's own did.
 	Evictions, FallbackEvictions uint64
+	// Refaults are pages that came back after an eviction, with those that Linux does not count.
+	Refaults uint64
 	// CachedBytes is the page cache now. LimitBytes is the memory limit, or 0 if there is none.
 	CachedBytes, LimitBytes uint64
 
-	// Estimated says whether SavedBytes and ReadBytes are known.
+	// Estimated says whether SavedBytes, SavedShare and SavedSeconds are known.
 	Estimated bool
 	// SavedBytes are the disk reads saved against the kernel's own policy, negative for a loss.
 	// Under observe they are those that auto would have saved.
 	SavedBytes int64
+	// SavedShare is their part of what the kernel's own would have read, and SavedSeconds how long they would have held the target up.
+	SavedShare, SavedSeconds float64
+	// CPUSeconds is what the policy has cost, in the agent and in the kernel.
+	CPUSeconds float64
+	// Verdict is empty without an estimate.
+	Verdict Verdict
 	// ReadBytes are the disk reads in the same time.
 	ReadBytes uint64
 	// Losing says that a fixed policy keeps reading more than the kernel's own would.
@@ -72,18 +93,15 @@ type Status struct {
 }
 
 func publish(s attach.Status) Status {
-	status := Status{
+	return Status{
 		ID: s.ID, Name: s.Name, Cgroup: s.Cgroup,
 		Policy: s.Policy, Params: s.Params, Controls: s.Controls, Chosen: s.Chosen, Engine: s.Engine, AttachedAt: s.AttachedAt,
 		State: State(s.State), Reason: s.Reason,
 		Hits: s.Hits, Misses: s.Misses, Evictions: s.Evictions, FallbackEvictions: s.FallbackEvictions,
 		CachedBytes: s.CachedBytes, LimitBytes: s.LimitBytes, Losing: s.Losing, Warning: s.Warning,
+		Estimated: s.SavedBytes != nil, SavedBytes: orZero(s.SavedBytes), SavedShare: orZero(s.SavedShare), SavedSeconds: orZero(s.SavedSeconds),
+		CPUSeconds: orZero(s.CPUSeconds), Verdict: Verdict(s.Verdict), ReadBytes: orZero(s.ReadBytes), Refaults: s.Refaults,
 	}
-	if s.SavedBytes != nil {
-		status.Estimated, status.SavedBytes = true, *s.SavedBytes
-	}
-	if s.ReadBytes != nil {
-		status.ReadBytes = *s.ReadBytes
-	}
-	return status
 }
+
+func orZero[T any](known *T) T { return *cmp.Or(known, new(T)) }

@@ -45,6 +45,7 @@ spec:
             requests: {cpu: 10m, memory: 64Mi}
           volumeMounts:
             - {name: state, mountPath: /run/cachebpf}
+            - {name: history, mountPath: /var/lib/cachebpf}
             - {name: bpffs, mountPath: /sys/fs/bpf}
             - {name: config, mountPath: /etc/cachebpf, readOnly: true}
             - {name: nri, mountPath: /var/run/nri}
@@ -59,11 +60,14 @@ spec:
             requests: {cpu: 100m, memory: 64Mi}
           volumeMounts:
             - {name: state, mountPath: /run/cachebpf}
+            - {name: history, mountPath: /var/lib/cachebpf}
             - {name: bpffs, mountPath: /sys/fs/bpf}
             - {name: config, mountPath: /etc/cachebpf, readOnly: true}
       volumes:
         - name: state
           hostPath: {path: /run/cachebpf, type: DirectoryOrCreate}
+        - name: history
+          hostPath: {path: /var/lib/cachebpf, type: DirectoryOrCreate}
         - name: bpffs
           hostPath: {path: /sys/fs/bpf, type: Directory}
         # The directory, because the runtime makes a new socket at each start.

@@ -15,6 +15,7 @@ import (
 
 	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/attach"
+	"github.com/cachebpf/cachebpf/internal/history"
 	"github.com/cachebpf/cachebpf/internal/metrics"
 )
 
@@ -38,7 +39,7 @@ containers' names.`,
 				return err
 			}
 			registry := prometheus.NewRegistry()
-			registry.MustRegister(metrics.Collector(manager.List), metrics.Agent(api.AskVitals))
+			registry.MustRegister(metrics.Collector{List: manager.List, History: history.Dir}, metrics.Agent(api.AskVitals))
 			if address == "" {
 				return printMetrics(cmd.OutOrStdout(), registry)
 			}

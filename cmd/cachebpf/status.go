@@ -13,6 +13,7 @@ import (
 	"github.com/cachebpf/cachebpf/internal/attach"
 	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/history"
 	"github.com/cachebpf/cachebpf/internal/text"
 	"github.com/cachebpf/cachebpf/policies"
 )
@@ -25,7 +26,10 @@ func newStatusCommand() *cobra.Command {
 the policy was attached. FALLBACK is the share of all evictions that the kernel's
 own policy made, and MEMORY is what the policy's tables take. CHOSEN is the policy
 that auto follows, or that observe would. SAVED estimates the disk reads saved
-against the kernel's own policy, or under observe those that auto would save.
+against the kernel's own policy, or under observe those that auto would save, and
+SHARE is their part of what the kernel would have read. TIME SAVED is how long they
+would have held the container up, and CPU what the policy has cost. VERDICT holds
+the one against the other, for the recent past.
 
 ` + targetHelp,
 		Example: `  sudo cachebpf status
@@ -42,9 +46,24 @@ against the kernel's own policy, or under observe those that auto would save.
 		if *asJSON {
 			return printJSON(cmd.OutOrStdout(), statuses)
 		}
-		return printStatuses(cmd.OutOrStdout(), statuses, 0)
+		if err := printStatuses(cmd.OutOrStdout(), statuses, 0); err != nil || len(args) > 0 {
+			return err
+		}
+		return printTotals(cmd.OutOrStdout(), history.Dir, statuses)
 	}
 	return cmd
+}
+
+// printTotals prints nothing until an attachment has ended, since the table has all until then.
+func printTotals(w io.Writer, store history.Store, statuses []attach.Status) error {
+	t, err := attach.HostTotals(store, statuses)
+	if err != nil {
+		_, err = fmt.Fprintln(w, "The host's totals are unknown:", text.Escape(err.Error()))
+	} else if t.Attachments > uint64(len(statuses)) {
+		_, err = fmt.Fprintf(w, "With those that have ended, the host's %d attachments have read %s, saved %s and %s, and cost %s of CPU\n",
+			t.Attachments, size(t.ReadBytes), signedSize(t.SavedBytes), duration(&t.SavedSeconds, 1), duration(&t.CPUSeconds, 1))
+	}
+	return err
 }
 
 func readStatuses(cmd *cobra.Command, args []string) ([]attach.Status, error) {
@@ -73,6 +92,7 @@ func printStatuses(w io.Writer, statuses []attach.Status, elapsed time.Duration)
 	header := []string{
 		"CONTAINER", "NAME", "POLICY", "ENGINE", "STATE", "CACHED",
 		"HIT RATIO", "MISSES" + per, "EVICTIONS" + per, "FALLBACK", "MEMORY", "CHOSEN", "SAVED" + per,
+		"SHARE", "TIME SAVED" + per, "CPU" + per, "VERDICT",
 	}
 	var rows [][]string
 	for _, s := range statuses {
@@ -84,6 +104,7 @@ func printStatuses(w io.Writer, statuses []attach.Status, elapsed time.Duration)
 			shortID(s.ID), displayName(s), cmp.Or(s.Policy, "-"), cmp.Or(s.Engine, "-"), string(s.State),
 			size(s.CachedBytes), percent(s.HitRatio), count(s.Misses), count(s.Evictions),
 			percent(s.FallbackShare), size(s.MemoryBytes), cmp.Or(s.Chosen, "-"), saved,
+			percent(s.SavedShare), duration(s.SavedSeconds, seconds), duration(s.CPUSeconds, seconds), cmp.Or(string(s.Verdict), "-"),
 		})
 	}
 	if err := printTable(w, header, rows); err != nil {
@@ -184,6 +205,18 @@ func signedSize(bytes int64) string {
 		return "-" + size(uint64(-bytes))
 	}
 	return size(uint64(bytes))
+}
+
+// duration gives a time for each of so many seconds.
+func duration(total *float64, seconds float64) string {
+	if total == nil {
+		return "-"
+	}
+	d := time.Duration(*total / seconds * float64(time.Second))
+	if d.Abs() < time.Second {
+		return d.Round(time.Millisecond).String()
+	}
+	return d.Round(time.Second / 10).String()
 }
 
 func percent(share *float64) string {

@@ -16,13 +16,14 @@ func TestTopShowsTheLastInterval(t *testing.T) {
 		ID: strings.Repeat("a", 64), Name: "web\x1b[2J", Policy: "mru", Engine: "kernel", EngineReason: "this kernel has it",
 		CachedBytes: 3 << 20, Stats: engine.Stats{State: engine.Active, Hits: 1000, Misses: 1000, MemoryBytes: 2048},
 	}
-	web.SavedBytes = new(int64(5 << 20))
+	web.SavedBytes, web.ReadBytes, web.SavedSeconds, web.CPUSeconds = new(int64(5<<20)), new(uint64), new(9.0), new(1.0)
 	backup := attach.Status{ID: "cgroup-7", Cgroup: "/backup", Policy: "lru", Engine: "kernel", EngineReason: "this kernel has it"}
 	backup.Misses = 50
 	before := []attach.Status{web, backup}
 
 	web.Hits, web.Misses, web.Evictions, web.FallbackEvictions = 1060, 1020, 18, 2
 	web.SavedBytes, web.Warning = new(int64(3<<20)), "it reads more"
+	web.ReadBytes, web.SavedSeconds, web.CPUSeconds, web.Verdict = new(uint64(10<<20)), new(6.0), new(1.05), engine.Losing
 	backup.Policy, backup.AttachedAt = "fifo", time.Now()
 	backup.Stats = engine.Stats{State: engine.Ejected, Reason: "it proposed nothing", Misses: 80}
 
@@ -30,9 +31,9 @@ func TestTopShowsTheLastInterval(t *testing.T) {
 	if err := printFrame(&got, activity(before, []attach.Status{web, backup}), 2*time.Second); err != nil {
 		t.Fatal(err)
 	}
-	const want = `CONTAINER     NAME        POLICY  ENGINE  STATE    CACHED  HIT RATIO  MISSES/s  EVICTIONS/s  FALLBACK  MEMORY  CHOSEN  SAVED/s
-cgroup-7      /backup     fifo    kernel  ejected  0B      0.0%       40        0            -         0B      -       -
-aaaaaaaaaaaa  web\x1b[2J  mru     kernel  active   3MiB    75.0%      10        9            10.0%     2KiB    -       -1MiB
+	const want = `CONTAINER     NAME        POLICY  ENGINE  STATE    CACHED  HIT RATIO  MISSES/s  EVICTIONS/s  FALLBACK  MEMORY  CHOSEN  SAVED/s  SHARE   TIME SAVED/s  CPU/s  VERDICT
+cgroup-7      /backup     fifo    kernel  ejected  0B      0.0%       40        0            -         0B      -       -        -       -             -      -
+aaaaaaaaaaaa  web\x1b[2J  mru     kernel  active   3MiB    75.0%      10        9            10.0%     2KiB    -       -1MiB    -25.0%  -1.5s         25ms   losing
 
 The kernel engine is in use: this kernel has it
 cgroup-7 is ejected: it proposed nothing

@@ -13,6 +13,7 @@ import (
 	"github.com/cachebpf/cachebpf/internal/budget"
 	"github.com/cachebpf/cachebpf/internal/cpu"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/history"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 	"github.com/cachebpf/cachebpf/internal/record"
 )
@@ -27,6 +28,7 @@ var errExiting = errors.New("the agent is exiting")
 type agent struct {
 	engines map[string]engine.Engine
 	records record.Store
+	history history.Store
 	budget  *budget.Budget
 	namer   budget.Shared[*pagecache.Namer]
 	// release frees the record of a container if that has stopped, as a runtime's hook would.
@@ -42,8 +44,8 @@ type agent struct {
 	loops   map[string]*loop
 }
 
-func newAgent(records record.Store, b *budget.Budget, release func(id string) error, engines ...engine.Engine) *agent {
-	a := &agent{engines: map[string]engine.Engine{}, records: records, budget: b, release: release, exiting: make(chan struct{}), loops: map[string]*loop{}}
+func newAgent(records record.Store, past history.Store, b *budget.Budget, release func(id string) error, engines ...engine.Engine) *agent {
+	a := &agent{engines: map[string]engine.Engine{}, records: records, history: past, budget: b, release: release, exiting: make(chan struct{}), loops: map[string]*loop{}}
 	a.restoring, a.idleWorkers = make(chan struct{}, atOnce), make(chan func())
 	a.namer.Open, a.namer.Share = pagecache.OpenNamer, b.Share()
 	for _, e := range engines {
@@ -78,6 +80,15 @@ func (a *agent) send(id string, request func(*loop)) error {
 func (a *agent) hurry() {
 	if len(a.restoring) == 0 {
 		cpu.Hurry()
+	}
+}
+
+func (a *agent) isExiting() bool {
+	select {
+	case <-a.exiting:
+		return true
+	default:
+		return false
 	}
 }
 

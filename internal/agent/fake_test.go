@@ -24,6 +24,7 @@ import (
 	"github.com/cachebpf/cachebpf/internal/agent/api"
 	"github.com/cachebpf/cachebpf/internal/budget"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/history"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 	"github.com/cachebpf/cachebpf/internal/record"
 	"github.com/cachebpf/cachebpf/internal/request"
@@ -196,7 +197,9 @@ func (a *fakeAttachment) AtDisk(longerThan time.Duration) bool {
 	return since != nil && time.Since(*since) > longerThan
 }
 
-func (*fakeAttachment) Interrupt() {}
+func (*fakeAttachment) Counts() (engine.Counts, error) { return engine.Counts{}, nil }
+func (*fakeAttachment) Attend(engine.Attention) error  { return nil }
+func (*fakeAttachment) Interrupt()                     {}
 func (a *fakeAttachment) Sample(func()) (*pagecache.Sample, error) {
 	return nil, a.engine.step("sample")
 }
@@ -240,7 +243,7 @@ func newHost(t fataler, dir string) *host {
 
 func (h *host) start() {
 	release := func(string) error { return h.step("release") }
-	h.agent = newAgent(record.Store(h.dir+"/records"), &budget.Budget{Limit: engine.HostBytes}, release, h.fakeEngine)
+	h.agent = newAgent(record.Store(h.dir+"/records"), history.Store(h.dir+"/history"), &budget.Budget{Limit: engine.HostBytes}, release, h.fakeEngine)
 	h.namer.Open = func() (*pagecache.Namer, error) { return nil, errors.New("no namer") }
 }
 

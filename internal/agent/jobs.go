@@ -144,6 +144,9 @@ func (w *work) sample(catchUp bool) {
 			if w.sampled, w.change = result, nil; wanted != nil {
 				w.change = &change{Change: *wanted}
 			}
+			if w.sampling.dueAt.IsZero() {
+				w.sampling.dueAt = time.Now().Add(result.again)
+			}
 			if catchUp {
 				w.sampling.caughtUp = asked
 			}

@@ -10,6 +10,7 @@ import (
 	"github.com/cachebpf/cachebpf/internal/budget"
 	"github.com/cachebpf/cachebpf/internal/cpu"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/record"
 	"github.com/cachebpf/cachebpf/policies"
 )
 
@@ -20,7 +21,7 @@ func TestOnlyItsOwnFaultCostsACandidateItsPlace(t *testing.T) {
 	}
 	for failure, stays := range map[error]bool{errNoMemory: true, budget.ErrUsedUp: true, engine.Faultf("refused"): false} {
 		spec, b := engine.Spec{Policy: policies.Auto}, &budget.Budget{Limit: engine.HostBytes}
-		s := newSampler(spec, &fakeAttachment{spec: spec}, engine.Portable, &cpu.Quota{}, b.Share(), func() {})
+		s := (&agent{budget: b}).newSampler(record.Record{Engine: engine.Portable}, spec, &fakeAttachment{spec: spec}, &cpu.Quota{}, func() {})
 		s.settle(auto.Change{Policy: mru}, failure)
 		options, err := s.candidates.options()
 		if got := slices.ContainsFunc(options.Candidates, func(p *bpf.Policy) bool { return p.Name == "mru" }); err != nil || got != stays {

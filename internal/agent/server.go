@@ -22,6 +22,7 @@ import (
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/kernel"
 	"github.com/cachebpf/cachebpf/internal/engine/portable"
+	"github.com/cachebpf/cachebpf/internal/history"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
 	"github.com/cachebpf/cachebpf/internal/record"
 )
@@ -59,7 +60,7 @@ func Run(ctx context.Context) error {
 	_ = unix.Setrlimit(unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: maxFiles, Max: maxFiles})
 	cpu.Manage()
 
-	a := newAgent(record.Dir, budget, manager.Release, kernel.New(budget), stock)
+	a := newAgent(record.Dir, history.Dir, budget, manager.Release, kernel.New(budget), stock)
 	defer a.close(exitPatience)
 	go func() {
 		cfg, _ := config.Load(config.Path) // A broken file allows no attach at all.

@@ -82,7 +82,7 @@ func (l *loop) open(rec record.Record, open func(engine.Engine, engine.Spec, eng
 		return nil, err
 	}
 	// Neither the sample nor the rules should miss the workload's start.
-	w.sampler = newSampler(spec, w.policy, e.Name(), quota, l.agent.budget.Share(), signal(w.signals.sample))
+	w.sampler = l.agent.newSampler(rec, spec, w.policy, quota, signal(w.signals.sample))
 	w.sampled, _ = w.sampler.step(false)
 	if len(spec.Controls.Rules) > 0 {
 		w.rules = newRules(spec, w.policy, &l.agent.namer, quota, l.agent.budget.Share(), signal(w.signals.files))
@@ -97,7 +97,8 @@ func (w *work) start(in *lane, job func() (apply func())) {
 	in.since, in.dueAt = time.Now(), time.Time{}
 	w.jobs++
 	w.loop.start(func() func() {
-		apply := job()
+		var apply func()
+		w.sampler.meter.Run(func() { apply = job() })
 		return func() {
 			in.since = time.Time{}
 			apply()
@@ -120,12 +121,12 @@ func (w *work) closeIfDone() {
 	if w.jobs > 0 || !w.retired {
 		return
 	}
-	log := w.loop.log()
+	log, ended := w.loop.log(), !w.loop.agent.isExiting()
 	w.loop.start(func() func() {
 		if w.loaded != nil {
 			w.loaded.Close()
 		}
-		if err := errors.Join(w.rules.close(), w.sampler.close(), w.policy.Close()); err != nil {
+		if err := errors.Join(w.rules.close(), w.sampler.close(ended), w.policy.Close()); err != nil {
 			log.WithError(err).Warn("cannot free the policy")
 		}
 		return func() {}

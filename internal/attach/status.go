@@ -13,6 +13,7 @@ import (
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/history"
 	"github.com/cachebpf/cachebpf/internal/host/container"
 	"github.com/cachebpf/cachebpf/internal/record"
 )
@@ -30,10 +31,13 @@ type Status struct {
 	EngineReason string            `json:"engine_reason"`
 	AttachedAt   time.Time         `json:"attached_at"`
 	engine.Stats
-	// HitRatio and FallbackShare are nil until there is something to divide.
+	// HitRatio, FallbackShare and SavedShare are nil until there is something to divide.
 	HitRatio      *float64 `json:"hit_ratio"`
 	FallbackShare *float64 `json:"fallback_share"`
-	CachedBytes   uint64   `json:"cached_bytes"`
+	SavedShare    *float64 `json:"saved_share"`
+	// Refaults are the pages that came back after an eviction: those that Linux has counted for the cgroup, and DroppedRefaults.
+	Refaults    uint64 `json:"refaults"`
+	CachedBytes uint64 `json:"cached_bytes"`
 	// LimitBytes is zero when there is no memory limit.
 	LimitBytes uint64 `json:"limit_bytes"`
 }
@@ -60,6 +64,7 @@ func (s Status) Since(earlier Status) Status {
 		s.Evictions -= min(s.Evictions, earlier.Evictions)
 		s.LostEvents -= min(s.LostEvents, earlier.LostEvents)
 		s.FallbackEvictions -= min(s.FallbackEvictions, earlier.FallbackEvictions)
+		s.Refaults -= min(s.Refaults, earlier.Refaults)
 		s.Estimate = s.Estimate.Since(earlier.Estimate)
 	}
 	return s.withRatios()
@@ -70,8 +75,28 @@ func (s Status) withRatios() Status {
 	if s.HitRatio = nil; s.Hits > 0 || !s.HitsEstimated {
 		s.HitRatio = share(s.Hits, s.Misses)
 	}
-	s.FallbackShare = share(s.FallbackEvictions, s.Evictions)
+	s.FallbackShare, s.SavedShare = share(s.FallbackEvictions, s.Evictions), s.Estimate.SavedShare(s.mode())
 	return s
+}
+
+func (s Status) mode() engine.Mode { return engine.Spec{Policy: s.Policy}.Mode() }
+
+// TotalsOf is an attachment's part of the host's totals.
+func TotalsOf(mode engine.Mode, e engine.Estimate) history.Totals {
+	totals := history.Totals{Attachments: 1, ReadBytes: *cmp.Or(e.ReadBytes, new(uint64)), CPUSeconds: *cmp.Or(e.CPUSeconds, new(float64))}
+	if mode != engine.Observe {
+		totals.SavedBytes, totals.SavedSeconds = *cmp.Or(e.SavedBytes, new(int64)), *cmp.Or(e.SavedSeconds, new(float64))
+	}
+	return totals
+}
+
+// HostTotals adds the attachments that are listed to those that have ended.
+func HostTotals(store history.Store, list []Status) (history.Totals, error) {
+	totals, err := store.Totals()
+	for _, s := range list {
+		totals = totals.Plus(TotalsOf(s.mode(), s.Estimate))
+	}
+	return totals, err
 }
 
 func share(part, rest uint64) *float64 {
@@ -122,6 +147,7 @@ func (m *Manager) describe(ids []string, patience time.Duration) (list []Status)
 				if status.Stats, err = m.stats(rec, reports[rec.ID]); err != nil {
 					status.Stats = engine.Stats{State: engine.Unknown, Reason: err.Error()}
 				}
+				status.Refaults += status.DroppedRefaults
 				list[i] = status.withRatios()
 			})
 		}
@@ -135,7 +161,9 @@ func statusOf(rec record.Record, names *container.Names, limits cgroup.Limits) S
 		ID: rec.ID, Name: nameOf(rec.Target, names), Cgroup: rec.Cgroup, Policy: rec.Policy, Params: rec.Params, Controls: rec.Controls,
 		Engine: rec.Engine, EngineReason: rec.EngineReason, AttachedAt: rec.AttachedAt,
 	}
-	status.CachedBytes, _ = cgroup.CachedBytes(rec.Cgroup) // A cgroup that has just gone caches nothing.
+	stat, _ := cgroup.MemoryStat(rec.Cgroup) // A cgroup that has just gone caches nothing.
+	status.CachedBytes, _ = cgroup.PageCache(stat)
+	status.Refaults = stat.Get("workingset_refault_file")
 	if limit := limits.Of(rec.Cgroup); limit != cgroup.Unlimited {
 		status.LimitBytes = limit
 	}

@@ -23,6 +23,16 @@ func nameOf(t record.Target, names *container.Names) string {
 	return names.Of(t.Container, t.Bundle)
 }
 
+// WorkloadOf names what stays the same when a target is started again, or is empty if that is unknown.
+func WorkloadOf(t record.Target) string {
+	if t.Container != "" {
+		return new(container.Names).Workload(t.Container, t.Bundle, t.Name)
+	} else if service := cgroup.ServiceName(t.Cgroup); service != "" {
+		return "unit:" + service
+	}
+	return "cgroup:" + t.Cgroup
+}
+
 // Match is what a user's word for a target stands for.
 type Match struct {
 	record.Target

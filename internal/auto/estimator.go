@@ -2,8 +2,9 @@
 // pages through miniature caches (Waldspurger et al., USENIX ATC 2017), each with a policy's
 // real bytecode. From that come auto's choice, and the estimate of what a policy saves.
 //
-// A ledger turns the sample's events into requests, a race replays them, a judge
-// names the winner, and an account adds up the bytes. None of them knows an engine.
+// A ledger turns the sample's events into requests, a race replays them, and a judge names the winner.
+// The real counters give the pace, by which misses and CPU time become seconds. A baseline corrects the model
+// of the kernel, an account adds up, and a vigil says when all this is not worth its cost. None of them does any I/O.
 package auto
 
 import (
@@ -34,6 +35,8 @@ type Change struct {
 	// Policy is nil for the kernel's own.
 	Policy   *bpf.Policy
 	Evidence string
+	// IsTurn says that the kernel's own is only to be measured.
+	IsTurn bool
 }
 
 // InForce is the policy to load. auto is itself the one that stands aside.
@@ -53,20 +56,36 @@ func (c Change) Name() string {
 // Estimator serves one attachment. Only one goroutine may use it at a time.
 type Estimator struct {
 	mode    engine.Mode
+	host    Host
 	options func() (Options, error)
 	afford  func(bytes uint64) error
 	account
+	baseline baseline
+	writes   writes
+
+	// gained is the seconds saved since the last Meter, and stirs says that its span had reads into a full cache.
+	tracker tracker
+	gained  float64
+	stirs   bool
+	pace    pace
+	vigil   vigil
+	// turnGap is the turnovers between two turns of the kernel's, and inTurn says that this is one. Read-ahead has been measuredFor so many.
+	turnGap, measuredFor float64
+	inTurn               bool
 
 	oneIn uint64
 	ledger
-	// pages is the smoothed capacity of a miniature.
-	pages float64
-	// lastRoom is that of the last Step.
-	lastRoom uint64
+	// pages is the smoothed capacity of a miniature, and cachePages that of the real cache.
+	pages, cachePages float64
+	// These are of the last Step.
+	lastRoom   uint64
+	lastCounts engine.Counts
 	// backlog has the latest requests, and buffer is for the next lap's.
 	backlog, buffer []simulator.Request
 	// race is nil while nothing is being evicted.
 	race *race
+	// modelIsStale says that the kernel's own policy would by now hold what the real cache does.
+	modelIsStale bool
 	// resized are observe's, for half and twice the memory.
 	resized []*resized
 	// unwatched counts the requests since the last lap that had all of its hits.
@@ -77,18 +96,25 @@ type Estimator struct {
 }
 
 // New carries on from an estimate. It calls options whenever it starts a race, and afford with the kernel memory that all its miniatures are about to take.
-func New(mode engine.Mode, from engine.Estimate, options func() (Options, error), afford func(bytes uint64) error) *Estimator {
+func New(mode engine.Mode, host Host, from engine.Estimate, options func() (Options, error), afford func(bytes uint64) error) *Estimator {
 	from.Warning, from.Losing = "", false
-	return &Estimator{mode: mode, options: options, afford: afford, account: account{Estimate: from}}
+	add(&from.SavedBytes, 0)
+	add(&from.WastedBytes, 0)
+	add(&from.SavedSeconds, 0)
+	add(&from.CPUSeconds, 0)
+	return &Estimator{mode: mode, host: host, options: options, afford: afford, account: account{Estimate: from}}
 }
 
-// Step takes the sample's events. It may propose a change, which counts once it is given to Follow.
-func (e *Estimator) Step(events []pagecache.Sampled, memory Memory, now time.Time) (*Change, error) {
+// Step takes the sample's events, and the engine's counts after them. It may propose a change, which counts once it is given to Follow.
+func (e *Estimator) Step(events []pagecache.Sampled, memory Memory, counts engine.Counts, now time.Time) (*Change, error) {
 	// The events may be old, and memory that has been freed since was no room for them.
-	earlierRoom := e.lastRoom
-	e.lastRoom = memory.Room
+	earlierRoom, earlier := e.lastRoom, e.lastCounts
+	e.lastRoom, e.lastCounts, e.cachePages = memory.Room, counts, float64(memory.Cached+e.room(memory))
+	few := page.Less(counts.Misses, earlier.Misses) / 50
 	var proof evidence
 	var found bool
+	evicted, steered := counts.Evictions > earlier.Evictions+few, counts.Steered > earlier.Steered+few
+	e.baseline.note(evicted, steered, e.pages)
 	for chunk := range slices.Chunk(events, lapEvents) {
 		lap := e.take(chunk, e.buffer)
 		if e.buffer, e.idleUses = lap.requests, e.idleUses+len(lap.requests)+lap.untold; lap.evicted {
@@ -99,12 +125,13 @@ func (e *Estimator) Step(events []pagecache.Sampled, memory Memory, now time.Tim
 			e.unwatched = 0
 		} else if float64(e.unwatched) > e.pages {
 			e.Reload()
+			found = false
 		}
 		misses, err := e.run(lap, memory, min(e.room(memory), earlierRoom))
 		if err != nil {
 			return nil, err
 		}
-		if misses == nil || e.mode == engine.Fixed || lap.unwatched {
+		if e.baseline.note(evicted, steered, e.pages); misses == nil || e.mode == engine.Fixed || lap.unwatched {
 			continue
 		}
 		cached := e.usedPages
@@ -117,9 +144,10 @@ func (e *Estimator) Step(events []pagecache.Sampled, memory Memory, now time.Tim
 		}
 		// The verdict on a backlog is that of its last period.
 		if due {
-			proof, found = e.race.verdict(e.pages)
+			proof, found = e.race.choose(e.pages, e.prospect().breakEven)
 		}
 	}
+	e.inTurn = e.inTurn && e.age < turnLength
 	switch following := e.mode != engine.Fixed && e.Chosen != engine.KernelsOwn; {
 	case e.allFits(now):
 		e.evictedAt = time.Time{}
@@ -128,8 +156,10 @@ func (e *Estimator) Step(events []pagecache.Sampled, memory Memory, now time.Tim
 		}
 	case following && e.race != nil && !e.race.follow(e.Chosen):
 		return &Change{Evidence: e.Chosen + " is no longer a candidate"}, nil
-	case found && (proof.winner == kernelLane || !memory.Powerless):
+	case found && !e.inTurn:
 		return e.explain(proof), nil
+	case following:
+		return e.check(), nil
 	}
 	return nil, nil
 }
@@ -138,45 +168,6 @@ func (e *Estimator) Step(events []pagecache.Sampled, memory Memory, now time.Tim
 func (e *Estimator) allFits(now time.Time) bool {
 	rest := now.Sub(e.evictedAt)
 	return e.idleUses >= patience && rest >= shortRest || !e.evictedAt.IsZero() && rest >= longRest
-}
-
-// run replays a lap and enters it in the account. It returns each lane's misses, if there is a race.
-func (e *Estimator) run(lap lap, memory Memory, room uint64) (misses []float64, err error) {
-	capacity := e.capacity(float64(room) / float64(e.oneIn))
-	if e.pages == 0 || e.race == nil {
-		e.pages = capacity
-	}
-	e.pages += (capacity - e.pages) * min(float64(len(lap.requests))/(2*e.pages+1), 1)
-
-	if err := e.load(lap, memory); err != nil {
-		return nil, err
-	}
-	modelled := lap.missed
-	if e.race != nil {
-		if misses, err = e.race.replay(lap.requests, e.pages, e.rivalPages(memory)); err != nil {
-			return nil, err
-		}
-		modelled = misses[kernelLane]
-	}
-	e.enter(lap, modelled, e.pages)
-	add(&e.ReadBytes, (lap.missed+lap.wasted)*float64(e.oneIn*page.Size))
-	add(&e.WastedBytes, lap.wasted*float64(e.oneIn*page.Size))
-	switch {
-	case e.race == nil || e.Chosen == engine.KernelsOwn:
-	case e.mode != engine.Observe:
-		add(&e.SavedBytes, e.bytes(modelled-lap.missed, e.oneIn))
-	case e.race.follow(e.Chosen):
-		add(&e.SavedBytes, e.bytes(lap.missed-misses[e.race.followed], e.oneIn))
-	}
-	for _, r := range e.resized {
-		missed, err := r.misses(lap.requests, e.pages, memory, e.oneIn)
-		if err != nil {
-			return nil, err
-		}
-		add(r.total, e.bytes(missed, e.oneIn))
-	}
-	e.remember(lap)
-	return misses, nil
 }
 
 func (e *Estimator) explain(proof evidence) *Change {
@@ -193,20 +184,34 @@ func (e *Estimator) explain(proof evidence) *Change {
 	return change
 }
 
-// Follow records that a change has been made.
-func (e *Estimator) Follow(change Change) {
-	e.Chosen, e.Evidence = change.Name(), change.Evidence
+// Follow records that a change has been made. What that has cost until now is not held against the new course.
+func (e *Estimator) Follow(change Change, now Usage) {
+	e.settle(now)
+	e.Chosen, e.Evidence, e.course, e.vigil.attention = change.Name(), change.Evidence, course{}, engine.Watching
+	if e.inTurn = change.IsTurn; e.inTurn {
+		e.turnGap, e.vigil.looked, e.measuredFor = min(4*max(e.turnGap, firstTurnGap), longestTurnGap), 0, 0
+	}
 	if e.Changes++; e.race != nil {
 		e.race.follow(e.Chosen)
 	}
 }
 
+// Measured is what the kernel's turns have shown.
+func (e *Estimator) Measured() Measured { return e.baseline.Measured }
+
+// Recall takes what they have shown in an earlier run of the workload.
+func (e *Estimator) Recall(m Measured) { e.baseline.Measured = m }
+
 // Report returns the estimate so far.
 func (e *Estimator) Report() engine.Estimate {
 	estimate := e.Estimate
-	if e.mode == engine.Fixed {
+	estimate.Verdict = e.verdict()
+	switch {
+	case e.doubtful > e.allMissed/4:
+		estimate.SavedBytes, estimate.SavedSeconds, estimate.Verdict, estimate.Warning = nil, nil, "", unknownForMappings
+	case e.mode == engine.Fixed && !e.doubting:
 		estimate.Warning, estimate.Losing = e.loss(), e.losing
-	} else if e.race != nil && e.race.refusal != nil {
+	case e.race != nil && e.race.refusal != nil:
 		estimate.Warning = fmt.Sprintf("%d of the candidates are not being tried: %v", len(e.race.reserves), e.race.refusal)
 	}
 	return estimate

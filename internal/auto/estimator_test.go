@@ -83,17 +83,20 @@ func TestAutoComesNearTheBestInTheSimulator(t *testing.T) {
 // A fifo is a real cache of fifoPages, all of which are sampled.
 type fifo struct {
 	*Estimator
-	memory           Memory
-	now              time.Time
-	cached           []uint32
+	memory Memory
+	now    time.Time
+	cached []uint32
+	// usage is the cgroup's, each of whose misses waits for so long.
+	usage            Usage
+	wait             time.Duration
 	budget, afforded uint64
 }
 
 const fifoPages = 500
 
 func newFIFO(t *testing.T, mode engine.Mode, allowed ...string) *fifo {
-	f := &fifo{memory: Memory{Room: fifoPages, HostRoom: math.MaxInt32, Other: fifoPages / 2, Limited: true}, budget: math.MaxUint64}
-	f.Estimator = New(mode, engine.NewEstimate(mode), func() (Options, error) { return options(t, allowed...), nil }, func(bytes uint64) error {
+	f := &fifo{memory: Memory{Room: fifoPages, HostRoom: math.MaxInt32, Other: fifoPages / 2, Limited: true}, budget: math.MaxUint64, wait: 10 * time.Millisecond}
+	f.Estimator = New(mode, testHost, engine.NewEstimate(mode), func() (Options, error) { return options(t, allowed...), nil }, func(bytes uint64) error {
 		if bytes > f.budget {
 			return errors.New("no room")
 		}
@@ -115,18 +118,26 @@ func (f *fifo) read(t *testing.T, pages []uint32) (changes []Change) {
 			if !slices.Contains(f.cached, page) {
 				if len(f.cached) == fifoPages {
 					events, f.cached = append(events, pagecache.Sampled{Page: f.cached[0], Fate: pagecache.PageEvicted}), f.cached[1:]
+					f.usage.Reclaimed++
 				}
 				events, f.cached = append(events, pagecache.Sampled{Page: page, Fate: pagecache.PageInserted}), append(f.cached, page)
+				f.usage.Misses, f.usage.DiskWait = f.usage.Misses+1, f.usage.DiskWait+f.wait
+			} else {
+				f.usage.Hits++
 			}
 			events = append(events, pagecache.Sampled{Page: page, Fate: pagecache.PageRead})
 		}
 		f.memory.Cached, f.memory.Room, f.now = uint64(len(f.cached)), uint64(fifoPages-len(f.cached)), f.now.Add(time.Second)
-		change, err := f.Step(events, f.memory, f.now)
+		if f.usage.At = f.now; f.inForce() {
+			f.usage.Evictions = f.usage.Reclaimed
+		}
+		f.Meter(f.usage)
+		change, err := f.Step(events, f.memory, f.usage.Counts, f.now)
 		if err != nil {
 			t.Fatal(err)
 		}
 		if change != nil {
-			f.Follow(*change)
+			f.Follow(*change, f.usage)
 			changes = append(changes, *change)
 		}
 	}
@@ -172,7 +183,7 @@ func TestARaceOutlastsOnlyAShortTimeUnwatched(t *testing.T) {
 	f.read(t, tracetest.Loop(2*fifoPages).Requests(2*fifoPages))
 	for page := range uint32(2 * fifoPages) {
 		events := []pagecache.Sampled{{Page: page, Fate: pagecache.PageInsertedToRead}, {Page: page, Fate: pagecache.PageEvicted}}
-		if change, err := f.Step(events, f.memory, f.now); change != nil || err != nil || page == fifoPages/2 && !f.Racing() {
+		if change, err := f.Step(events, f.memory, f.usage.Counts, f.now); change != nil || err != nil || page == fifoPages/2 && !f.Racing() {
 			t.Fatalf("after %d pages: %+v, %v, racing: %t", page, change, err, f.Racing())
 		}
 	}
@@ -188,8 +199,8 @@ func TestReservesAreLoadedOnlyWhereTheyCouldWin(t *testing.T) {
 		pattern tracetest.Pattern
 		lanes   int
 	}{
-		"stream": {tracetest.Loop(requests), 1 + Starters},
-		"loop":   {tracetest.Loop(2 * fifoPages), 1 + Starters},
+		"stream": {tracetest.Loop(requests), 2},
+		"loop":   {tracetest.Loop(2 * fifoPages), 2},
 		"skew":   {tracetest.Skewed(1, 12*fifoPages), all},
 	} {
 		f := newFIFO(t, engine.Auto)
@@ -201,8 +212,8 @@ func TestReservesAreLoadedOnlyWhereTheyCouldWin(t *testing.T) {
 
 func TestARaceGoesOnWithoutReservesThatHaveNoRoom(t *testing.T) {
 	f, skewed := newFIFO(t, engine.Auto), tracetest.Skewed(1, 12*fifoPages)
-	f.budget = (1 + Starters) * engine.ProgramBytes
-	if f.read(t, skewed.Requests(12*fifoPages)); len(f.race.lanes) != 1+Starters || !strings.Contains(f.Report().Warning, "no room") {
+	f.budget = 2 * engine.ProgramBytes
+	if f.read(t, skewed.Requests(12*fifoPages)); len(f.race.lanes) != 2 || !strings.Contains(f.Report().Warning, "no room") {
 		t.Errorf("%d lanes, and %+v", len(f.race.lanes), f.Report())
 	}
 	f.budget = math.MaxUint64
@@ -213,7 +224,7 @@ func TestARaceGoesOnWithoutReservesThatHaveNoRoom(t *testing.T) {
 
 func TestAReserveThatIsInForceRacesFromTheStart(t *testing.T) {
 	f := newFIFO(t, engine.Auto)
-	f.Follow(Change{Policy: builtin(t, "arc")})
+	f.Follow(Change{Policy: builtin(t, "arc")}, f.usage)
 	if changes := f.read(t, tracetest.Loop(2*fifoPages).Requests(fifoPages+100)); len(changes) > 0 || f.race.choice(f.race.followed).Name() != "arc" {
 		t.Errorf("got %+v", changes)
 	}
@@ -231,17 +242,9 @@ func TestAFullHostBoundsOnlyACacheThatLosesPages(t *testing.T) {
 	}
 }
 
-func TestNothingIsChosenThatTheEngineCannotActOn(t *testing.T) {
-	f := newFIFO(t, engine.Auto, "mru")
-	f.memory.Powerless = true
-	if changes := f.read(t, tracetest.Loop(2*fifoPages).Requests(10*fifoPages)); len(changes) > 0 {
-		t.Errorf("got %+v", changes)
-	}
-}
-
 func TestAPolicyThatIsNoLongerAllowedIsLeft(t *testing.T) {
 	f := newFIFO(t, engine.Auto, "lru")
-	f.Follow(Change{Policy: builtin(t, "mru")})
+	f.Follow(Change{Policy: builtin(t, "mru")}, f.usage)
 	if changes := f.read(t, tracetest.Loop(2*fifoPages).Requests(2*fifoPages)); len(changes) != 1 || changes[0].Policy != nil {
 		t.Errorf("got %+v", changes)
 	}

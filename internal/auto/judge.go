@@ -10,32 +10,14 @@ const (
 	// It gives a verdict after each period, and remembers the last few.
 	periodsPerTurnover = 8
 	periods            = 12 * periodsPerTurnover
-	// A new policy starts with another's pages and no history, so it is judged only after this long.
-	settlePeriods = periodsPerTurnover
-	// What a rival has to save, since that start costs misses. Leaving the kernel's own policy loses less.
-	switchCost, firstCost = 0.15, 0.01
-	// A rival that has lost before has to win as much back, but no more than this, or than the second in a burst.
-	maxCaution, maxBurstCaution = 0.4, 1.0
-	// Policies that have not beaten the kernel's own in so long are given up, for a pause that doubles each time.
-	trialPeriods                     = 6 * periodsPerTurnover
-	minPausePeriods, maxPausePeriods = 2 * periodsPerTurnover, 256 * periodsPerTurnover
-)
-
-const (
-	// A gain has to be so many standard deviations of the usual difference, and this share of the misses.
-	doubt, minGain = 2.5, 0.005
-	// kernelEdge is the share of the misses whose saving is not worth a policy's CPU time.
-	kernelEdge = 0.015
-	// clingerGain is the least share that the clinger has to save, since it misses several times as much where it does not suit.
-	clingerGain = 0.25
-	// Where it does as well as the best, the workload is a plain loop. It wins that tie, since it has nothing to learn first.
-	clingerTie = 1.25
-	// A miniature and its policy's real cache may differ by this factor. Beyond it, the miniature has had good luck or bad.
-	trust = 0.85
-	// The followed policy is losing where the kernel's own misses less than this share of what it does.
-	losingShare = 0.93
-	// A policy thrashes from this miss ratio on.
-	thrashing = 0.85
+	// A gain has to be so many standard deviations of the usual difference.
+	doubt = 2.5
+	// To unseat a policy, a rival has to save so many misses, and this share of them. Leaving the kernel's own policy loses less.
+	switchCost, minGain, firstCost = 0.15, 0.005, 0.01
+	// A policy that has lost before has to win as much back, but no more than this.
+	maxCaution = 1.0
+	// A rival with this share of the best one's gain is as good. It needs less of a small gain, more of which is luck.
+	tie = 0.8
 )
 
 // kernelLane is the place of the kernel's own policy among the contenders.
@@ -50,41 +32,25 @@ type period struct {
 // A judge says when another contender has done so much better than the followed one that it should take its place.
 type judge struct {
 	followed int
-	// clinger is the contender that never lets go of a stale page, or kernelLane for none.
-	clinger int
-	// history ends with the period in progress.
+	// history ends with the period in progress, and tenure counts those of the followed contender.
 	history []period
-	// These count periods: those of the followed contender, and those since the kernel's own policy was left.
-	tenure, onTrial int
-	// pause is for how many periods the kernel's own policy stays after the last failed trial.
-	pause int
+	tenure  int
 }
 
 // evidence is what a change rests on: the misses of two contenders over the last few periods.
 type evidence struct {
-	winner                       int
+	winner, periods              int
 	winnerMisses, followedMisses float64
 }
 
 func (j *judge) follow(contender int) {
-	if contender == j.followed {
-		return
+	if contender != j.followed {
+		j.followed, j.tenure = contender, 0
 	}
-	if contender == kernelLane {
-		if _, failed := j.failedTrial(); failed {
-			j.pause = min(max(2*j.pause, minPausePeriods), maxPausePeriods)
-		} else if j.onTrial >= trialPeriods {
-			j.pause = 0
-		}
-		j.onTrial = 0
-	}
-	j.followed, j.tenure = contender, 0
 }
 
 // startOver is for a new contender, which would be at a disadvantage beside those with a past.
-func (j *judge) startOver() { j.history, j.tenure, j.onTrial = nil, 0, 0 }
-
-func (j *judge) clings(contender int) bool { return contender == j.clinger && contender != kernelLane }
+func (j *judge) startOver() { j.history, j.tenure = nil, 0 }
 
 // last returns so many periods, as far as they are remembered.
 func (j *judge) last(count int) []period { return j.history[max(0, len(j.history)-count):] }
@@ -93,9 +59,7 @@ func (j *judge) last(count int) []period { return j.history[max(0, len(j.history
 func (j *judge) hear(latest period, pages float64) bool {
 	if j.tenure == 0 || j.last(1)[0].reallyMissed >= pages/periodsPerTurnover {
 		j.history = append(slices.Delete(j.history, 0, max(0, len(j.history)-periods)), period{misses: make([]float64, len(latest.misses))})
-		if j.tenure++; j.followed != kernelLane {
-			j.onTrial++
-		}
+		j.tenure++
 	}
 	p := &j.last(1)[0]
 	p.reads, p.reallyMissed = p.reads+latest.reads, p.reallyMissed+latest.reallyMissed
@@ -105,85 +69,72 @@ func (j *judge) hear(latest period, pages float64) bool {
 	return p.reallyMissed >= pages/periodsPerTurnover
 }
 
-// verdict names the contender that should take the followed one's place, if any.
-func (j *judge) verdict(pages float64) (best evidence, found bool) {
-	if proof, failed := j.failedTrial(); failed {
-		return proof, true
-	}
-	if j.followed == kernelLane && j.tenure <= j.pause {
-		return best, false
-	}
+// verdict names the contender that should take the followed one's place, if any. A policy has to save the share
+// breakEven of the kernel's misses. Of those that do about equally well then, the first in the ranking wins.
+func (j *judge) verdict(pages, breakEven float64, ranking []int) (best evidence, found bool) {
 	bestMargin := 0.0
 	for rival := range j.history[0].misses {
-		proof, margin := j.challenge(rival, pages)
-		if j.clings(rival) {
-			margin *= clingerTie
-		}
-		if rival != j.followed && margin > bestMargin {
+		if proof, margin := j.challenge(rival, pages, breakEven); rival != j.followed && margin > bestMargin {
 			best, found, bestMargin = proof, true, margin
 		}
 	}
-	return best, found
+	if !found || j.followed != kernelLane {
+		return best, found
+	}
+	for _, rival := range ranking {
+		equal := evidence{winner: rival, periods: best.periods, followedMisses: best.followedMisses}
+		for _, p := range j.last(best.periods) {
+			equal.winnerMisses += p.misses[rival]
+		}
+		if equal.gain() >= min(3*best.gain()/best.followedMisses, tie)*best.gain() {
+			return equal, true
+		}
+	}
+	return best, true
 }
 
-// failedTrial goes by real misses alone. Whatever the miniatures promise, the engine may be unable to deliver.
-func (j *judge) failedTrial() (proof evidence, failed bool) {
-	for _, p := range j.last(trialPeriods) {
-		proof.winnerMisses += p.misses[kernelLane]
-		proof.followedMisses += p.reallyMissed
-	}
-	return proof, j.onTrial >= trialPeriods && proof.followedMisses >= proof.winnerMisses
-}
+func (e evidence) gain() float64 { return e.followedMisses - e.winnerMisses }
 
 // challenge tries each stretch that ends now: a large gain shows in a short one, and a small gain in a long one.
-func (j *judge) challenge(rival int, pages float64) (best evidence, bestMargin float64) {
+func (j *judge) challenge(rival int, pages, breakEven float64) (best evidence, bestMargin float64) {
 	// Contenders that start with the same pages differ more and more.
 	variance := max(j.variance(rival, j.last(periodsPerTurnover)), j.variance(rival, j.last(3*periodsPerTurnover)))
-	worstLoss := j.worstLoss(rival)
-	sum := evidence{winner: rival}
-	var simulated, reallyMissed, kernelMisses, reads float64
-	stretch := j.last(j.tenure)
-	if j.followed != kernelLane && !j.misstep() {
-		stretch = j.last(max(0, j.tenure-settlePeriods))
+	cost, share := switchCost*pages, minGain
+	switch {
+	case j.followed == kernelLane:
+		cost, share = firstCost*pages, breakEven
+	case rival == kernelLane:
+	case j.kernelMissRatio() > thrashing: // In a loop, all good policies miss in bursts, each at another time.
+		cost = maxCaution * pages
+	default:
+		cost = max(cost, min(j.worstLoss(rival), maxCaution*pages))
 	}
-	for start, p := range slices.Backward(stretch) {
+	sum := evidence{winner: rival}
+	var simulated, reallyMissed float64
+	for _, p := range slices.Backward(j.last(j.tenure)) {
 		simulated, reallyMissed = simulated+p.misses[j.followed], reallyMissed+p.reallyMissed
-		// Not period by period: in a loop the miniature and the real cache miss at different times, and both would count.
-		sum.winnerMisses, sum.followedMisses = sum.winnerMisses+p.misses[rival], min(max(simulated, trust*reallyMissed), reallyMissed/trust)
-		kernelMisses, reads = kernelMisses+p.misses[kernelLane], reads+p.reads
-		gain := weigh(j.followed, sum.followedMisses) - weigh(rival, sum.winnerMisses)
-		chance := doubt * math.Sqrt(min(variance*float64(len(stretch)-start), sum.followedMisses))
+		// A rival has to beat both the real cache and its miniature: no switch mends a bad start, or brings a miniature's luck.
+		sum.followedMisses = min(simulated, reallyMissed)
+		sum.periods, sum.winnerMisses = sum.periods+1, sum.winnerMisses+p.misses[rival]
+		chance := doubt * math.Sqrt(min(variance*float64(sum.periods), sum.followedMisses))
 		// A rival that has been worse of late owes any gain over a longer stretch to the past.
-		if gain < -chance {
+		if sum.gain() < -chance {
 			break
 		}
-		if j.clings(rival) && gain < clingerGain*sum.followedMisses {
-			continue
-		}
-		cost := switchCost * pages
-		switch {
-		case j.followed == kernelLane:
-			cost = firstCost * pages
-		case kernelMisses < losingShare*sum.followedMisses: // The workload has changed, and old losses say nothing.
-		case sum.followedMisses > thrashing*reads: // In a loop, all good policies miss in bursts, each at another time.
-			cost = max(cost, min(worstLoss, maxBurstCaution*pages))
-		default:
-			cost = max(cost, min(worstLoss, maxCaution*pages))
-		}
-		if margin := gain - chance - cost - minGain*sum.followedMisses; margin > bestMargin {
+		if margin := sum.gain() - chance - cost - share*sum.followedMisses; margin > bestMargin {
 			best, bestMargin = sum, margin
 		}
 	}
 	return best, bestMargin
 }
 
-// misstep reports whether a new policy has lost to the kernel's own in its miniature too, which a cold start does not explain.
-func (j *judge) misstep() bool {
-	var kernelMisses, simulated, reallyMissed float64
-	for _, p := range j.last(j.tenure) {
-		kernelMisses, simulated, reallyMissed = kernelMisses+p.misses[kernelLane], simulated+p.misses[j.followed], reallyMissed+p.reallyMissed
+// kernelMissRatio is that of the last turnover.
+func (j *judge) kernelMissRatio() float64 {
+	var missed, reads float64
+	for _, p := range j.last(periodsPerTurnover) {
+		missed, reads = missed+p.misses[kernelLane], reads+p.reads
 	}
-	return kernelMisses < trust*min(simulated, reallyMissed)
+	return missed / reads
 }
 
 // variance is that of a rival's gain in one period. Taking it from one period to the next leaves out a steady gain.
@@ -206,11 +157,4 @@ func (j *judge) worstLoss(rival int) (worst float64) {
 		worst = max(worst, loss, realLoss)
 	}
 	return worst
-}
-
-func weigh(contender int, misses float64) float64 {
-	if contender == kernelLane {
-		return misses * (1 - kernelEdge)
-	}
-	return misses
 }

@@ -1,6 +1,7 @@
 package auto
 
 import (
+	"cmp"
 	"flag"
 	"math"
 	"math/rand/v2"
@@ -27,6 +28,9 @@ type trial struct {
 	changes []int
 	// really overrides the real misses of a lap.
 	really func(misses []float64) float64
+	// These are for each verdict.
+	breakEven float64
+	ranking   []int
 }
 
 // run goes on for so many turnovers. misses gives those of each contender in one lap.
@@ -39,7 +43,7 @@ func (t *trial) run(turnovers float64, misses func(lap int) []float64) {
 		if t.missed += latest.reallyMissed; !t.hear(latest, judgedPages) {
 			continue
 		}
-		if proof, found := t.verdict(judgedPages); found {
+		if proof, found := t.verdict(judgedPages, cmp.Or(t.breakEven, leastSaving), t.ranking); found {
 			t.follow(proof.winner)
 			t.changes = append(t.changes, proof.winner)
 		}
@@ -126,15 +130,6 @@ func TestANewWorkloadIsFollowedWhateverThePast(t *testing.T) {
 	})
 }
 
-func TestPoliciesThatDoNotDeliverAreTriedEverLess(t *testing.T) {
-	trial := trial{really: func(misses []float64) float64 { return misses[kernelLane] }}
-	trial.run(300, steady(32, 10, 12))
-	tried := len(trial.changes)
-	if trial.run(200, steady(32, 10, 12)); len(trial.changes)-tried > 8 || !slices.Contains(trial.changes, kernelLane) {
-		t.Errorf("%d changes at first, and then %v", tried, trial.changes[tried:])
-	}
-}
-
 func TestAContenderThatDroppedOutNeverWins(t *testing.T) {
 	var trial trial
 	trial.run(0.1, steady(32, 31, 32))
@@ -143,9 +138,9 @@ func TestAContenderThatDroppedOutNeverWins(t *testing.T) {
 	}
 }
 
-func TestTheClingerNeedsALargeGain(t *testing.T) {
+func TestAPolicyHasToBreakEven(t *testing.T) {
 	for rival, want := range map[float64][]int{27: nil, 20: {1}} {
-		trial := trial{judge: judge{clinger: 1}}
+		trial := trial{breakEven: 0.25}
 		if trial.run(10, steady(32, rival)); !slices.Equal(trial.changes, want) {
 			t.Errorf("%v misses against 32 gave the changes %v, want %v", rival, trial.changes, want)
 		}
@@ -171,8 +166,8 @@ func TestAnUnluckyMiniatureDoesNotUnseatItsPolicy(t *testing.T) {
 	}
 }
 
-func TestTheClingerWinsATieInALoop(t *testing.T) {
-	trial := trial{judge: judge{clinger: 2}}
+func TestTheRankingDecidesATie(t *testing.T) {
+	trial := trial{ranking: []int{2, 1}}
 	if trial.run(2, steady(64, 20, 21)); !slices.Equal(trial.changes, []int{2}) {
 		t.Errorf("got the changes %v", trial.changes)
 	}

@@ -15,14 +15,21 @@ import (
 type ledger struct {
 	// The cached pages are in one of these.
 	used, unused map[uint32]bool
+	// dropped are those that the agent has evicted, in two generations.
+	dropped, droppedEarlier map[uint32]bool
 }
+
+// rememberedDrops is a generation of them: some ten turnovers.
+const rememberedDrops = 8 * maxPages
 
 // A lap is a batch of requests, and what the real cache made of them.
 type lap struct {
 	requests []simulator.Request
-	// missed are the reads that went to the disk, and wasted the pages that were read ahead and evicted unused.
-	missed, wasted float64
-	evicted        bool
+	// Of so many reads, so many missed. read are the pages that came from the disk, and wasted those that were evicted unused.
+	reads, missed, read, wasted float64
+	// refaulted are the pages that came back after the agent had evicted them.
+	refaulted float64
+	evicted   bool
 	// unwatched says that its hits are missing, so that it would pass for a loop.
 	unwatched bool
 	// untold are the reads of hot pages that made no request.
@@ -31,7 +38,7 @@ type lap struct {
 
 func (l *ledger) take(events []pagecache.Sampled, requests []simulator.Request) lap {
 	if l.used == nil {
-		l.used, l.unused = map[uint32]bool{}, map[uint32]bool{}
+		l.used, l.unused, l.dropped = map[uint32]bool{}, map[uint32]bool{}, map[uint32]bool{}
 	}
 	lap := lap{requests: requests[:0]}
 	for _, e := range events {
@@ -43,12 +50,17 @@ func (l *ledger) take(events []pagecache.Sampled, requests []simulator.Request) 
 		switch e.Fate {
 		case pagecache.PageInserted:
 			delete(l.used, e.Page)
-			l.unused[e.Page] = true
+			l.unused[e.Page], lap.read = true, lap.read+1
+			if l.dropped[e.Page] || l.droppedEarlier[e.Page] {
+				lap.refaulted++
+			}
+			delete(l.dropped, e.Page)
+			delete(l.droppedEarlier, e.Page)
 		case pagecache.PageCached:
 			l.used[e.Page] = true
 		case pagecache.PageInsertedToRead:
 			lap.requests, l.used[e.Page] = append(lap.requests, simulator.NewRequest(e.Page, trace.Reading)), true
-			lap.missed, lap.unwatched = lap.missed+1, true
+			lap.missed, lap.read, lap.unwatched = lap.missed+1, lap.read+1, true
 		case pagecache.PageInsertedToWrite:
 			lap.requests, l.used[e.Page] = append(lap.requests, simulator.NewRequest(e.Page, trace.Writing)), true
 			lap.unwatched = true
@@ -61,6 +73,8 @@ func (l *ledger) take(events []pagecache.Sampled, requests []simulator.Request) 
 				if action = trace.Reading; unused {
 					lap.missed++
 				}
+			} else if unused { // It was inserted for this write.
+				lap.read = max(lap.read-1, 0)
 			}
 			lap.requests, l.used[e.Page] = append(lap.requests, simulator.NewRequest(e.Page, action)), true
 		case pagecache.PageDeleted:
@@ -71,9 +85,20 @@ func (l *ledger) take(events []pagecache.Sampled, requests []simulator.Request) 
 			if lap.evicted = true; unused && e.Fate == pagecache.PageEvicted {
 				lap.wasted++
 			}
+			if e.Dropped {
+				l.noteDrop(e.Page)
+			}
 		}
 	}
+	lap.reads = countReads(lap.requests)
 	return lap
+}
+
+func (l *ledger) noteDrop(page uint32) {
+	if len(l.dropped) == rememberedDrops {
+		l.dropped, l.droppedEarlier = map[uint32]bool{}, l.dropped
+	}
+	l.dropped[page] = true
 }
 
 // capacity is the pages that a miniature should hold, given the sample's share of the free memory.

@@ -27,7 +27,7 @@ func TestReadAheadIsNoRequest(t *testing.T) {
 		}
 	}
 	var l ledger
-	want := lap{missed: 1, wasted: 1, evicted: true, untold: 30, requests: []simulator.Request{
+	want := lap{reads: 4, missed: 1, read: 4, wasted: 1, evicted: true, untold: 30, requests: []simulator.Request{
 		simulator.NewRequest(0, trace.Reading), simulator.NewRequest(0, trace.Reading),
 		simulator.NewRequest(3, trace.Writing), simulator.NewRequest(3, trace.Reading), simulator.NewRequest(3, trace.Dropping),
 		simulator.NewRequest(4, trace.Reading),

@@ -20,7 +20,7 @@ func (e *Estimator) remember(lap lap) {
 
 // load makes the miniatures that the lap calls for, and warms them with what came before it.
 func (e *Estimator) load(lap lap, memory Memory) error {
-	needsRace := e.race == nil && lap.evicted && !lap.unwatched
+	needsRace := e.race == nil && lap.evicted && !lap.unwatched && (e.mode != engine.Auto || e.inForce() || e.pace.watchedMisses > 0 && e.prospect().couldPay())
 	needsResized := e.resized == nil && e.mode == engine.Observe && memory.Limited && len(lap.requests) > 0
 	needsReserves := e.race != nil && e.race.wantsReserves
 	if !needsRace && !needsResized && !needsReserves {
@@ -65,7 +65,7 @@ func (e *Estimator) loadResized(options Options, warmup []simulator.Request, mem
 }
 
 func (e *Estimator) loadRace(options Options, warmup []simulator.Request, memory Memory) (err error) {
-	first, reserves := options.split(e.Chosen)
+	first, reserves := options.Split(e.Chosen)
 	if err := e.makeRoom(1 + len(first)); err != nil {
 		return err
 	}

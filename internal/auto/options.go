@@ -2,7 +2,6 @@ package auto
 
 import (
 	"bytes"
-	"cmp"
 	"os"
 	"slices"
 
@@ -13,8 +12,19 @@ import (
 // Each candidate costs as much again, so there are at most so many of each kind.
 const maxBuiltin, maxCustom = 7, 4
 
-// preferred are the built-in candidates, with those first that do well where the others do not.
-var preferred = []string{"lhd", "mru", "s3fifo", "tinylfu", "lirs", "arc", "lru", "lfu", "sieve"}
+// preferred are the built-in candidates. An earlier one wins a tie.
+var preferred = []string{"lfu", "lru", "s3fifo", "arc", "lirs", "lhd", "mru", "tinylfu", "sieve"}
+
+// forLoops are those that can gain in a plain loop, with the best first.
+var forLoops = []string{"mru", "lirs", "tinylfu", "lhd"}
+
+// rank is a policy's place in an order. Those that it lacks come last.
+func rank(order []string, policy *bpf.Policy) int {
+	if place := slices.Index(order, policy.Name); place >= 0 {
+		return place
+	}
+	return len(order)
+}
 
 // Options say what an estimator compares.
 type Options struct {
@@ -36,13 +46,13 @@ func HostModel() (*bpf.Policy, error) {
 	return policies.Builtin(policies.ClassicLRU)
 }
 
-// Starters is how many of the preferred candidates race from the start.
-const Starters = 2
-
-// split leaves as reserves all but the Starters, custom policies, and the one that is chosen already.
-func (o Options) split(chosen string) (first, reserves []*bpf.Policy) {
-	for i, policy := range o.Candidates {
-		if i < Starters || policy.Name == chosen || !slices.Contains(preferred, policy.Name) {
+// Split leaves as reserves all but the best for a loop, custom policies, and the one that is chosen already.
+func (o Options) Split(chosen string) (first, reserves []*bpf.Policy) {
+	best := slices.IndexFunc(forLoops, func(name string) bool {
+		return slices.ContainsFunc(o.Candidates, func(policy *bpf.Policy) bool { return policy.Name == name })
+	})
+	for _, policy := range o.Candidates {
+		if best >= 0 && policy.Name == forLoops[best] || policy.Name == chosen || !slices.Contains(preferred, policy.Name) {
 			first = append(first, policy)
 		} else {
 			reserves = append(reserves, policy)
@@ -63,8 +73,6 @@ func Candidates(allowed func(*bpf.Policy) bool) []*bpf.Policy {
 			custom = append(custom, policy)
 		}
 	}
-	slices.SortFunc(builtin, func(a, b *bpf.Policy) int {
-		return cmp.Compare(slices.Index(preferred, a.Name), slices.Index(preferred, b.Name))
-	})
+	slices.SortFunc(builtin, func(a, b *bpf.Policy) int { return rank(preferred, a) - rank(preferred, b) })
 	return append(builtin[:min(len(builtin), maxBuiltin)], custom[:min(len(custom), maxCustom)]...)
 }

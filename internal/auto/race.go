@@ -18,8 +18,10 @@ const (
 	reclaimBatch = 32
 	// The lanes are reviewed after this share of a turnover. One that has missed behindBy times as much as the real cache is behind.
 	reviewShare, behindBy = 0.5, 1.5
-	// clinging is the policy that never lets go of a page that is no longer used.
-	clinging = "mru"
+	// A miniature and its policy's real cache may differ by this factor. Beyond it, the miniature has had good luck.
+	trust = 0.85
+	// A cache thrashes from the first miss ratio on. From the second, the workload is a stream or a plain loop.
+	thrashing, plainLoop = 0.85, 0.92
 )
 
 // A lane is one policy's miniature cache. One that has dropped out has none.
@@ -63,7 +65,7 @@ func newRace(o Options, oneIn, cacheBytes uint64) (*race, error) {
 	if err != nil {
 		return nil, err
 	}
-	// The clinger has nothing stale yet. In a loop's first pass it holds the start, which it needs to show what it can do.
+	// No lane has anything stale yet. In a loop's first pass it may hold the start, which it needs to show what it can do.
 	return &race{lanes: []*lane{{policy: o.Model, cache: model}}, oneIn: oneIn, dropOut: o.DropOut, thrashingReviews: 2}, nil
 }
 
@@ -76,9 +78,6 @@ func (r *race) enter(rivals []*bpf.Policy, warmup []simulator.Request, pages flo
 			continue
 		} else if err != nil {
 			return err
-		}
-		if policy.Name == clinging {
-			r.clinger = len(r.lanes)
 		}
 		r.lanes = append(r.lanes, &lane{policy: policy, cache: cache})
 		r.startOver()
@@ -140,19 +139,33 @@ func (r *race) replayLane(i int, requests []simulator.Request, pages float64) (f
 
 // score takes the misses of a lap, in a cache of so many pages, and reports whether a verdict is due. cached lists the real cache's pages.
 func (r *race) score(lap lap, misses []float64, pages float64, cached func() ([]uint32, error)) (due bool, err error) {
-	reads := countReads(lap.requests)
-	r.reads, r.missed = r.reads+reads, r.missed+lap.missed
+	r.reads, r.missed = r.reads+lap.reads, r.missed+lap.missed
 	for i, l := range r.lanes {
 		l.misses += misses[i]
 	}
 	if r.missed >= reviewShare*pages {
 		err = r.review(cached)
 	}
-	due = r.hear(period{reads, lap.missed, misses}, pages)
-	if latest := r.last(1)[0]; due && len(r.reserves) > 0 {
-		r.wantsReserves = latest.reallyMissed < thrashing*latest.reads && !r.clings(r.followed)
+	due = r.hear(period{lap.reads, lap.missed, misses}, pages)
+	if due && len(r.reserves) > 0 {
+		r.wantsReserves = r.kernelMissRatio() < plainLoop
 	}
 	return due, err
+}
+
+// choose gives the judge's verdict, unless there are reserves to be heard first.
+func (r *race) choose(pages, breakEven float64) (evidence, bool) {
+	var ranking []int
+	for i := range r.lanes[1:] {
+		ranking = append(ranking, 1+i)
+	}
+	order := preferred
+	if r.kernelMissRatio() > plainLoop {
+		order = forLoops
+	}
+	slices.SortStableFunc(ranking, func(a, b int) int { return rank(order, r.lanes[a].policy) - rank(order, r.lanes[b].policy) })
+	proof, found := r.verdict(pages, breakEven, ranking)
+	return proof, found && (!r.wantsReserves || r.refusal != nil || proof.winner == kernelLane)
 }
 
 // follow makes a rival the one to beat. If there is none of that name, it takes the kernel's own policy and reports false.
@@ -185,13 +198,10 @@ func (r *race) review(cached func() ([]uint32, error)) error {
 		r.thrashingReviews = 0
 	}
 	newLoop := bits.OnesCount(r.thrashingReviews) == 1
+	// The followed policy's miniature is then better off than the real cache, and so may any other be.
+	lucky := r.followed != kernelLane && r.lanes[r.followed].misses < trust*r.missed
 	for i, l := range r.lanes {
-		misleads := l.misses > behindBy*r.missed
-		if i == r.followed {
-			misleads = misleads || l.misses < trust*r.missed
-		} else if r.clings(i) && newLoop {
-			misleads = l.misses > trust*r.missed
-		}
+		misleads := lucky || l.misses > behindBy*r.missed || newLoop && i != r.followed && l.misses > trust*r.missed
 		if l.misses = 0; misleads && i != kernelLane && l.cache != nil && err == nil {
 			if err = l.cache.Become(pages); engine.IsFault(err) {
 				r.withdraw(i, err)

@@ -25,8 +25,8 @@ type Memory struct {
 	HostRoom uint64
 	// Headroom is what the engine would keep free under a policy.
 	Headroom uint64
-	// Limited says that a limit bounds Room, and Powerless that the engine could not act on a policy's choices.
-	Limited, Powerless bool
+	// Limited says that a limit bounds Room, and Mapped that most of the cache is.
+	Limited, Mapped bool
 }
 
 // sampleFor returns the power of two of which one page goes into the sample of a cache.
@@ -50,7 +50,8 @@ func (e *Estimator) Fits(memory Memory) bool {
 // Restart forgets the sample, and says how to take the next.
 func (e *Estimator) Restart(memory Memory) pagecache.Sampling {
 	e.Close()
-	e.account, e.lastRoom = account{Estimate: e.Estimate}, memory.Room
+	e.account, e.lastRoom = account{Estimate: e.Estimate, course: e.course, doubts: e.doubts, revocable: e.revocable}, memory.Room
+	e.cachePages = float64(memory.Cached + e.room(memory))
 	e.oneIn, e.ledger, e.pages, e.backlog = sampleFor(memory.Cached+e.room(memory)), ledger{}, 0, nil
 	if e.mode == engine.Observe { // A smaller cache would miss where this one hits.
 		return pagecache.Sampling{OneIn: e.oneIn, MostUses: math.MaxInt64, Exact: true}

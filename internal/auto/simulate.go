@@ -11,7 +11,7 @@ import (
 )
 
 // Run is simulator.Run for any policy of the catalogue. For auto it chooses among the
-// options' candidates, and has their Model in force wherever auto stands aside.
+// options' candidates by their misses alone, and has their Model in force wherever auto stands aside.
 func Run(policy *bpf.Policy, o Options, t *trace.Trace, config simulator.Config) (simulator.Result, error) {
 	if policy.Name != policies.Auto || policy.Evicts() {
 		return simulator.Run(policy, t, config)
@@ -53,7 +53,7 @@ func (s *simulated) steer(requests []simulator.Request, cache *simulator.Cache) 
 			lap.missed++
 		}
 	}
-	s.buffer = lap.requests
+	s.buffer, lap.reads = lap.requests, countReads(lap.requests)
 	misses, err := s.replay(lap.requests, s.pages, s.pages)
 	if err != nil {
 		return nil, err
@@ -65,7 +65,7 @@ func (s *simulated) steer(requests []simulator.Request, cache *simulator.Cache) 
 	if err != nil || !due {
 		return nil, err
 	}
-	proof, found := s.verdict(s.pages)
+	proof, found := s.choose(s.pages, leastSaving)
 	if !found {
 		return nil, nil
 	}

@@ -1,31 +1,29 @@
 package cgroup
 
 import (
-	"fmt"
 	"strconv"
 	"strings"
-	"time"
 )
 
-// DiskBytesRead returns what dir and those below it have read from block devices. Without the io controller it is 0.
-func DiskBytesRead(dir string) (total uint64) {
-	stat, _ := Read(dir, "io.stat")
+// DiskUse is what a cgroup and those below it have asked of block devices. Reads and Writes count requests.
+type DiskUse struct{ ReadBytes, WrittenBytes, Reads, Writes uint64 }
+
+// UseOfDisks fails without the io controller.
+func UseOfDisks(dir string) (use DiskUse, err error) {
+	stat, err := Read(dir, "io.stat")
 	for field := range strings.FieldsSeq(stat) {
-		if value, ok := strings.CutPrefix(field, "rbytes="); ok {
-			bytes, _ := strconv.ParseUint(value, 10, 64)
-			total += bytes
+		name, value, _ := strings.Cut(field, "=")
+		count, _ := strconv.ParseUint(value, 10, 64)
+		switch name {
+		case "rbytes":
+			use.ReadBytes += count
+		case "wbytes":
+			use.WrittenBytes += count
+		case "rios":
+			use.Reads += count
+		case "wios":
+			use.Writes += count
 		}
 	}
-	return total
-}
-
-// DiskWait returns for how long any of a cgroup's threads has waited for a disk. It fails on a kernel without PSI.
-func DiskWait(dir string) (time.Duration, error) {
-	pressure, err := Read(dir, "io.pressure")
-	var mean float64
-	var micros int64
-	if err == nil {
-		_, err = fmt.Sscanf(pressure, "some avg10=%f avg60=%f avg300=%f total=%d", &mean, &mean, &mean, &micros)
-	}
-	return time.Duration(micros) * time.Microsecond, err
+	return use, err
 }

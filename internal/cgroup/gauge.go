@@ -55,15 +55,26 @@ type Reading struct {
 	UsedByOthers uint64
 	// Protected is what memory.min and memory.low keep from those others.
 	Protected uint64
-	// Contested says that a limit was left out, since others have much cache under it too.
-	Contested bool
+	// SharedRoom is that of the limits which were left out, since others have much cache under them too.
+	SharedRoom uint64
 }
+
+// Contested reports whether a limit was left out.
+func (r Reading) Contested() bool { return r.SharedRoom != noLimit }
 
 // Limited reports whether a limit bounds Room.
 func (r Reading) Limited() bool { return r.Limit != noLimit }
 
 // Census is what the cgroup's reclaimable memory consists of, in pages.
-type Census struct{ Cached, Mapped, Dirty, Slab uint64 }
+type Census struct {
+	Cached, Mapped, Dirty, Slab uint64
+	// Shared is shared memory, which is not Cached, but may be Mapped.
+	Shared uint64
+	// Spare is what reclaim could take in place of cache: pages that were freed with MADV_FREE, and those that it can swap.
+	Spare uint64
+	// Refaults have come back after the kernel had evicted them.
+	Refaults uint64
+}
 
 // OpenGauge returns one that has to be closed.
 func OpenGauge(dir string) (*Gauge, error) {
@@ -106,7 +117,7 @@ func (g *Gauge) Read() (Reading, error) {
 		g.limitsAt = time.Now()
 	}
 
-	r := Reading{Limit: noLimit, Room: noLimit, Ceiling: noLimit, Protected: g.protected}
+	r := Reading{Limit: noLimit, Room: noLimit, SharedRoom: noLimit, Ceiling: noLimit, Protected: g.protected}
 	for i := range g.levels {
 		l := &g.levels[i]
 		if i > 0 && l.limit == noLimit {
@@ -136,7 +147,7 @@ func (r *Reading) include(limit, used uint64, othersCache func() (uint64, error)
 	}
 	if much := max(r.Used/16, page.Count(fewOthersCache)); others > much && room < limit/3 {
 		if cached, err := othersCache(); err != nil || cached > much {
-			r.Contested = true
+			r.SharedRoom = min(r.SharedRoom, room)
 			return err
 		}
 	}
@@ -160,12 +171,30 @@ func (g *Gauge) othersCache(l *level) (uint64, error) {
 func (g *Gauge) Census() (Census, error) {
 	stat, err := MemoryStat(g.dir)
 	cached, _ := PageCache(stat)
+	// Lazily freed pages are anonymous, but wait on the lists for files.
+	lazy := page.Less(stat.Get("inactive_file")+stat.Get("active_file"), cached)
 	return Census{
-		Cached: cached / page.Size,
-		Mapped: stat.Get("file_mapped") / page.Size,
-		Dirty:  stat.Get("file_dirty") / page.Size,
-		Slab:   stat.Get("slab_reclaimable") / page.Size,
+		Spare:    (lazy + min(stat.Get("inactive_anon")+stat.Get("active_anon"), g.swapRoom())) / page.Size,
+		Cached:   cached / page.Size,
+		Shared:   stat.Get("shmem") / page.Size,
+		Refaults: stat.Get("workingset_refault_file"),
+		Mapped:   stat.Get("file_mapped") / page.Size,
+		Dirty:    stat.Get("file_dirty") / page.Size,
+		Slab:     stat.Get("slab_reclaimable") / page.Size,
 	}, err
+}
+
+// swapRoom is the bytes that the cgroup may still swap out.
+func (g *Gauge) swapRoom() uint64 {
+	var host unix.Sysinfo_t
+	_ = unix.Sysinfo(&host) // It fails only for a bad address.
+	room := host.Freeswap * uint64(host.Unit)
+	for i := 0; i < len(g.levels) && room > 0; i++ {
+		if limit, err := readNumber(g.levels[i].dir, "memory.swap.max"); err == nil {
+			room = min(room, page.Less(limit, SwappedBytes(g.levels[i].dir)))
+		}
+	}
+	return room
 }
 
 func readPages(fd int) (uint64, error) {

@@ -2,11 +2,8 @@
 package cpu
 
 import (
-	"runtime"
 	"sync"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 )
@@ -117,18 +114,4 @@ func (q *Quota) Charge(work func()) {
 	} else {
 		q.Spend(runtimeFactor * TimeOf(work))
 	}
-}
-
-// TimeOf runs work, and returns the CPU time that it took, which is never 0.
-func TimeOf(work func()) time.Duration {
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	now := func() time.Duration {
-		var t unix.Timespec
-		_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &t) // It fails only for an unknown clock.
-		return time.Duration(t.Nano())
-	}
-	start := now()
-	work()
-	return max(now()-start, 1)
 }

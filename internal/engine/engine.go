@@ -113,6 +113,10 @@ type Attachment interface {
 
 	// Sample opens the sample of its pages, or returns nil for a policy that can save nothing. ready must not block.
 	Sample(ready func()) (*pagecache.Sample, error)
+	// Counts has the counters that the sample is held against.
+	Counts() (Counts, error)
+	// Attend says how much of the cgroup's events the sample needs from now on.
+	Attend(Attention) error
 	// Estimate returns the last that KeepEstimate has pinned.
 	Estimate() Estimate
 	KeepEstimate(Estimate) error
@@ -124,6 +128,32 @@ type Attachment interface {
 	// Close frees what this process holds, once all work has ended. The pins stay.
 	Close() error
 }
+
+// Counts are pages since the attach.
+type Counts struct {
+	// Evictions are the policy's, and Reclaimed the kernel's own.
+	Hits, Misses, Evictions, Reclaimed uint64
+	// Folios are how many the Misses came in.
+	Folios uint64
+	// Steered grows, by about the pages that it concerns, while read-ahead is held back.
+	Steered uint64
+	// Yields says that the engine leaves the evicting to the kernel for a while, by design.
+	Yields bool
+}
+
+// Attention is how closely a cgroup is followed while no policy needs its events.
+type Attention int32
+
+const (
+	// Sampling has pages come and go. It may leave their uses out.
+	Sampling Attention = iota
+	// Resting only counts them, and has no sample.
+	Resting
+	// Watching has the uses too.
+	Watching
+	// Measuring also holds no further read-ahead back, so that the kernel's own reads show.
+	Measuring
+)
 
 // Loaded is a policy on its way into force. It has to be closed, installed or not.
 type Loaded interface {

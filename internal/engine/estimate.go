@@ -38,6 +38,18 @@ func (s Spec) Following(policy *bpf.Policy) string {
 // KernelsOwn is what is chosen while the kernel's own policy does best.
 const KernelsOwn = "none"
 
+// Verdict says whether an attachment has lately saved more time than it has cost.
+type Verdict string
+
+// The verdicts. Under observe they are what auto's would be.
+const (
+	Gaining Verdict = "gaining"
+	Neutral Verdict = "neutral"
+	Losing  Verdict = "losing"
+	// Learning means that the cache has yet to turn over often enough to tell.
+	Learning Verdict = "learning"
+)
+
 // Estimate is what simulations on a sample of an attachment's pages say. Its bytes count since the attach.
 type Estimate struct {
 	// Chosen is the policy that auto follows, or that observe would. Other policies have none.
@@ -48,6 +60,14 @@ type Estimate struct {
 	// SavedBytes are the disk reads saved against the kernel's own policy, or under observe
 	// those that auto would have saved. It is negative for a loss, and nil if there is no estimate.
 	SavedBytes *int64 `json:"saved_bytes"`
+	// SavedSeconds is how long those reads would have held the container up.
+	SavedSeconds *float64 `json:"saved_seconds"`
+	// CPUSeconds is what the attachment has cost, in the agent and in the kernel.
+	CPUSeconds *float64 `json:"cpu_seconds"`
+	// Verdict is empty if there is no estimate.
+	Verdict Verdict `json:"verdict,omitempty"`
+	// DroppedRefaults are the pages that came back after the agent had evicted them, which Linux does not count.
+	DroppedRefaults uint64 `json:"dropped_refaults"`
 	// ReadBytes are the disk reads that the saving is to be held against.
 	ReadBytes *uint64 `json:"read_bytes,omitempty"`
 	// WastedBytes are those of them that were read ahead, and evicted unused.
@@ -69,10 +89,26 @@ func MuchWasted(wasted, read uint64) bool { return wasted >= 8<<20 && wasted >= 
 
 // NewEstimate is that of an attachment which has just begun.
 func NewEstimate(mode Mode) Estimate {
-	if mode == Fixed {
-		return Estimate{SavedBytes: new(int64)}
+	e := Estimate{SavedBytes: new(int64), SavedSeconds: new(float64), CPUSeconds: new(float64), Verdict: Neutral}
+	if mode != Fixed {
+		e.Chosen = KernelsOwn
 	}
-	return Estimate{SavedBytes: new(int64), Chosen: KernelsOwn}
+	return e
+}
+
+// SavedShare is the part of what the kernel's own policy would have read that was saved. It is nil until something has been read.
+func (e Estimate) SavedShare(mode Mode) *float64 {
+	if e.SavedBytes == nil || e.ReadBytes == nil {
+		return nil
+	}
+	kernels := float64(*e.ReadBytes)
+	if mode != Observe {
+		kernels += float64(*e.SavedBytes)
+	}
+	if kernels <= 0 {
+		return nil
+	}
+	return new(float64(*e.SavedBytes) / kernels)
 }
 
 // Under returns the estimate with the policy that auto has in force, which is empty for the kernel's own.
@@ -87,13 +123,14 @@ func (e Estimate) Under(mode Mode, following string) Estimate {
 func (e Estimate) Since(earlier Estimate) Estimate {
 	e.Changes -= min(e.Changes, earlier.Changes)
 	e.SavedBytes, e.ReadBytes = growth(earlier.SavedBytes, e.SavedBytes), growth(earlier.ReadBytes, e.ReadBytes)
-	e.WastedBytes = growth(earlier.WastedBytes, e.WastedBytes)
+	e.SavedSeconds, e.CPUSeconds = growth(earlier.SavedSeconds, e.SavedSeconds), growth(earlier.CPUSeconds, e.CPUSeconds)
+	e.WastedBytes, e.DroppedRefaults = growth(earlier.WastedBytes, e.WastedBytes), e.DroppedRefaults-min(e.DroppedRefaults, earlier.DroppedRefaults)
 	e.ReadBytesHalfMemory = growth(earlier.ReadBytesHalfMemory, e.ReadBytesHalfMemory)
 	e.ReadBytesDoubleMemory = growth(earlier.ReadBytesDoubleMemory, e.ReadBytesDoubleMemory)
 	return e
 }
 
-func growth[T int64 | uint64](before, now *T) *T {
+func growth[T int64 | uint64 | float64](before, now *T) *T {
 	if before == nil || now == nil {
 		return now
 	}

@@ -8,7 +8,7 @@ const (
 	Active State = "active"
 	// Ineffective policies are attached, but the kernel decides nearly everything.
 	Ineffective State = "ineffective"
-	// Waiting policies have no memory limit to act on yet.
+	// Waiting policies have no memory limit, and nothing has had to be evicted yet.
 	Waiting State = "waiting"
 	// Ejected policies were stopped by the watchdog.
 	Ejected State = "ejected"

@@ -16,5 +16,5 @@ func CapMarks(limit, readAhead uint64) (high, low uint64) {
 // PolicyShare is the part of an excess that the policy's victims can make up. The kernel can also evict
 // what several processes map, and have dirty pages written.
 func PolicyShare(c cgroup.Census, tracked uint64) float64 {
-	return 1 - kernelShare(cgroup.Reading{}, cgroup.Census{Cached: c.Cached, Mapped: c.Mapped + c.Dirty}, tracked)
+	return 1 - kernelShare(cgroup.Reading{}, cgroup.Census{Cached: c.Cached, Mapped: c.Mapped + c.Dirty}, tracked, 0)
 }

@@ -1,5 +1,5 @@
-// Package headroom decides how much the portable engine evicts. The kernel would evict by its own
-// policy at a cgroup's limit, so a little memory is kept free under it. Nothing here does any I/O.
+// Package headroom decides how much the portable engine evicts. The kernel would evict by its own policy
+// at a cgroup's limit, so a little memory is kept free under it, except in the kernel's turns. Nothing here does any I/O.
 package headroom
 
 import (
@@ -106,8 +106,8 @@ func (h *headroom) shortfall(room uint64) uint64 {
 	return h.Free + h.Batch - room
 }
 
-// Credit returns the pages that may be inserted before the next round, given the room that there is.
-func (h *headroom) Credit(room uint64) int64 {
+// credit returns the pages that may be inserted before the next round, given the room that there is.
+func (h *headroom) credit(room uint64) int64 {
 	if h.Batch == 0 {
 		return int64(page.Count(maxCredit))
 	}

@@ -21,8 +21,8 @@ func TestHeadroomIsBounded(t *testing.T) {
 			readAhead, room := rapid.Uint64Range(0, 8192).Draw(t, "read-ahead"), rapid.Uint64Range(0, cache).Draw(t, "room")
 			h.learn(rapid.Uint64Range(0, cache).Draw(t, "inserted"), rapid.Uint64Range(0, cache).Draw(t, "reclaimed"))
 			h.fit(cache, readAhead)
-			if h.Free < min(readAhead, cache/25) || h.Free > cache/4 || h.shortfall(room) > cache/3 || h.Credit(room) <= 0 {
-				t.Fatalf("%+v wants %d pages, and gives a credit of %d", h, h.shortfall(room), h.Credit(room))
+			if h.Free < min(readAhead, cache/25) || h.Free > cache/4 || h.shortfall(room) > cache/3 || h.credit(room) <= 0 {
+				t.Fatalf("%+v wants %d pages, and gives a credit of %d", h, h.shortfall(room), h.credit(room))
 			}
 			if streams := readAhead >= page.Count(streamingReadAhead); streams && h.Free < min(readAhead, cache/4) {
 				t.Fatalf("%+v holds no read-ahead", h)

@@ -1,6 +1,7 @@
 package headroom
 
 import (
+	"math"
 	"testing"
 	"time"
 
@@ -14,7 +15,11 @@ import (
 type model struct {
 	Planner
 	limit, anonymous, others, cached, dirty uint64
-	now                                     time.Time
+	// spare is the part of anonymous that the kernel takes, once it has evicted so many pages in a row.
+	spare, spareAfter, inARow uint64
+	// shared says that the limit is one that others have cache under.
+	shared bool
+	now    time.Time
 	// The reader takes window pages at a time, and has so many ahead of it. The agent comes late pages after its wake-up.
 	window, ahead, late uint64
 	// Each window takes so long.
@@ -29,29 +34,45 @@ type model struct {
 func (m *model) UncachedAhead(pages uint64) (uint64, error) { return min(pages, m.ahead), nil }
 
 func (m *model) Census() (cgroup.Census, error) {
-	return cgroup.Census{Cached: m.cached, Dirty: m.dirty}, nil
+	return cgroup.Census{Cached: m.cached, Dirty: m.dirty, Spare: m.spare}, nil
 }
+
+func (*model) HostRoom() uint64 { return unlimited }
+
+// unlimited is the gauge's figure for no limit.
+const unlimited = math.MaxUint64 >> 16
 
 func (m *model) room() uint64 { return page.Less(m.limit, m.anonymous+m.others+m.cached) }
 
 // charge has the kernel reclaim what is over the limit.
 func (m *model) charge() {
 	over := page.Less(m.anonymous+m.others+m.cached, m.limit)
+	if m.inARow >= m.spareAfter {
+		taken := min(over, m.spare)
+		over, m.spare, m.anonymous = over-taken, m.spare-taken, m.anonymous-taken
+	}
+	m.inARow, m.since.Grown = m.inARow+over, m.since.Grown-int64(over)
 	m.cached, m.byKernel, m.since.Reclaimed, m.credit = m.cached-over, m.byKernel+over, m.since.Reclaimed+over, m.credit-int64(over)
 }
 
 func (m *model) round() {
 	m.since.At, m.since.Tracked, m.since.ReadAhead = m.now, m.cached, m.window
-	memory := cgroup.Reading{Limit: m.limit, Room: m.room(), Used: m.anonymous + m.cached, UsedByOthers: m.others}
+	memory := cgroup.Reading{Limit: m.limit, Room: m.room(), Used: m.anonymous + m.cached, UsedByOthers: m.others, SharedRoom: unlimited}
+	if m.shared {
+		memory = cgroup.Reading{Limit: unlimited, Room: unlimited, Used: memory.Used, SharedRoom: m.room()}
+	}
 	wanted, _ := m.Wanted(memory, m.since, m)
-	m.cached, m.byPolicy, m.since = m.cached-wanted, m.byPolicy+wanted, Flow{}
-	m.credit = m.Credit(m.room())
+	if wanted > 0 {
+		m.inARow = 0
+	}
+	m.cached, m.byPolicy, m.since = m.cached-wanted, m.byPolicy+wanted, Flow{Grown: -int64(wanted)}
+	m.credit = m.Credit(wanted)
 }
 
 func (m *model) read(pages uint64) {
 	for range pages / m.window {
 		m.cached, m.since.Inserted, m.credit, m.ahead = m.cached+m.window, m.since.Inserted+m.window, m.credit-int64(m.window), page.Less(m.ahead, m.window)
-		m.now = m.now.Add(m.windowTime)
+		m.now, m.since.Grown = m.now.Add(m.windowTime), m.since.Grown+int64(m.window)
 		if m.charge(); m.credit+int64(m.late) <= 0 {
 			m.round()
 		}
@@ -153,8 +174,8 @@ func TestAWriterSeldomReachesItsLimit(t *testing.T) {
 		if _, kernelShare := m.settle(); kernelShare > 0 {
 			t.Fatalf("the kernel evicted %d pages", m.byKernel)
 		}
-		m.now = m.now.Add(2 * dirtyEngagedTime)
-		if m.read((engagedTurnovers + 1) * cache); m.byKernel == 0 {
+		m.now = m.now.Add(2 * dirtyGap)
+		if m.read((gapTurnovers + 1) * cache); m.byKernel == 0 {
 			t.Fatal("the planner never looked again whether all would fit")
 		}
 	})
@@ -205,7 +226,7 @@ func TestTheKernelGetsAShareOfWhatTheAgentCannotReach(t *testing.T) {
 		"half is mapped":  {cgroup.Census{Cached: 1000, Mapped: 500}, 0.3, 0.4},
 		"most is foreign": {cgroup.Census{Cached: 10000}, 0.8, 0.9},
 	} {
-		if got := kernelShare(cgroup.Reading{Limit: 1 << 20}, c.census, 1000); got < c.from || got > c.to {
+		if got := kernelShare(cgroup.Reading{Limit: 1 << 20}, c.census, 1000, 0); got < c.from || got > c.to {
 			t.Errorf("%s: got %.2f", name, got)
 		}
 	}

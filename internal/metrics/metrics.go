@@ -10,11 +10,18 @@ import (
 	"github.com/cachebpf/cachebpf/internal/cgroup"
 	"github.com/cachebpf/cachebpf/internal/controls"
 	"github.com/cachebpf/cachebpf/internal/engine"
+	"github.com/cachebpf/cachebpf/internal/history"
 	"github.com/cachebpf/cachebpf/internal/page"
 )
 
 // Collector reads the attachments anew for each scrape.
-type Collector func() ([]attach.Status, error)
+type Collector struct {
+	List func() ([]attach.Status, error)
+	// History has those that have ended.
+	History history.Store
+}
+
+var verdicts = []engine.Verdict{engine.Gaining, engine.Neutral, engine.Losing, engine.Learning}
 
 var states = []engine.State{engine.Active, engine.Ineffective, engine.Waiting, engine.Ejected, engine.Suspended, engine.Gone, engine.Unknown}
 
@@ -22,9 +29,9 @@ var states = []engine.State{engine.Active, engine.Ineffective, engine.Waiting, e
 func (Collector) Describe(chan<- *prometheus.Desc) {}
 
 // Collect implements prometheus.Collector.
-func (list Collector) Collect(out chan<- prometheus.Metric) {
+func (c Collector) Collect(out chan<- prometheus.Metric) {
 	send := sender{out: out}
-	statuses, err := list()
+	statuses, err := c.List()
 	if err != nil {
 		out <- prometheus.NewInvalidMetric(send.describe("attachments", ""), err)
 		return
@@ -39,6 +46,12 @@ func (list Collector) Collect(out chan<- prometheus.Metric) {
 	}
 	send.gauge("attachments", float64(len(statuses)), "Policies that are attached.")
 	send.gauge("memory_used_bytes", float64(used), "Kernel memory of all attachments together, to hold against the budget.")
+	if totals, err := attach.HostTotals(c.History, statuses); err == nil { // status gives the reason.
+		send.gauge("host_read_bytes", float64(totals.ReadBytes), "Disk reads of all attachments, those that have ended included.")
+		send.gauge("host_saved_bytes", float64(totals.SavedBytes), "Disk reads that they have saved; negative for a loss.")
+		send.gauge("host_saved_seconds", totals.SavedSeconds, "Time that those reads would have held their containers up.")
+		send.gauge("host_cpu_seconds", totals.CPUSeconds, "CPU time that they have cost.")
+	}
 }
 
 func sendAttachment(s attach.Status, send sender) {
@@ -64,6 +77,10 @@ func sendAttachment(s attach.Status, send sender) {
 	send.gauge("cached_bytes", float64(s.CachedBytes), "Page cache charged to the cgroup, without shared memory.")
 	send.gauge("tracked_bytes", float64(s.TrackedPages*page.Size), "Page cache that the engine tracks.")
 	send.gauge("policy_memory_bytes", float64(s.MemoryBytes), "Kernel memory of the policy's tables and maps.")
+	send.counter("refaults_total", float64(s.Refaults), "Pages that came back after an eviction, with those that Linux does not count.")
+	if s.SavedShare != nil {
+		send.gauge("saved_share", *s.SavedShare, "The share of the kernel's own disk reads that was saved, since the attach.")
+	}
 	sendEstimate(s.Estimate, send)
 	sendEnforcement(s, send)
 }
@@ -87,6 +104,16 @@ func sendEstimate(e engine.Estimate, send sender) {
 	if e.SavedBytes != nil {
 		send.gauge("saved_bytes", float64(*e.SavedBytes),
 			"Disk reads saved against the kernel's own policy, estimated; negative for a loss. Under observe, those that auto would have saved.")
+	}
+	if e.SavedSeconds != nil {
+		send.gauge("saved_seconds", *e.SavedSeconds, "Time that the saved reads would have held the container up; negative for a loss.")
+	}
+	if e.CPUSeconds != nil {
+		send.counter("cpu_seconds_total", *e.CPUSeconds, "CPU time that the attachment has cost, in the agent and in the kernel.")
+	}
+	for i := 0; i < len(verdicts) && e.Verdict != ""; i++ {
+		send.with(prometheus.Labels{"verdict": string(verdicts[i])}).
+			gauge("verdict", oneIf(e.Verdict == verdicts[i]), "1 for the verdict on the recent past, by time, 0 for the others.")
 	}
 	if e.ReadBytes != nil {
 		send.counter("read_bytes_total", float64(*e.ReadBytes), "Disk reads into the cache, estimated from the same sample as the saving.")

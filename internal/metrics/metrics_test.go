@@ -14,6 +14,7 @@ import (
 	"github.com/cachebpf/cachebpf/internal/attach"
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/portable"
+	"github.com/cachebpf/cachebpf/internal/history"
 )
 
 func scrape(collector prometheus.Collector) (string, error) {
@@ -52,22 +53,23 @@ func wantLines(t *testing.T, collector prometheus.Collector, lines ...string) st
 }
 
 func TestScrape(t *testing.T) {
-	got := wantLines(t, Collector(func() ([]attach.Status, error) {
+	got := wantLines(t, Collector{History: history.Store(t.TempDir()), List: func() ([]attach.Status, error) {
 		return []attach.Status{
 			{
 				ID: "a", Name: "shop/web-0/web", Policy: "mru", Engine: "kernel", Cgroup: "/sys/fs/cgroup/crio-a.scope/container",
-				CachedBytes: 5, LimitBytes: 6, Controls: map[string]string{"keep": "a"}, Stats: engine.Stats{
+				SavedShare: new(-0.5), Refaults: 16, CachedBytes: 5, LimitBytes: 6, Controls: map[string]string{"keep": "a"}, Stats: engine.Stats{
 					Enforcement: &engine.Enforcement{MaxCacheBytes: 13, KeptBytes: 14, Unmatched: []string{"keep=a"}},
 					State:       engine.Ejected, Reason: "why", Hits: 1, Misses: 2, Evictions: 3, FallbackEvictions: 4, MemoryBytes: 7, LostEvents: 8,
 					Estimate: engine.Estimate{
 						Chosen: "arc", Changes: 9, SavedBytes: new(int64(-10)), ReadBytes: new(uint64(11)), WastedBytes: new(uint64(15)),
 						ReadBytesHalfMemory: new(uint64(12)), Warning: "it loses", Losing: true,
+						SavedSeconds: new(-1.5), CPUSeconds: new(2.5), Verdict: engine.Losing,
 					},
 				},
 			},
 			{ID: "b", Name: "\"}\n\xff", Stats: engine.Stats{State: engine.Unknown}},
 		}, nil
-	}),
+	}},
 		"attachments 2", "memory_used_bytes 7", "hits_total{L} 1", "misses_total{L} 2", "evictions_total{L} 3", "fallback_evictions_total{L} 4",
 		"cached_bytes{L} 5", "limit_bytes{L} 6", "policy_memory_bytes{L} 7", "lost_events_total{L} 8", `attachment_state{L,state="ineffective"} 0`,
 		`attachment_state{L,state="ejected"} 1`, `attachment_state{L,state="active"} 0`,
@@ -75,6 +77,8 @@ func TestScrape(t *testing.T) {
 		"changes_total{L} 9", "saved_bytes{L} -10", "read_bytes_total{L} 11", `chosen_info{L,chosen="arc"} 1`, `warning_info{L,warning="it loses"} 1`,
 		"max_cache_bytes{L} 13", "kept_bytes{L} 14", "wasted_bytes_total{L} 15", "unmatched_rules{L} 1", "unmet_controls{L} 0",
 		`expected_read_bytes_total{L,memory="half"} 12`, "losing{L} 1",
+		"saved_share{L} -0.5", "saved_seconds{L} -1.5", "cpu_seconds_total{L} 2.5", "refaults_total{L} 16",
+		`verdict{L,verdict="losing"} 1`, `verdict{L,verdict="gaining"} 0`, "host_saved_bytes -10", "host_cpu_seconds 2.5",
 		`attachment_state{container="\"}\\n\\xff",engine="",id="b",name="\"}\\n\\xff",namespace="",pod="",policy="",state="unknown"} 1`,
 	)
 	if strings.Contains(got, `_total{container="\"`) {
@@ -83,7 +87,7 @@ func TestScrape(t *testing.T) {
 }
 
 func TestFailedListFailsTheScrape(t *testing.T) {
-	if _, err := scrape(Collector(func() ([]attach.Status, error) { return nil, errors.New("unreadable") })); err == nil {
+	if _, err := scrape(Collector{List: func() ([]attach.Status, error) { return nil, errors.New("unreadable") }}); err == nil {
 		t.Error("the scrape succeeded")
 	}
 }

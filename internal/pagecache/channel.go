@@ -49,8 +49,12 @@ type Channel struct {
 // Counters are a channel's. All but those of lost events are in pages. Most Hits come only with Route.CountHits.
 type Counters struct {
 	Hits, Misses, Evictions, FallbackEvictions uint64
+	// MissedFolios are how many the Misses came in.
+	MissedFolios uint64
 	// Deleted are all that have left the cache but for FallbackEvictions.
 	Deleted uint64
+	// KeptReclaimed are those of FallbackEvictions that the rule keep should have held, and CurbedMisses those of Misses that came while some read-ahead was off.
+	KeptReclaimed, CurbedMisses uint64
 	// TrackedPages are those that the driver knows now. It has not shown the policy HeldPages of them.
 	TrackedPages, HeldPages uint64
 	// LostChanges are the insertions and removals that found the queue full, and LostUses the rest.
@@ -116,6 +120,7 @@ func (c *Channel) Counters() Counters {
 	return Counters{
 		Hits: load(&s.Hits) + load(&s.UnqueuedHits), Misses: load(&s.Misses),
 		Evictions: load(&s.Evictions), FallbackEvictions: load(&s.FallbackEvictions), Deleted: load(&s.Deleted),
+		MissedFolios: load(&s.Misses) - min(load(&s.TailMisses), load(&s.Misses)), KeptReclaimed: load(&s.KeptReclaimed), CurbedMisses: load(&s.CurbedMisses),
 		TrackedPages: load(&s.TrackedPages), HeldPages: load(&s.HeldPages),
 		LostChanges: load(&s.LostEvents), LostUses: load(&s.LostUses),
 	}
@@ -181,15 +186,11 @@ func (c *Channel) ReadAhead(fade uint64) uint64 {
 	return uint64(pages)
 }
 
-// EvictingReads returns the pages that were read in after the kernel's first eviction since the last call, while there is no queue.
-func (c *Channel) EvictingReads() uint64 {
-	atomic.StoreUint32(&c.shared.Evicting, 0)
-	return atomic.SwapUint64(&c.shared.EvictingReads, 0)
-}
-
-// WakeAtEvictingReads has so many of them end the credit of a Sleep, unless that is 0.
-func (c *Channel) WakeAtEvictingReads(pages uint64) {
-	atomic.StoreUint32(&c.shared.ReadsToWake, uint32(pages))
+// Rest has the probes do no more than count insertions and removals. That is for a channel with neither a queue nor a sample.
+func (c *Channel) Rest(rests bool) {
+	if c.shared.Rests = 0; rests {
+		c.shared.Rests = 1
+	}
 }
 
 // TrimRequested reports whether the policy has pages that it wants dropped with no shortage of memory.

@@ -32,15 +32,16 @@ type probesCachebpfChannel struct {
 	_                 structs.HostLayout
 	Head              uint64
 	Credit            int64
-	EvictingReads     uint64
+	CurbedMisses      uint64
 	LostEvents        uint64
 	Misses            uint64
 	FallbackEvictions uint64
 	Asleep            uint32
 	ReadAhead         uint32
 	LostUses          uint64
+	TailMisses        uint64
 	Deleted           uint64
-	_                 [56]byte
+	_                 [48]byte
 	Tail              uint64
 	Capacity          uint64
 	Hits              uint64
@@ -54,8 +55,8 @@ type probesCachebpfChannel struct {
 	EpochShift        uint8
 	NrVictims         uint32
 	HeldPages         uint64
-	Evicting          uint32
-	ReadsToWake       uint32
+	KeptReclaimed     uint64
+	Rests             uint64
 	NrPatterns        uint64
 	Patterns          [8]struct {
 		_     structs.HostLayout
@@ -69,7 +70,7 @@ type probesCachebpfChannel struct {
 	NrCurbed     uint32
 	Streamer     probesCachebpfReader
 	Curbed       [256]probesCachebpfReader
-	_            [52]byte
+	_            [44]byte
 }
 
 type probesCachebpfEvent struct {
@@ -82,7 +83,7 @@ type probesCachebpfEvent struct {
 	Kind     uint8
 	Order    uint8
 	Flags    uint8
-	Reserved uint8
+	Asked    bool
 }
 
 type probesCachebpfEventFlag uint32
@@ -232,6 +233,7 @@ const (
 	probesSampleKindSAMPLE_HOT_READ          probesSampleKind = 8
 	probesSampleKindSAMPLE_INSERTED_TO_READ  probesSampleKind = 9
 	probesSampleKindSAMPLE_INSERTED_TO_WRITE probesSampleKind = 10
+	probesSampleKindSAMPLE_DROPPED           probesSampleKind = 11
 )
 
 type probesSampleThinning uint32
@@ -250,7 +252,7 @@ type probesSampling struct {
 	Shift            uint8
 	On               bool
 	Exact            bool
-	_                [1]byte
+	HasEvicted       bool
 }
 
 type probesSlot uint32

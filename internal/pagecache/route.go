@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/bits"
 	"os"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -15,7 +16,7 @@ import (
 )
 
 // Route takes the events of a cgroup, and of those below it that have no route of their own,
-// to a Channel. Only Disconnect may be called beside another method.
+// to a Channel. Only Disconnect and CountHits may be called beside any other method, and Watch beside all but those of the queue.
 type Route struct {
 	probes   *Probes
 	slot     probesSlot
@@ -25,8 +26,9 @@ type Route struct {
 	dropper  dropper
 	mappings mappings
 	bell     *Bell
-	watching bool
-	// countedHits were the slot's at the last CountHits.
+	// counting guards the writes of watching, and countedHits, which were the slot's at the last CountHits.
+	counting    sync.Mutex
+	watching    bool
 	countedHits uint64
 }
 
@@ -110,7 +112,7 @@ func (r *Route) StartQueue(m *ebpf.Map) error {
 		unmapShared(queue)
 		return fmt.Errorf("give the probes a queue: %w", err)
 	}
-	r.channel.queue, r.channel.shared.CountOnly = queue, 0
+	r.channel.queue, r.channel.shared.Rests, r.channel.shared.CountOnly = queue, 0, 0
 	return nil
 }
 

@@ -28,6 +28,7 @@ const (
 	// These two are insertions while no use is watched, and stand for the page's first use too.
 	PageInsertedToRead  = Fate(probesSampleKindSAMPLE_INSERTED_TO_READ)
 	PageInsertedToWrite = Fate(probesSampleKindSAMPLE_INSERTED_TO_WRITE)
+	pageDropped         = Fate(probesSampleKindSAMPLE_DROPPED)
 	unpaidUses          = Fate(probesSampleKindSAMPLE_UNPAID_USES)
 )
 
@@ -38,6 +39,8 @@ const ReadsOfHotPage = int(probesSampleThinningHOT_TOLD_ONE_IN)
 type Sampled struct {
 	Page uint32
 	Fate Fate
+	// Dropped says of a PageEvicted that the agent did it, so that Linux will count no refault.
+	Dropped bool
 }
 
 // maxSampled bounds the events that wait for their taker, which may be loading a policy.
@@ -48,7 +51,7 @@ type Sample struct {
 	slot             probesSlot
 	events           *Feed
 	samplings, rings *ebpf.Map
-	// pick has the source report the pages that are cached, and release ends its part.
+	// pick has the source report the pages that are cached, or for 0 no more pages. release ends its part.
 	pick    func(oneIn uint64) error
 	release func() error
 
@@ -56,6 +59,8 @@ type Sample struct {
 	mu      sync.Mutex
 	shift   uint8
 	waiting []Sampled
+	// hasEvicted says that there has been an eviction since Start.
+	hasEvicted bool
 	// dropped counts the events that found waiting full.
 	dropped uint64
 	tallies tallies
@@ -95,7 +100,7 @@ func (s *Sample) open(ready func()) error {
 	return nil
 }
 
-// keep reports whether a batch is waiting.
+// keep reports whether a batch is waiting, or the first eviction has come.
 func (s *Sample) keep(e *probesSampleEvent) bool {
 	const batch = 256
 	s.mu.Lock()
@@ -104,13 +109,19 @@ func (s *Sample) keep(e *probesSampleEvent) bool {
 	if fate == PageRead || fate == PageReadOften || fate == PageWritten {
 		most = maxSampled
 	}
+	dropped := fate == pageDropped
+	if dropped {
+		fate = PageEvicted
+	}
+	isFirst := fate == PageEvicted && !s.hasEvicted
+	s.hasEvicted = s.hasEvicted || isFirst
 	switch s.tallies.count(e); {
 	case fate == unpaidUses:
 		return false
 	case e.Shift != s.shift:
 	case len(s.waiting) < most:
 		for run := range uint64(e.Runs) {
-			page := Sampled{uint32(hash(hash(e.File) + uint64(e.FirstRun) + run)), fate}
+			page := Sampled{uint32(hash(hash(e.File) + uint64(e.FirstRun) + run)), fate, dropped}
 			wasted := s.unused.wasted(page)
 			if s.waiting = append(s.waiting, page); wasted {
 				s.tallies.waste(e)
@@ -122,7 +133,7 @@ func (s *Sample) keep(e *probesSampleEvent) bool {
 	case most > maxSampled:
 		s.dropped++
 	}
-	return len(s.waiting) >= batch
+	return len(s.waiting) >= batch || isFirst
 }
 
 // Sampling says what a Sample has.
@@ -139,7 +150,7 @@ type Sampling struct {
 func (s *Sample) Start(how Sampling) error {
 	s.mu.Lock()
 	clear(s.unused)
-	s.shift, s.waiting, s.dropped = uint8(bits.TrailingZeros64(how.OneIn)), nil, 0
+	s.shift, s.waiting, s.dropped, s.hasEvicted = uint8(bits.TrailingZeros64(how.OneIn)), nil, 0, false
 	s.mu.Unlock()
 	if err := s.samplings.Put(s.slot, probesSampling{
 		On: true, Exact: how.Exact, Shift: s.shift, UsesLeft: how.MostUses, UsesPerInsertion: how.UsesPerInsertion, MostUses: how.MostUses,
@@ -152,6 +163,7 @@ func (s *Sample) Start(how Sampling) error {
 // Stop spares the cgroup and the taker the events until the next Start.
 func (s *Sample) Stop() {
 	_ = s.samplings.Put(s.slot, probesSampling{}) // An array has each of its slots.
+	_ = s.pick(0)                                 // The cgroup or its policy may have gone first.
 	s.Take()
 }
 
@@ -179,7 +191,13 @@ func (s *Sample) Close() error {
 func (r *Route) Sample(ready, adopt func()) (*Sample, error) {
 	s := &Sample{
 		slot: r.slot, samplings: r.probes.Samplings, rings: r.probes.SampleRings,
-		pick: func(uint64) error { adopt(); return nil }, release: func() error { return nil },
+		release: func() error { return nil },
+		pick: func(oneIn uint64) error {
+			if oneIn > 0 {
+				adopt()
+			}
+			return nil
+		},
 	}
 	return s, s.open(ready)
 }

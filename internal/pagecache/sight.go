@@ -88,9 +88,12 @@ func (r *Route) Watch(on bool) error {
 		attention = watched
 	}
 	p.glimpses.noteWatched(r, on)
+	r.counting.Lock()
+	r.watching = on
+	r.counting.Unlock()
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if r.watching, p.controls.Attention[r.slot] = on, uint8(attention); !on {
+	if p.controls.Attention[r.slot] = uint8(attention); !on {
 		p.sight.releaseSoon()
 	}
 	return p.publishControls()
@@ -110,6 +113,8 @@ func (p *Probes) hitsOf(slot probesSlot) (pages uint64, err error) {
 
 // CountHits brings the channel's Hits up to date. Those of a glimpse come only as a part of its estimate.
 func (r *Route) CountHits() error {
+	r.counting.Lock()
+	defer r.counting.Unlock()
 	hits, err := r.probes.hitsOf(r.slot)
 	if err != nil {
 		return err

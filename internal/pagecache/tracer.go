@@ -74,7 +74,6 @@ func (t *Tracer) Sample(dir string, cgroupID uint64, ready func()) (*Sample, err
 		if delete(t.slots, s.slot); !isLatest() {
 			return nil
 		}
-		_ = s.pick(0) // The cgroup or its policy may have gone first.
 		return maps[tracerMapSlots].Delete(cgroupID)
 	}
 

@@ -6,6 +6,7 @@ import (
 	"os"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/cachebpf/cachebpf/bpf"
 	"github.com/cachebpf/cachebpf/internal/advice/simulator"
@@ -19,7 +20,8 @@ func BenchmarkMiniatures(b *testing.B) {
 	model, err := auto.HostModel()
 	guest.Must(b, err)
 	candidates := auto.Candidates(func(p *bpf.Policy) bool { _, err := policies.Builtin(p.Name); return err == nil })
-	for name, lanes := range map[string][]*bpf.Policy{"starters": append(candidates[:auto.Starters:auto.Starters], model), "reserves": candidates[auto.Starters:]} {
+	starters, reserves := auto.Options{Candidates: candidates}.Split("")
+	for name, lanes := range map[string][]*bpf.Policy{"starters": append(starters, model), "reserves": reserves} {
 		start := guest.CPUTime(b, os.Getpid())
 		for _, policy := range lanes {
 			cache, err := simulator.OpenMiniature(policy, nil, 1024)
@@ -34,7 +36,7 @@ func BenchmarkMiniatures(b *testing.B) {
 // BenchmarkFollow gives the turnovers of the cache from the start of each phase to auto's first change of course in it.
 // Filling the cache counts as one.
 func BenchmarkFollow(b *testing.B) {
-	box := newBox(b, newFile(b), "auto")
+	box := newBox(b, guest.NewFile(b, guest.TimedDir(b, 500*time.Microsecond), fileSize), "auto")
 	for _, phase := range []struct {
 		name     string
 		requests []uint32

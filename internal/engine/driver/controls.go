@@ -57,4 +57,11 @@ func OmitRuleMaps(spec *ebpf.CollectionSpec) {
 func OmitReadahead(spec *ebpf.CollectionSpec) {
 	delete(spec.Programs, kernelProgCachebpfWindow)
 	delete(spec.Maps, ".data.readahead")
+	delete(spec.Maps, TrimmingMap)
 }
+
+// TrimmingMap holds a Trimming, on the kernel engine.
+const TrimmingMap = ".data.trimming"
+
+// Trimming is how the agent follows and pauses the steering of read-ahead.
+type Trimming = kernelCachebpfTrimming

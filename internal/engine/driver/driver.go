@@ -16,7 +16,7 @@ import (
 	"github.com/cilium/ebpf"
 )
 
-//go:generate ../../cmd/bpf2go.sh kernel bpf/kernel.bpf.c
+//go:generate ../../cmd/bpf2go.sh -type cachebpf_trimming kernel bpf/kernel.bpf.c
 //go:generate ../../cmd/bpf2go.sh -type __cachebpf_callback -type cachebpf_request -type cachebpf_operation -type cachebpf_simulation -type cachebpf_replayed -type __cachebpf_node -type __cachebpf_controls -type cachebpf_ruling -type cachebpf_rule -type cachebpf_keeping portable bpf/portable.bpf.c
 //go:generate ../../cmd/bpf2go.sh -type cachebpf_simulation miniature bpf/miniature.bpf.c
 

@@ -8,9 +8,16 @@ import (
 	_ "embed"
 	"fmt"
 	"io"
+	"structs"
 
 	"github.com/cilium/ebpf"
 )
+
+type kernelCachebpfTrimming struct {
+	_      structs.HostLayout
+	Pages  uint64
+	Paused uint64
+}
 
 // Names of all BPF objects in the ELF.
 //
@@ -43,6 +50,7 @@ const (
 	kernelVarCachebpfPolicyHas      = "__cachebpf_policy_has"
 	kernelVarCachebpfProxy          = "__cachebpf_proxy"
 	kernelVarCachebpfReadahead      = "__cachebpf_readahead"
+	kernelVarCachebpfTrimming       = "__cachebpf_trimming"
 	kernelVarCachebpfZero           = "__cachebpf_zero"
 )
 
@@ -127,6 +135,7 @@ type kernelVariableSpecs struct {
 	CachebpfPolicyHas  *ebpf.VariableSpec `ebpf:"__cachebpf_policy_has"`
 	CachebpfProxy      *ebpf.VariableSpec `ebpf:"__cachebpf_proxy"`
 	CachebpfReadahead  *ebpf.VariableSpec `ebpf:"__cachebpf_readahead"`
+	CachebpfTrimming   *ebpf.VariableSpec `ebpf:"__cachebpf_trimming"`
 	CachebpfZero       *ebpf.VariableSpec `ebpf:"__cachebpf_zero"`
 }
 
@@ -181,6 +190,7 @@ type kernelVariables struct {
 	CachebpfPolicyHas  *ebpf.Variable `ebpf:"__cachebpf_policy_has"`
 	CachebpfProxy      *ebpf.Variable `ebpf:"__cachebpf_proxy"`
 	CachebpfReadahead  *ebpf.Variable `ebpf:"__cachebpf_readahead"`
+	CachebpfTrimming   *ebpf.Variable `ebpf:"__cachebpf_trimming"`
 	CachebpfZero       *ebpf.Variable `ebpf:"__cachebpf_zero"`
 }
 

@@ -22,11 +22,12 @@ func EventsOf(misses, evictions, fallback uint64) Events {
 // ReadUsage reads a cgroup's statistics.
 func ReadUsage(dir string) (Usage, error) {
 	stat, err := cgroup.MemoryStat(dir)
+	disks, _ := cgroup.UseOfDisks(dir) // Without them, no read seems to bypass the cache.
 	cached, mapped := cgroup.PageCache(stat)
 	return Usage{
 		Cached: cached, Mapped: mapped,
 		Dirty: stat.Get("file_dirty") + stat.Get("file_writeback"), Swapped: cgroup.SwappedBytes(dir),
 		Refaulted: stat.Get("workingset_refault_file") * page.Size, Reclaimed: page.Less(stat.Get("pgsteal"), stat.Get("pglazyfreed")) * page.Size,
-		DiskRead: cgroup.DiskBytesRead(dir), Lag: cgroup.Slack(cgroup.CPUs()) * page.Size,
+		DiskRead: disks.ReadBytes, Lag: cgroup.Slack(cgroup.CPUs()) * page.Size,
 	}, err
 }

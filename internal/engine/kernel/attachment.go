@@ -19,8 +19,9 @@ const reviewFile = "memory.cachebpf.review"
 // state is pinned with the policy.
 type state struct {
 	// Following is the policy that auto has put in force, if any, and Earlier has the counters of those before it.
-	Following string
-	Earlier   engine.Stats
+	Following     string
+	Earlier       engine.Stats
+	EarlierFolios uint64
 	// Sampled is false for a fixed policy that evicts nothing, and so saves nothing.
 	Sampled, Evicts bool
 	// Bytes is the kernel memory of all but the kernel's own tables.
@@ -38,9 +39,10 @@ type attachment struct {
 	memory, tables *budget.Share
 	tracer         *pagecache.Tracer
 
-	// mu guards state against Stats, and is held while the kernel's counters pass to another policy.
-	mu    sync.Mutex
-	state state
+	// mu guards state and steering against Stats, and is held while the kernel's counters pass to another policy.
+	mu       sync.Mutex
+	state    state
+	steering steering
 	// latest is what Stats gives meanwhile.
 	latest engine.Stats
 }
@@ -115,6 +117,25 @@ func (a *attachment) Sample(ready func()) (_ *pagecache.Sample, err error) {
 	return a.tracer.Sample(a.spec.Cgroup, a.spec.CgroupID, ready)
 }
 
+func (a *attachment) Counts() (counts engine.Counts, err error) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	text, err := cgroup.Read(a.spec.Cgroup, statFile)
+	stat, earlier := cgroup.Counters(text), a.state.Earlier
+	return engine.Counts{
+		Hits: earlier.Hits + stat.Get("hits"), Misses: earlier.Misses + stat.Get("misses"), Folios: a.state.EarlierFolios + stat.Get("missed_folios"),
+		Evictions: earlier.Evictions + stat.Get("evictions"), Reclaimed: earlier.FallbackEvictions + stat.Get("fallback_evictions"),
+		Steered: a.steering.pages(),
+	}, err
+}
+
+// Attend leaves the rest to the kernel, which rests once the sample has stopped.
+func (a *attachment) Attend(attention engine.Attention) error {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.steering.pause(attention == engine.Measuring)
+}
+
 // No Round goes on for long, or evicts.
 func (*attachment) Disconnect() error         { return nil }
 func (*attachment) AtDisk(time.Duration) bool { return false }
@@ -124,7 +145,7 @@ func (a *attachment) Close() error {
 	a.memory.Set(0)
 	a.countTables(0)
 	a.engine.allowance.Set(0) // Any other attachment renews it.
-	err := a.Owned.Close()
+	err := errors.Join(a.steering.close(), a.Owned.Close())
 	if a.tracer != nil {
 		a.engine.tracer.Release()
 	}

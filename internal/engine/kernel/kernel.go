@@ -79,7 +79,7 @@ func (e *Engine) Attach(spec engine.Spec, _ engine.Owner) (engine.Attachment, er
 	defer next.Close()
 	estimate := engine.NewEstimate(spec.Mode())
 	if next.state.Sampled && spec.Mode() == engine.Fixed {
-		estimate.SavedBytes = nil // Only an agent can tell, and there may be none.
+		estimate = engine.Estimate{} // Only an agent can tell, and there may be none.
 	}
 	if err := e.allow(e.budget.Left(budget.Wanted)); err != nil {
 		return nil, err
@@ -109,6 +109,7 @@ func (e *Engine) Resume(spec engine.Spec, _ engine.Owner) (_ engine.Attachment, 
 		return nil, errors.Join(engine.ErrNotAttached, a.Close())
 	}
 	a.memory.Set(a.state.Bytes)
+	a.steering.open(a.Dir)
 	return a, nil
 }
 

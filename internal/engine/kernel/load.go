@@ -113,7 +113,11 @@ func (l *loaded) Install() error {
 	if err != nil {
 		return err
 	}
-	l.state.Earlier = a.state.complete(a.spec, stats, "")
+	counts, err := a.Counts()
+	if err != nil {
+		return err
+	}
+	l.state.Earlier, l.state.EarlierFolios = a.state.complete(a.spec, stats, ""), counts.Folios
 	return a.Replace(false, l.pin, l.activate)
 }
 
@@ -136,6 +140,7 @@ func (l *loaded) activate(dir pins.Dir) error {
 		return fmt.Errorf("%w: pin the policy: %w", engine.ErrUnsettled, err)
 	}
 	a.state, a.memory, l.memory = l.state, l.memory, a.memory
+	a.steering.open(dir)
 	return nil
 }
 

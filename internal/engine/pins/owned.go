@@ -15,7 +15,7 @@ import (
 
 const (
 	// layout changes with the pins, and with what the engines put in their state. A change of the driver needs none.
-	layout = 2
+	layout = 3
 
 	stateNote, estimateNote = "state", "estimate"
 

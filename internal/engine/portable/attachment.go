@@ -59,7 +59,6 @@ type attachment struct {
 	gauge    *cgroup.Gauge
 	headroom headroom.Planner
 	traffic  traffic
-	interest interest
 	curbing  curbing
 	cap      capState
 	resync   *resync
@@ -72,7 +71,10 @@ type attachment struct {
 
 	// The rest is safe for concurrent use.
 	escort escort
-	sample atomic.Pointer[pagecache.Sample]
+	// yields is the planner's, as of the last round.
+	yields  atomic.Bool
+	feeding feeding
+	sample  atomic.Pointer[pagecache.Sample]
 	// outOfSync is set when the policy's idea of what is cached may be wrong.
 	outOfSync, disconnected atomic.Bool
 	// below counts the attachments on cgroups below this one, and wasNested says that there was one since the last examination.
@@ -108,14 +110,6 @@ func (a *attachment) open() (err error) {
 	a.traffic = newTraffic(a.channel, a.probes)
 	a.route, err = a.probes.Route(a.spec.Cgroup, a.spec.CgroupID, a.channel, a.owner.Wake)
 	return err
-}
-
-// feed has the probes give a policy the events that it needs.
-func (a *attachment) feed(p *policy, s state) error {
-	if a.channel.Thin(s.Thins); p == nil {
-		return errors.Join(a.route.StopQueue(), a.route.Watch(a.spec.Mode() != engine.Auto || a.interest.roused))
-	}
-	return a.route.StartQueue(p.queue)
 }
 
 func (a *attachment) connect() error {

@@ -11,7 +11,6 @@ import (
 	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/engine/driver"
 	"github.com/cachebpf/cachebpf/internal/engine/pins"
-	"github.com/cachebpf/cachebpf/internal/headroom"
 	"github.com/cachebpf/cachebpf/internal/page"
 )
 
@@ -51,7 +50,7 @@ func (l *loaded) Install() (err error) {
 		a.outOfSync.Store(true)
 	}
 	if !l.resizes {
-		a.headroom, a.monitor = headroom.Planner{}, nil
+		a.monitor = nil
 	}
 	a.sizing, a.cap.countedAt = sizing{}, time.Time{}
 	a.growth.Store(&growth{})

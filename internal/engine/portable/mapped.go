@@ -2,6 +2,7 @@ package portable
 
 import (
 	"github.com/cachebpf/cachebpf/internal/cgroup"
+	"github.com/cachebpf/cachebpf/internal/engine"
 	"github.com/cachebpf/cachebpf/internal/headroom"
 	"github.com/cachebpf/cachebpf/internal/page"
 	"github.com/cachebpf/cachebpf/internal/pagecache"
@@ -41,8 +42,8 @@ func (s *sweeps) begin(uses, cache uint64) {
 
 // sweepMappings shows the policy which mapped pages are in use. Insertions pay for
 // that, and only in a cache that is nearly full, so mapped files that fit cost nothing.
-func (a *attachment) sweepMappings(memory cgroup.Reading, f headroom.Flow) error {
-	room := memory.Room
+func (a *attachment) sweepMappings(f headroom.Flow) error {
+	room := a.headroom.Room
 	if a.spec.Controls.Cap.IsSet() {
 		room = min(room, page.Less(a.cap.limit, f.Tracked))
 	}
@@ -71,3 +72,5 @@ func (l lookout) Census() (cgroup.Census, error) {
 	c.Mapped = uint64(float64(c.Mapped) * min(stuck, mostStuck))
 	return c, err
 }
+
+func (lookout) HostRoom() uint64 { return engine.HostRoom() / page.Size }

@@ -50,7 +50,7 @@ func (a *attachment) curbReadAhead(now time.Time) (again time.Duration, err erro
 		readers := append(c.endTrial(), streamer)
 		step = func() error { return a.channel.Uncurb(readers...) }
 		c.backOff(now)
-	} else if sample != nil && a.spec.SteersReadahead() && now.After(c.nextLook) {
+	} else if sample != nil && a.spec.SteersReadahead() && now.After(c.nextLook) && (len(c.onTrial) > 0 || a.attention() != engine.Measuring) {
 		if c.nextLook = now.Add(wasteWatch); len(c.onTrial) > 0 {
 			step = a.continueTrial
 		} else if files := sample.Wasteful(); len(files) > 0 {
@@ -104,7 +104,7 @@ func (a *attachment) continueTrial() error {
 // readPace takes a reader that has ended for one that reads nothing.
 func readPace(dir string, reader pagecache.Reader) (pace, error) {
 	used, usedErr := cgroup.CPUTime(dir)
-	waited, waitedErr := cgroup.DiskWait(dir)
+	waited, waitedErr := cgroup.ReadPressure(dir, "io")
 	process, err := procfs.NewProc(int(reader.Pid))
 	var io procfs.ProcIO
 	if err == nil {
@@ -113,5 +113,5 @@ func readPace(dir string, reader pagecache.Reader) (pace, error) {
 	if errors.Is(err, fs.ErrNotExist) {
 		err = nil
 	}
-	return pace{time.Now(), used + waited, int64(io.RChar), int64(io.SyscR)}, cmp.Or(usedErr, waitedErr, err)
+	return pace{time.Now(), used + waited.Some, int64(io.RChar), int64(io.SyscR)}, cmp.Or(usedErr, waitedErr, err)
 }

@@ -1,6 +1,7 @@
 package portable
 
 import (
+	"math"
 	"runtime"
 	"time"
 
@@ -88,16 +89,11 @@ func (a *attachment) round() (due engine.Due, err error) {
 	if flow.Tracked = a.channel.Counters().TrackedPages; a.resync != nil { // The rest will be tracked soon, and is not the kernel's to evict.
 		flow.Tracked = max(flow.Tracked, a.resync.cached)
 	}
-	a.setCapacity(memory, page.Less(flow.Tracked+memory.Room, a.headroom.Free))
-
-	lookAgain, err := a.watchIfNeeded(memory, flow.At)
-	if err != nil {
-		return due, err
-	}
 	freed, err := a.keepRoom(memory, flow)
 	if err != nil {
 		return due, err
 	}
+	a.yields.Store(a.headroom.Yields())
 	capCredit, again, err := a.keepCap(flow)
 	if err != nil {
 		return due, err
@@ -107,7 +103,7 @@ func (a *attachment) round() (due engine.Due, err error) {
 		a.owner.Hurry()
 	}
 	// After the eviction, so that the next finds the latest faults to be the latest uses.
-	if err := a.sweepMappings(memory, flow); err != nil {
+	if err := a.sweepMappings(flow); err != nil {
 		return due, err
 	}
 	tryAgain, err := a.curbReadAhead(flow.At)
@@ -127,13 +123,16 @@ func (a *attachment) round() (due engine.Due, err error) {
 	if due.Reviewed, err = a.continueReview(); err != nil {
 		return due, err
 	}
-	due.After, due.Behind, due.Reload = min(again, lookAgain, tryAgain), a.resync != nil || a.review != nil || a.outOfSync.Load(), a.needsOtherTables(memory)
+	due.After, due.Behind, due.Reload = min(again, tryAgain), a.resync != nil || a.review != nil || a.outOfSync.Load(), a.needsOtherTables(memory)
 
 	counters, misses := a.channel.Counters(), a.traffic.seen.Misses
 	// A new cgroup gets an early look, so that an escort is there before the limit is reached.
-	credit := min(a.headroom.Credit(memory.Room+freed), int64(max(misses, page.Count(headroom.LargeReadAhead))))
+	credit := min(a.headroom.Credit(freed), int64(max(misses, page.Count(headroom.LargeReadAhead))))
 	if a.spec.Controls.Rules.Has(controls.Drop) {
 		credit = min(credit, int64(page.Count(dropCredit)))
+	}
+	if a.policy == nil && a.attention() == engine.Resting { // A round would have nothing to do.
+		credit = math.MaxInt32
 	}
 	a.channel.Sleep(min(credit-int64(counters.Misses-misses), capCredit), a.escort.bell.Load() != nil)
 	if a.monitor == nil || a.monitor.Due(eventsOf(counters)) {
@@ -145,6 +144,8 @@ func (a *attachment) round() (due engine.Due, err error) {
 // keepRoom evicts what keeps the cgroup short of its memory limit, and returns how many pages that was.
 func (a *attachment) keepRoom(memory cgroup.Reading, f headroom.Flow) (uint64, error) {
 	if a.state.Passive {
+		a.headroom.StandAside(memory, f)
+		a.setCapacity(memory, f.Tracked+memory.Room)
 		return 0, nil
 	}
 	// Pages under drop that wait for the disk prove that not all is meant to fit.
@@ -153,7 +154,7 @@ func (a *attachment) keepRoom(memory cgroup.Reading, f headroom.Flow) (uint64, e
 	if err != nil {
 		return 0, err
 	}
-	if a.headroom.Hurried {
+	if a.setCapacity(memory, page.Less(f.Tracked+a.headroom.Room, a.headroom.Free)); a.headroom.Hurried {
 		a.escort.call()
 	}
 	return a.evict(driver.Evict, wanted)
@@ -168,7 +169,7 @@ func (a *attachment) setCapacity(memory cgroup.Reading, expected uint64) {
 	switch {
 	case !a.state.CarriesOn: // It may use the figure as an index into its tables.
 		expected = min(expected, a.state.TablePages)
-	case !memory.Limited() && !capped:
+	case !a.headroom.Bounded(memory) && !capped:
 		expected = max(a.state.TablePages, page.Count(unlimitedCapacity))
 	default:
 		expected = min(expected, a.mostPages())

@@ -40,8 +40,8 @@ func (e *examined) stats(spec engine.Spec, c pagecache.Counters, absence string)
 		stats.State, stats.Reason = engine.Suspended, absence
 	case e.ineffective != "":
 		stats.State, stats.Reason = engine.Ineffective, e.ineffective
-	case e.unlimited && !e.Admits && !spec.Controls.Drop() && spec.Mode() != engine.Observe:
-		stats.State, stats.Reason = engine.Waiting, "the cgroup has no memory limit; set one, and the policy will act"
+	case e.unlimited && c.FallbackEvictions+c.Evictions == 0 && !e.Admits && !spec.Controls.Drop() && spec.Mode() != engine.Observe:
+		stats.State, stats.Reason = engine.Waiting, "the cgroup has no memory limit, and the host has had room for all of its cache; the policy will act once that changes"
 	default:
 		stats.State, stats.Reason = engine.Active, e.hindrance
 	}
@@ -50,6 +50,15 @@ func (e *examined) stats(spec engine.Spec, c pagecache.Counters, absence string)
 
 func (a *attachment) Stats(absence string) engine.Stats {
 	return a.examined.Load().stats(a.spec, a.channel.Counters(), absence)
+}
+
+func (a *attachment) Counts() (engine.Counts, error) {
+	err := a.route.CountHits()
+	c := a.channel.Counters()
+	return engine.Counts{
+		Hits: c.Hits, Misses: c.Misses, Folios: c.MissedFolios, Evictions: c.Evictions, Reclaimed: c.FallbackEvictions, Steered: c.CurbedMisses,
+		Yields: a.yields.Load(),
+	}, err
 }
 
 func (a *attachment) Estimate() engine.Estimate {
@@ -114,7 +123,7 @@ func (a *attachment) readHealth() (r health.Reading, err error) {
 	if err != nil {
 		return r, err
 	}
-	r.Excused = a.state.Passive || !memory.Limited() && !memory.Contested
+	r.Excused = a.state.Passive || a.headroom.Yields() || !a.headroom.Bounded(memory)
 	foreign, fileSystem := a.route.Foreign()
 	r.Foreign, r.FileSystem = foreign*page.Size, fileSystem
 	r.Observed, r.Hindrance = a.route.Observed()*page.Size, a.hindrance()

@@ -57,7 +57,9 @@ func (t *traffic) flow() headroom.Flow {
 	c := t.channel.Counters()
 	f := headroom.Flow{At: time.Now(), Inserted: c.Misses - t.seen.Misses, Reclaimed: c.FallbackEvictions - t.seen.FallbackEvictions}
 	f.Precharged = cgroup.Slack(cgroup.CPUs())
-	t.seen.Misses, t.seen.FallbackEvictions = c.Misses, c.FallbackEvictions
+	f.Grown, f.Violated = growthOf(c)-growthOf(t.seen), c.KeptReclaimed != t.seen.KeptReclaimed
+	c.LostChanges = t.seen.LostChanges
+	t.seen = c
 	// A large read-ahead is forgotten once eight times as much has been read without one.
 	f.ReadAhead = t.channel.ReadAhead(f.Inserted / 8)
 	return f

@@ -24,20 +24,25 @@ var bundlePatterns = []string{
 // Names looks up containers' names. It remembers Podman's list of containers,
 // so use one for one report. The zero value is ready.
 type Names struct {
-	podman map[string]string
+	podman map[string]about
 }
+
+// about is what a runtime says of a container.
+type about struct{ name, image string }
 
 // Of returns what its runtime calls a container now, or "" if that is unknown.
 // Without a bundle it looks in the default places.
-func (n *Names) Of(id, bundle string) string {
+func (n *Names) Of(id, bundle string) string { return n.lookUp(id, bundle).name }
+
+func (n *Names) lookUp(id, bundle string) about {
 	if bundle == "" {
 		bundle = findBundle(id)
 	}
 	spec := readJSON(bundle, "config.json")
-	if name := cmp.Or(dockerName(id, spec), criName(spec.Get("annotations").Map())); name != "" || !spec.Exists() {
-		return name
+	if found := cmp.Or(askDocker(id, spec), about{name: criName(spec.Get("annotations").Map())}); found.name != "" || !spec.Exists() {
+		return found
 	}
-	return n.podmanName(id, bundle)
+	return n.askPodman(id, bundle)
 }
 
 func findBundle(id string) string {
@@ -49,15 +54,16 @@ func findBundle(id string) string {
 	return ""
 }
 
-// dockerName finds Docker's directory for the container, wherever its data root
+// askDocker finds Docker's directory for the container, wherever its data root
 // is, by the files that it mounts from there, such as /etc/hostname.
-func dockerName(id string, spec gjson.Result) string {
+func askDocker(id string, spec gjson.Result) about {
 	for _, source := range spec.Get("mounts.#.source").Array() {
 		if dir := filepath.Dir(source.Str); strings.HasSuffix(dir, "/containers/"+id) {
-			return strings.TrimPrefix(readJSON(dir, "config.v2.json").Get("Name").Str, "/")
+			config := readJSON(dir, "config.v2.json")
+			return about{strings.TrimPrefix(config.Get("Name").Str, "/"), config.Get("Config.Image").Str}
 		}
 	}
-	return ""
+	return about{}
 }
 
 // criName returns NAMESPACE/POD/CONTAINER from containerd's or CRI-O's annotations.
@@ -73,17 +79,17 @@ func criName(annotations map[string]gjson.Result) string {
 	return ""
 }
 
-// podmanName reads the lists that lie beside the bundle, STORE/ID/userdata.
-func (n *Names) podmanName(id, bundle string) string {
-	if name, ok := n.podman[id]; ok || filepath.Base(bundle) != "userdata" {
-		return name
+// askPodman reads the lists that lie beside the bundle, STORE/ID/userdata.
+func (n *Names) askPodman(id, bundle string) about {
+	if found, ok := n.podman[id]; ok || filepath.Base(bundle) != "userdata" {
+		return found
 	}
 	if n.podman == nil {
-		n.podman = map[string]string{}
+		n.podman = map[string]about{}
 	}
 	for _, list := range []string{"containers.json", "volatile-containers.json"} {
 		for _, c := range readJSON(bundle, "../../"+list).Array() {
-			n.podman[c.Get("id").Str] = c.Get("names.0").Str
+			n.podman[c.Get("id").Str] = about{c.Get("names.0").Str, cmp.Or(gjson.Get(c.Get("metadata").Str, "image-name").Str, c.Get("image").Str)}
 		}
 	}
 	return n.podman[id]

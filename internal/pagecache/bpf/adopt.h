@@ -4,6 +4,7 @@
 #define PAGECACHE_ADOPT_H
 
 #include "check.h"
+#include "heat.h"
 #include "lru.h"
 #include "sample.h"
 #include "views.h"
@@ -12,6 +13,20 @@ struct adoption_walk {
 	struct lookup lookup;
 	struct lru_place place;
 };
+
+/* A mark stands for any number of re-uses. Some policies act on none before the second. */
+#define MARKED_REUSES 2
+
+/* Recent uses show in a folio's heat, and earlier ones in the marks that Linux keeps under any policy. */
+static __always_inline u8 reuses_of(const struct cachebpf_channel *channel, struct folio *folio)
+{
+	u64 page = page_key((u64)folio->mapping, folio->index);
+	u32 *heat = channel->epoch_shift ? heat_of(page) : NULL;
+	u32 uses = heat ? *heat - heat_mark(channel, page) : 0;
+
+	return (uses && uses <= HOT_USES ? uses - 1 : 0) +
+	       MARKED_REUSES * (folio_test(folio, PG_active) | folio_test(folio, PG_workingset));
+}
 
 /* Returns whether the walk goes on. */
 __noinline bool adopt_next(struct adoption_walk *walk)
@@ -55,6 +70,7 @@ __noinline bool adopt_next(struct adoption_walk *walk)
 	event->kind = CACHEBPF_EVENT_ADOPT;
 	event->order = folio_order(folio);
 	event->thread_id = 0;
+	event->reuses = reuses_of(channel, folio);
 	event->flags = folio_hints(*(u64 *)folio, folio_mapped(folio)) |
 		       folio_mapped_anywhere(folio, address) * CACHEBPF_FOLIO_MAPPED;
 	if (event->flags & CACHEBPF_FOLIO_MAPPED)

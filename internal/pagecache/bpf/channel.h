@@ -48,7 +48,10 @@ struct cachebpf_event {
 	u8 kind;
 	u8 order;
 	u8 flags;
-	u8 reserved;
+	union {
+		bool asked; /* an insertion that the program has asked for, ahead of its use */
+		u8 reuses; /* of a folio that is adopted, from before the policy's time */
+	};
 };
 
 enum cachebpf_verdict {
@@ -102,13 +105,14 @@ struct cachebpf_channel {
 	/* The probes' */
 	u64 head;
 	s64 credit; /* pages that may be inserted before the agent is woken */
-	u64 evicting_reads; /* pages read in while `evicting`, unless there is a queue */
+	u64 curbed_misses; /* those of the misses that came while some read-ahead was off */
 	u64 lost_events; /* insertions and removals */
 	u64 misses;
 	u64 fallback_evictions;
 	u32 asleep; /* enum cachebpf_sleep */
 	u32 read_ahead; /* the most pages to expect in one go; the agent lets it fade */
 	u64 lost_uses;
+	u64 tail_misses; /* those of the misses that were not the first page of their folio */
 	u64 deleted; /* pages that left in any other way than by the kernel's reclaim */
 
 	/* The driver's and the agent's */
@@ -125,8 +129,8 @@ struct cachebpf_channel {
 	u8 epoch_shift; /* for heat.h, which is off while this is 0 */
 	u32 nr_victims;
 	u64 held_pages; /* not yet, or never, shown to the policy */
-	u32 evicting; /* the kernel has evicted since the agent cleared this */
-	u32 reads_to_wake; /* so many evicting_reads end the credit, unless this is 0 */
+	u64 kept_reclaimed; /* pages that the kernel has evicted against the rule keep */
+	u64 rests; /* there is neither a queue nor a sample */
 
 	/* The policy's parameter "threads". The probes match it, since a name would make each event half as large again. */
 	u64 nr_patterns;

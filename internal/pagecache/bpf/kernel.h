@@ -267,12 +267,13 @@ struct task_struct {
 };
 
 struct pt_regs___x86 {
-	unsigned long di;
+	unsigned long di, orig_ax;
 };
 
 struct pt_regs___arm64 {
 	u64 regs[1];
 	u64 orig_x0;
+	s32 syscallno;
 };
 
 struct timespec64 {

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* Through which open file a folio is read in, so that the agent can turn its read-ahead off and on */
+/* By which call a folio is read in, and through which open file, whose read-ahead the agent may turn off */
 #ifndef PAGECACHE_READER_H
 #define PAGECACHE_READER_H
 
@@ -35,6 +35,22 @@ static __always_inline struct cachebpf_reader present_reader(u32 inode)
 					 bpf_core_field_exists(x86->di) ? PEEK(x86->di) :
 									  PEEK(arm64->orig_x0),
 					 inode };
+}
+
+/* Whether the task is in fadvise(), readahead() or madvise(), which insert only what it has asked for */
+static __always_inline bool is_asking(struct task_struct *task)
+{
+	void *registers = (void *)bpf_task_pt_regs(task);
+	struct pt_regs___arm64 *arm64 = registers;
+	struct pt_regs___x86 *x86 = registers;
+	u64 call;
+
+	if (bpf_core_field_exists(x86->orig_ax)) {
+		call = x86->orig_ax;
+		return call == 221 || call == 187 || call == 28;
+	}
+	call = PEEK(arm64->syscallno);
+	return call == 223 || call == 213 || call == 233;
 }
 
 __noinline int note_reader(u32 slot, u64 file, u32 inode)

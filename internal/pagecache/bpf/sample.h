@@ -28,6 +28,7 @@ enum sample_kind {
 	/* Insertions while no use is watched. Each stands for the page's first use too. */
 	SAMPLE_INSERTED_TO_READ,
 	SAMPLE_INSERTED_TO_WRITE,
+	SAMPLE_DROPPED, /* evicted by the agent, which leaves no shadow entry */
 };
 
 /* Primes, so that a pattern of reads hides no page */
@@ -51,6 +52,7 @@ struct sampling {
 	u8 shift;
 	bool on;
 	bool exact; /* its pages never get hot */
+	bool has_evicted; /* the first eviction wakes the reader at once */
 };
 
 ARRAY_OF(SLOTS, struct sampling, 0) samplings SEC(".maps");
@@ -81,6 +83,7 @@ __noinline int report_sampled(u32 slot, u64 file, u32 index, u32 order, enum sam
 	struct sample_event event = { file, .kind = kind };
 	u64 waiting, uses_left;
 	void *ring;
+	bool wakes;
 
 	if (!sampling)
 		return 0;
@@ -106,10 +109,11 @@ __noinline int report_sampled(u32 slot, u64 file, u32 index, u32 order, enum sam
 	if ((is_use || kind == SAMPLE_HOT_READ || kind == SAMPLE_UNPAID_USES) &&
 	    waiting > bpf_ringbuf_query(ring, BPF_RB_RING_SIZE) * 3 / 4)
 		return 0;
+	wakes = waiting / record % SAMPLE_BATCH == SAMPLE_BATCH - 1;
+	if (kind == SAMPLE_EVICTED && !sampling->has_evicted)
+		wakes = sampling->has_evicted = true;
 	if (bpf_ringbuf_output(ring, &event, sizeof(event),
-			       waiting / record % SAMPLE_BATCH == SAMPLE_BATCH - 1 ?
-				       BPF_RB_FORCE_WAKEUP :
-				       BPF_RB_NO_WAKEUP))
+			       wakes ? BPF_RB_FORCE_WAKEUP : BPF_RB_NO_WAKEUP))
 		__sync_fetch_and_add(&sampling->lost, 1);
 	return 0;
 }

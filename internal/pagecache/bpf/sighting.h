@@ -168,17 +168,6 @@ static __always_inline void measure_read_ahead(struct cachebpf_channel *channel,
 		channel->read_ahead = max(channel->read_ahead, max(run, min(4 * run, largest)));
 }
 
-/* Tells the agent of the reads that a policy might save, while it has none in force. */
-static __always_inline void count_if_evicting(struct cachebpf_channel *channel,
-					      const struct sighting *seen)
-{
-	if (!channel->count_only || !channel->evicting || seen->to_write || seen->foreign)
-		return;
-	__sync_fetch_and_add(&channel->evicting_reads, 1ULL << seen->order);
-	if (channel->reads_to_wake && channel->evicting_reads >= channel->reads_to_wake)
-		WRITE_ONCE(channel->credit, 0);
-}
-
 /* Wakes the agent for a reader that may need its read-ahead back. */
 static __always_inline void follow_order(struct cachebpf_channel *channel,
 					 const struct sighting *seen, u32 call,
@@ -217,7 +206,7 @@ static __always_inline enum sample_kind fate_of(u32 slot, const struct cachebpf_
 		return SAMPLE_DELETED;
 	if (!control.sees_faults && GET(seen->direct, seen->mapping->i_mmap.rb_leftmost))
 		return SAMPLE_EVICTED_MAPPED;
-	return SAMPLE_EVICTED;
+	return seen->kind == CACHEBPF_EVENT_DELETE ? SAMPLE_DROPPED : SAMPLE_EVICTED;
 }
 
 /* Returns whether the sample needs every use of the folio. */
@@ -292,6 +281,44 @@ static __always_inline void only_count(u32 slot, struct cachebpf_channel *channe
 	count_if_hit(slot, seen);
 }
 
+static __always_inline void count_change(struct cachebpf_channel *channel,
+					 enum cachebpf_event_kind kind, u64 pages)
+{
+	if (kind == CACHEBPF_EVENT_DELETE) {
+		__sync_fetch_and_add(&channel->deleted, pages);
+		return;
+	}
+	if (kind == CACHEBPF_EVENT_INSERT && pages > 1)
+		__sync_fetch_and_add(&channel->tail_misses, pages - 1);
+	if (kind == CACHEBPF_EVENT_INSERT)
+		__sync_fetch_and_add(&channel->misses, pages);
+	else
+		__sync_fetch_and_add(&channel->fallback_evictions, pages);
+	__sync_fetch_and_add(&channel->credit, -pages);
+}
+
+/* MADV_PAGEOUT has the flag too, but not the state. */
+static __always_inline bool reclaims(struct task_struct *task)
+{
+	return task->flags & PF_MEMALLOC && task->reclaim_state;
+}
+
+/* All that an insertion or a removal costs while its channel rests */
+static __always_inline void only_count_change(u32 slot, struct cachebpf_channel *channel,
+					      struct folio *folio, enum cachebpf_event_kind kind)
+{
+	u64 page_flags = *(u64 *)folio;
+
+	if (flag_test(page_flags, PG_swapbacked))
+		return;
+	if (kind == CACHEBPF_EVENT_DELETE && reclaims(bpf_get_current_task_btf()))
+		kind = CACHEBPF_EVENT_RECLAIM;
+	count_change(channel, kind,
+		     flag_test(page_flags, PG_head) ? 1ULL << folio_order(folio) : 1);
+	if (kind == CACHEBPF_EVENT_INSERT && channel->credit <= 0)
+		wake_if_needed(channel, slot);
+}
+
 static __always_inline void to_channel(u32 slot, struct cachebpf_channel *channel,
 				       const struct sighting *seen, struct task_struct *task,
 				       struct thread *thread)
@@ -302,25 +329,17 @@ static __always_inline void to_channel(u32 slot, struct cachebpf_channel *channe
 	struct cachebpf_queue *queue;
 	u32 sequence;
 
-	if (seen->kind == CACHEBPF_EVENT_INSERT) {
-		__sync_fetch_and_add(&channel->misses, pages);
-		__sync_fetch_and_add(&channel->credit, -pages);
-		count_if_evicting(channel, seen);
-		if (channel->nr_curbed)
-			follow_order(channel, seen, reads_called(task), thread);
-		/* Only uses tell one read-ahead from the next. */
-		if (attention_of(slot) == WATCHED)
-			measure_read_ahead(channel, seen, thread);
-	} else if (is_use) {
+	if (is_use)
 		thread->inserted_since = 0;
-	} else if (seen->kind == CACHEBPF_EVENT_RECLAIM) {
-		__sync_fetch_and_add(&channel->fallback_evictions, pages);
-		__sync_fetch_and_add(&channel->credit, -pages);
-		if (!channel->evicting)
-			WRITE_ONCE(channel->evicting, true);
-	} else {
-		__sync_fetch_and_add(&channel->deleted, pages);
+	else
+		count_change(channel, seen->kind, pages);
+	if (seen->kind == CACHEBPF_EVENT_INSERT && channel->nr_curbed) {
+		channel->curbed_misses += pages;
+		follow_order(channel, seen, reads_called(task), thread);
 	}
+	/* Only uses tell one read-ahead from the next. */
+	if (seen->kind == CACHEBPF_EVENT_INSERT && attention_of(slot) == WATCHED)
+		measure_read_ahead(channel, seen, thread);
 
 	if (seen->foreign || to_sample(slot, channel, seen) || seen->kind == CACHEBPF_EVENT_INSERT)
 		cool(seen->page);
@@ -337,6 +356,7 @@ static __always_inline void to_channel(u32 slot, struct cachebpf_channel *channe
 			return;
 		event = reserve(channel, queue, &sequence);
 		describe(event, seen, task);
+		event->asked = seen->kind == CACHEBPF_EVENT_INSERT && is_asking(task);
 		if (channel->nr_patterns)
 			event->flags |= match_thread(slot);
 		publish(event, sequence);
@@ -378,6 +398,10 @@ static __always_inline int trace(struct folio *folio, bool direct, enum cachebpf
 		return 0;
 	/* The two calls come first, while few values have to outlast them. */
 	channel = channel_at(slot);
+	if (kind != CACHEBPF_EVENT_ACCESS && channel && channel->rests && !channel->nr_curbed) {
+		only_count_change(slot, channel, folio, kind);
+		return 0;
+	}
 	task = bpf_get_current_task_btf();
 	thread = thread_of(task);
 	if (!thread)
@@ -392,8 +416,7 @@ static __always_inline int trace(struct folio *folio, bool direct, enum cachebpf
 	seen.page_flags = *(u64 *)folio;
 	if (!seen.mapping || flag_test(seen.page_flags, PG_swapbacked) || seen.index >> 32)
 		return 0;
-	/* MADV_PAGEOUT has the flag too, but not the state. */
-	if (kind == CACHEBPF_EVENT_DELETE && task->flags & PF_MEMALLOC && task->reclaim_state)
+	if (kind == CACHEBPF_EVENT_DELETE && reclaims(task))
 		seen.kind = CACHEBPF_EVENT_RECLAIM;
 	/* MGLRU marks folios for its own purposes: in reclaim, and as a fault reads them ahead. */
 	if (kind == CACHEBPF_EVENT_ACCESS && !(flags & CACHEBPF_USE_WRITE) &&

@@ -50,12 +50,15 @@ securityContext:
   readOnlyRootFilesystem: true
 volumeMounts:
   - {name: state, mountPath: /run/cachebpf}
+  - {name: history, mountPath: /var/lib/cachebpf}
   - {name: bpffs, mountPath: /sys/fs/bpf}
 {{- end }}
 
 {{- define "cachebpf.hostVolumes" -}}
 - name: state
   hostPath: {path: /run/cachebpf, type: DirectoryOrCreate}
+- name: history
+  hostPath: {path: /var/lib/cachebpf, type: DirectoryOrCreate}
 - name: bpffs
   hostPath: {path: /sys/fs/bpf, type: Directory}
 {{- end }}

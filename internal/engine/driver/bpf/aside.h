@@ -36,6 +36,18 @@ static __always_inline cachebpf_list __cachebpf_home_of(enum cachebpf_rule rule)
 	return __cachebpf_keeping.crowded ? __CACHEBPF_UNKEPT : CACHEBPF_NO_LIST;
 }
 
+static __always_inline bool __cachebpf_kept_crowd(u64 cache_pages)
+{
+	return cachebpf_list_pages(__CACHEBPF_KEPT) > cache_pages * 3 / 4;
+}
+
+/* Whether a folio is kept, and few enough are that it would never be evicted from such a cache */
+static __always_inline bool __cachebpf_is_safe(cachebpf_folio folio, u64 cache_pages)
+{
+	return CONTROL(keeps) && folio && cachebpf_folio_list(folio) == __CACHEBPF_KEPT &&
+	       !__cachebpf_kept_crowd(cache_pages);
+}
+
 /* Crowding begins at three quarters of the cache, and ends when the rest have a third. */
 static __always_inline void __cachebpf_judge_crowding(void)
 {
@@ -46,7 +58,7 @@ static __always_inline void __cachebpf_judge_crowding(void)
 	if (__cachebpf_keeping.crowded)
 		crowded = cachebpf_list_pages(__CACHEBPF_UNKEPT) <= capacity / 3;
 	else
-		crowded = __cachebpf_keeping.pages > capacity * 3 / 4;
+		crowded = __cachebpf_kept_crowd(capacity);
 	if (crowded == __cachebpf_keeping.crowded)
 		return;
 	__cachebpf_keeping.crowded = crowded;

@@ -8,6 +8,7 @@
  * before their use or takes that use for a second one. The first use hands a
  * folio to the policy. So does a long wait, since read-ahead can be wrong. But
  * while most of it is, the folios that have waited that long are evicted first.
+ * What a program has asked for, as with FADV_WILLNEED, may wait for most of a turnover.
  *
  * The verifier allows eight nested calls. Most of this is inlined so that a
  * policy keeps the calls that it has always had.
@@ -183,17 +184,21 @@ static __always_inline void __cachebpf_offer_for(cachebpf_folio folio, bool thre
 }
 
 /* An unused folio's state is its time of insertion, and below that these bits. */
-#define __CACHEBPF_READER_MATCHED 1
-#define __CACHEBPF_WAS_PROPOSED 2
-#define __CACHEBPF_TIME_SHIFT 2
+#define __CACHEBPF_ASKED 1 /* the engine sets this one in a new folio */
+#define __CACHEBPF_READER_MATCHED 2
+#define __CACHEBPF_WAS_PROPOSED 4
+#define __CACHEBPF_TIME_SHIFT 3
 
 /* The oldest unused folio, if it has waited long enough */
 static __always_inline cachebpf_folio __cachebpf_overdue(u64 *state)
 {
 	cachebpf_folio oldest = cachebpf_list_head(__CACHEBPF_UNUSED);
+	u64 wait = __cachebpf_events.wait;
 
 	*state = cachebpf_folio_state(oldest);
-	if (__cachebpf_events.inserted < (*state >> __CACHEBPF_TIME_SHIFT) + __cachebpf_events.wait)
+	if (*state & __CACHEBPF_ASKED)
+		wait = cachebpf_capacity() * 3 / 4;
+	if (__cachebpf_events.inserted < (*state >> __CACHEBPF_TIME_SHIFT) + wait)
 		return CACHEBPF_NO_FOLIO;
 	return oldest;
 }
@@ -273,10 +278,13 @@ static __always_inline void __cachebpf_on_add(cachebpf_folio folio, u32 why)
 	if (__cachebpf_engine_queues()) {
 		__cachebpf_events.inserted = cachebpf_folio_state(folio) >> __CACHEBPF_TIME_SHIFT;
 	} else {
+		u64 state = cachebpf_folio_state(folio);
+
+		if (__cachebpf_has_threads && cachebpf_thread_matches())
+			state |= __CACHEBPF_READER_MATCHED;
 		__cachebpf_events.inserted += cachebpf_folio_pages(folio);
 		cachebpf_folio_set_state(
-			folio, __cachebpf_events.inserted << __CACHEBPF_TIME_SHIFT |
-				       (__cachebpf_has_threads && cachebpf_thread_matches()));
+			folio, __cachebpf_events.inserted << __CACHEBPF_TIME_SHIFT | state);
 		cachebpf_list_add(__CACHEBPF_UNUSED, folio, CACHEBPF_TAIL);
 	}
 

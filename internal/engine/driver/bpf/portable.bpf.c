@@ -27,8 +27,12 @@ struct cachebpf_request {
 	u32 pages;
 };
 
-static __always_inline void __cachebpf_handle_event(struct cachebpf_channel *channel,
-						    const struct cachebpf_event *event)
+/*
+ * Returns whether the event is to be handled again: an adoption turns into the folio's
+ * earlier re-uses. A loop here would have the verifier go through the policy twice.
+ */
+static __always_inline bool __cachebpf_handle_event(struct cachebpf_channel *channel,
+						    struct cachebpf_event *event)
 {
 	cachebpf_folio folio = __cachebpf_find(event->mapping, event->index);
 	u32 flags = event->flags & __CACHEBPF_NODE_INHERITED;
@@ -51,9 +55,9 @@ static __always_inline void __cachebpf_handle_event(struct cachebpf_channel *cha
 		break;
 	case CACHEBPF_EVENT_ACCESS:
 		if (folio) {
-			if (__cachebpf_accessed(folio, event->flags))
+			if (__cachebpf_accessed(folio, event->flags) && !event->reuses)
 				channel->hits += 1ULL << event->order;
-			return;
+			return event->reuses && --event->reuses;
 		}
 		/*
 		 * The folio's insertion was missed, so only Linux knows whether it was used before.
@@ -66,8 +70,8 @@ static __always_inline void __cachebpf_handle_event(struct cachebpf_channel *cha
 		break;
 	case CACHEBPF_EVENT_ADOPT:
 		if (folio)
-			return;
-		if (!(event->flags & CACHEBPF_FOLIO_UNUSED))
+			return false;
+		if (event->reuses || !(event->flags & CACHEBPF_FOLIO_UNUSED))
 			flags |= __CACHEBPF_NODE_USED;
 		/* What came while the table was full has not been through admission. */
 		if (__cachebpf_registry.missed_insertion)
@@ -77,15 +81,24 @@ static __always_inline void __cachebpf_handle_event(struct cachebpf_channel *cha
 	case CACHEBPF_EVENT_RECLAIM:
 		if (event->kind == CACHEBPF_EVENT_DELETE && cachebpf_folio_proposed(folio))
 			channel->evictions += 1ULL << event->order;
+		if (event->kind == CACHEBPF_EVENT_RECLAIM &&
+		    __cachebpf_is_safe(folio, __cachebpf_registry.pages))
+			channel->kept_reclaimed += 1ULL << event->order;
 		__cachebpf_forget(folio);
-		return;
+		return false;
 	default:
-		return;
+		return false;
 	}
 	folio = __cachebpf_track(event->mapping, event->index, event->file, event->order, flags);
 	if (!folio && event->kind == CACHEBPF_EVENT_INSERT)
 		__cachebpf_registry.missed_insertion = true;
+	if (folio && event->kind == CACHEBPF_EVENT_INSERT && event->asked)
+		cachebpf_folio_set_state(folio, __CACHEBPF_ASKED);
 	__cachebpf_added(folio, why);
+	if (!folio || event->kind != CACHEBPF_EVENT_ADOPT)
+		return false;
+	event->kind = CACHEBPF_EVENT_ACCESS;
+	return event->reuses;
 }
 
 struct __cachebpf_update {
@@ -108,10 +121,10 @@ static long __cachebpf_consume_step(u32 index, struct __cachebpf_update *update)
 	lead = __sync_fetch_and_add(&event->sequence, 0) - (u32)(tail + 1);
 	if (lead < 0)
 		return 1;
-	if (lead == 0)
-		__cachebpf_handle_event(channel, event);
-	else
+	if (lead > 0)
 		__sync_fetch_and_add(&channel->lost_events, 1);
+	else if (__cachebpf_handle_event(channel, event))
+		return 0;
 	WRITE_ONCE(channel->tail, tail + 1);
 	return 0;
 }

@@ -57,6 +57,12 @@ struct {
 	struct __cachebpf_window_end ends[__CACHEBPF_ENDS];
 } __cachebpf_readahead SEC(".data.readahead");
 
+/* The agent pauses the steering to measure what it saves. */
+struct cachebpf_trimming {
+	u64 pages; /* by which windows have been made smaller */
+	u64 paused;
+} __cachebpf_trimming SEC(".data.trimming");
+
 static __always_inline u64 __cachebpf_place(u64 file, u64 index)
 {
 	return cachebpf_hash(file + (index >> __CACHEBPF_NEAR_SHIFT));
@@ -151,8 +157,12 @@ static __always_inline u32 __cachebpf_steer(u64 file, u64 index, u32 offered, u3
 static __always_inline u32 __cachebpf_on_readahead(u64 file, u64 index, u32 pages, u32 kind,
 						   u32 nearby)
 {
-	if (CONTROL(steers))
-		pages = __cachebpf_steer(file, index, pages, kind, nearby);
+	if (CONTROL(steers) && !__cachebpf_trimming.paused) {
+		u32 offered = pages;
+
+		pages = __cachebpf_steer(file, index, offered, kind, nearby);
+		__cachebpf_trimming.pages += offered - pages;
+	}
 	if (CONTROL(readahead_pages))
 		pages = min(pages, CONTROL(readahead_pages));
 	return POLICY_HAS(READAHEAD) ? min(__cachebpf_call_readahead(file, index, pages), pages) :
