@@ -46,6 +46,7 @@ func TestFollowsAScanWithReadAhead(t *testing.T) {
 	for name, dir := range map[string]string{"ext4": guest.Dir(t), "XFS": guest.XFS(t)} {
 		t.Run(name, func(t *testing.T) {
 			file, cgroup := guest.NewFile(t, dir, size), guest.NewCgroup(t, size*3/4)
+			cgroup.SlowDisks(t)
 			a, worker := cgroup.Attach(t, "auto"), cgroup.Worker(t)
 			for pass := 0; pass < 30 && !slices.Contains(goodAtLoops, a.InForce(t).Chosen); pass++ {
 				worker.Scan(t, file, guest.ReadSize)

@@ -66,9 +66,16 @@ func TestReadsAreProbedOnlyWhileAPolicyCouldSaveSome(t *testing.T) {
 	})
 
 	t.Run("after a stream", func(t *testing.T) {
-		b.read(t, guest.Pages(cachePages, 4*cachePages))
-		if b.Active(t); !readsAreProbed(t) {
-			t.Error("the cache is turning over, and its uses are not seen")
+		const steps = 24
+		var probed int
+		for step := range slices.Chunk(guest.Pages(cachePages, 4*cachePages), 3*cachePages/steps) {
+			if b.read(t, step); readsAreProbed(t) {
+				probed++
+			}
+		}
+		// A look lasts for two turnovers at least.
+		if probed < steps/3 {
+			t.Errorf("the cache has turned over three times, and its uses were seen in %d of %d steps", probed, steps)
 		}
 		// Going back to the start would be a loop, for which auto has a policy.
 		fitting = guest.Pages(4*cachePages-cachePages/4, 4*cachePages)

@@ -19,6 +19,8 @@ import (
 const (
 	passes       = 3
 	limitPercent = 70
+	// diskIOPS are those of a cloud volume.
+	diskIOPS = 3000
 
 	maxRatio     = 0.55
 	maxAutoRatio = 0.75

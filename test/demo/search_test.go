@@ -65,6 +65,8 @@ func search(t *testing.T, runtime string, limit int64, s setting) result {
 	guest.SetMGLRU(t, s.mglru)
 	guest.DropCaches(t)
 	args := []string{"run", "--rm", "-i", "--network", "none", "--memory", fmt.Sprint(limit), "-v", job.Tree + ":/tree:ro"}
+	// The lab's disk is as quick as its emulated CPU, where auto rightly stands aside.
+	args = append(args, "--device-read-iops", fmt.Sprint(job.TreeDisk, ":", diskIOPS))
 	if s.policy != "" {
 		args = append(args, "--annotation", "cachebpf.policy="+s.policy)
 	}

@@ -113,8 +113,12 @@ func TestAnonymousAndSharedMemoryStayWithTheKernel(t *testing.T) {
 		if swapped := guest.Read(t, string(b.Cgroup)+"/memory.swap.current"); swapped == "0" {
 			t.Error("nothing was swapped")
 		}
-		b.Scan(t, guest.NewFile(t, guest.Dir(t), tooBig), readSize)
-		if s := b.Active(t); s.Evictions == 0 {
+		// The portable engine first gives the kernel a turn, in which to swap more of them.
+		file := guest.NewFile(t, guest.Dir(t), tooBig)
+		for pass := 0; pass < 16 && b.Active(t).Evictions <= 64; pass++ {
+			b.Scan(t, file, readSize)
+		}
+		if s := b.Active(t); s.Evictions <= 64 {
 			t.Errorf("beside them, the policy evicts no file page: %+v", s)
 		}
 		must(t, os.Remove(shared))

@@ -88,12 +88,12 @@ func WithEachLRU(t *testing.T, test func(*testing.T)) {
 func Uncache(tb testing.TB, path string) {
 	tb.Helper()
 	Must(tb, withFile(path, os.O_RDONLY, func(f *os.File) error {
-		return errors.Join(sync(f), unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED))
+		return errors.Join(syncFile(f), unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED))
 	}))
 }
 
 // sync takes a file system that cannot be written for one that has nothing to write.
-func sync(f *os.File) error {
+func syncFile(f *os.File) error {
 	if err := f.Sync(); !errors.Is(err, unix.EINVAL) {
 		return err
 	}

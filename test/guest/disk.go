@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -84,4 +85,30 @@ func SetReadAhead(tb testing.TB, bytes int64) {
 	before := Read(tb, readAheadFile)
 	tb.Cleanup(func() { Write(tb, readAheadFile, before) })
 	Write(tb, readAheadFile, fmt.Sprint(bytes>>10))
+}
+
+// SlowDisks has the cgroup wait for the data disk and the first spare. They are otherwise as quick as an emulated CPU, so that no saving need pay.
+func (c Cgroup) SlowDisks(tb testing.TB) {
+	tb.Helper()
+	for _, disk := range []string{"vdc", "vdd"} {
+		c.Set(tb, "io.max", Read(tb, "/sys/block/"+disk+"/dev")+" rbps=50000000")
+	}
+}
+
+// TimedDir is Dir on a disk of 1 GiB that serves four requests of up to 16 KiB at a time, each in so long.
+// The guest's own clock times that, and its own memory holds the data.
+func TimedDir(tb testing.TB, delay time.Duration) string {
+	tb.Helper()
+	name := fmt.Sprint("timed", delay.Microseconds())
+	device, dir := "/sys/kernel/config/nullb/"+name, tb.TempDir()
+	Shell(tb, fmt.Sprintf(`[ -d /sys/module/null_blk ] || modprobe null_blk
+		mountpoint -q /sys/kernel/config || mount -t configfs none /sys/kernel/config
+		mkdir %[1]s; cd %[1]s
+		for setting in size=1024 memory_backed=1 blocksize=4096 irqmode=2 completion_nsec=%[2]d hw_queue_depth=4 max_sectors=32 power=1; do
+			echo ${setting#*=} >${setting%%=*}
+		done
+		disk=/dev/%[3]s; [ -e $disk ] || disk=/dev/nullb$(cat index)
+		mkfs.ext4 -q -E lazy_itable_init=0,lazy_journal_init=0 -N 8192 $disk; mount -o noatime $disk %[4]s`, device, delay.Nanoseconds(), name, dir))
+	tb.Cleanup(func() { Shell(tb, fmt.Sprintf("umount %s; echo 0 >%s/power; rmdir %[2]s", dir, device)) })
+	return dir
 }

@@ -1,12 +1,14 @@
 package guest
 
 import (
+	"context"
 	"encoding/gob"
 	"errors"
 	"io"
 	"os"
 	"os/exec"
 	"slices"
+	"sync"
 	"testing"
 	"time"
 
@@ -42,6 +44,9 @@ const (
 	opScribble
 	opTouchAdvised
 	opReadKept
+	opAdvise
+	opScanAsking
+	opUpdate
 )
 
 type workerRequest struct {
@@ -237,4 +242,34 @@ func Pages(first, end int) []uint32 {
 		pages = append(pages, uint32(page))
 	}
 	return pages
+}
+
+// Advise gives madvise all that Allocate has taken.
+func (w *Worker) Advise(tb testing.TB, advice int) {
+	tb.Helper()
+	w.do(tb, workerRequest{Op: opAdvise, Size: advice})
+}
+
+// ScanAsking is Scan, and has always asked for so many bytes ahead, with FADV_WILLNEED.
+func (w *Worker) ScanAsking(tb testing.TB, path string, ahead int) {
+	tb.Helper()
+	w.do(tb, workerRequest{Op: opScanAsking, Path: path, Size: ahead})
+}
+
+// Update is Read, and writes one page in so many back.
+func (w *Worker) Update(tb testing.TB, path string, pages []uint32, oneIn int) {
+	tb.Helper()
+	w.do(tb, workerRequest{Op: opUpdate, Path: path, Pages: pages, Size: oneIn})
+}
+
+// KeepScanning scans a file about twice a second, until stop.
+func (w *Worker) KeepScanning(tb testing.TB, path string) (stop func()) {
+	ctx, cancel := context.WithCancel(tb.Context())
+	var scanning sync.WaitGroup
+	scanning.Go(func() {
+		for ; ctx.Err() == nil; time.Sleep(500 * time.Millisecond) {
+			w.Scan(tb, path, ReadSize)
+		}
+	})
+	return func() { cancel(); scanning.Wait() }
 }

@@ -24,9 +24,10 @@ func init() {
 
 // workerProcess is the far end of a Worker.
 type workerProcess struct {
-	buffer   [128 << 10]byte
-	mappings map[string][]byte
-	kept     map[string]*os.File
+	buffer    [128 << 10]byte
+	mappings  map[string][]byte
+	kept      map[string]*os.File
+	allocated [][]byte
 	// sum keeps the compiler from leaving out reads of a mapping.
 	sum byte
 }
@@ -81,10 +82,47 @@ func (w *workerProcess) handle(req workerRequest) error {
 		return unix.Munmap(w.mappings[req.Path])
 	case opMigrate:
 		return Migrate(w.mappings[req.Path], req.Size)
+	case opScanAsking:
+		return withFile(req.Path, os.O_RDONLY, func(f *os.File) error { return w.scanAsking(f, int64(req.Size)) })
+	case opUpdate:
+		return withFile(req.Path, os.O_RDWR, func(f *os.File) error { return w.update(f, req.Pages, req.Size) })
+	case opAdvise:
+		var err error
+		for _, memory := range w.allocated {
+			err = errors.Join(err, unix.Madvise(memory, req.Size))
+		}
+		return err
 	default:
-		_, err := unix.Mmap(-1, 0, req.Size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON|unix.MAP_POPULATE)
+		memory, err := unix.Mmap(-1, 0, req.Size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON|unix.MAP_POPULATE)
+		w.allocated = append(w.allocated, memory)
 		return err
 	}
+}
+
+// scanAsking asks in small pieces, since Linux reads no more for one than the disk takes in a request.
+func (w *workerProcess) scanAsking(f *os.File, ahead int64) (err error) {
+	const piece = int64(len(w.buffer))
+	for at, asked := int64(0), int64(0); err == nil; at += piece {
+		for ; asked < at+ahead && err == nil; asked += piece {
+			err = unix.Fadvise(int(f.Fd()), asked, piece, unix.FADV_WILLNEED)
+		}
+		if err == nil {
+			_, err = f.ReadAt(w.buffer[:], at)
+		}
+	}
+	if errors.Is(err, io.EOF) {
+		return nil
+	}
+	return err
+}
+
+func (w *workerProcess) update(f *os.File, pages []uint32, oneIn int) error {
+	for some := range slices.Chunk(pages, oneIn) {
+		if err := errors.Join(w.read(f, some, 1), w.overwrite(f, some[len(some)-1:])); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func withFile(path string, flags int, use func(*os.File) error) error {

@@ -73,7 +73,8 @@ type crowd struct {
 }
 
 func newCrowd(tb testing.TB) crowd {
-	const all, busy, size = 256, 48, 18 * mib
+	// The busy readers leave no CPU idle, so a policy pays only for those that wait for their disk.
+	const all, busy, waiting, size = 256, 48, 32, 18 * mib
 	c := crowd{agent: isolateAgent(tb)}
 	dir := guest.Dir(tb)
 	guest.Cache(tb, "/usr/bin/busybox")
@@ -96,8 +97,13 @@ func newCrowd(tb testing.TB) crowd {
 	}
 	attaching.Wait()
 	var readers []*exec.Cmd
-	for _, a := range c.all[:busy] {
-		readers = append(readers, a.Command(tb, "busybox", "sh", "-c", `while :; do busybox dd if="$0" of=/dev/null bs=64k status=none; done`, guest.NewFile(tb, dir, size)))
+	for i, a := range c.all[:busy+waiting] {
+		niceness := "19"
+		if i >= busy {
+			niceness = "0"
+			a.Set(tb, "io.max", guest.Read(tb, "/sys/block/vdc/dev")+" rbps=1000000")
+		}
+		readers = append(readers, a.Command(tb, "nice", "-n", niceness, "busybox", "sh", "-c", `while :; do busybox dd if="$0" of=/dev/null bs=64k status=none; done`, guest.NewFile(tb, dir, size)))
 	}
 	for _, reader := range readers {
 		must(tb, reader.Start())
@@ -116,7 +122,9 @@ func (c crowd) list(tb testing.TB, reasons ...string) (states map[engine.State]i
 		if states[s.State]++; s.Evictions > 0 {
 			saving++
 		}
-		if bytes += s.MemoryBytes; !s.State.InForce() && !slices.ContainsFunc(reasons, func(r string) bool { return strings.Contains(s.Reason, r) }) {
+		// The agent may have to wait for a disk that is held back, too.
+		throttled := strings.Contains(s.Reason, "check its disk") && guest.Read(tb, s.Cgroup+"/io.max") != ""
+		if bytes += s.MemoryBytes; !s.State.InForce() && !throttled && !slices.ContainsFunc(reasons, func(r string) bool { return strings.Contains(s.Reason, r) }) {
 			tb.Fatalf("got %+v", s)
 		}
 	}

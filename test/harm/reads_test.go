@@ -57,7 +57,10 @@ func TestASiblingsStreamTakesNoMoreThanUnderTheKernel(t *testing.T) {
 	kernel := run(t, "")
 	for _, policy := range []string{"s3fifo", "mru"} {
 		// The kernel itself takes hot pages in a rare run, when the stream's are all busy.
-		if most := kernel*102/100 + mib; run(t, policy) > most && run(t, policy) > most {
+		most := kernel*102/100 + mib
+		if run(t, policy) <= most {
+			continue
+		} else if run(t, policy) > most {
 			t.Errorf("%s read more in both runs than the %d KiB with no policy", policy, kernel>>10)
 		}
 	}

@@ -21,6 +21,8 @@ var longTests = map[string][]string{
 		"TestAHotSetOutlastsAScan",
 		"TestRealReadsMatchTheSimulator/arc|bypass|classic-lru|fifo|get-scan|lfu|lhd|lirs|mglru|mru|sieve|tinylfu",
 	},
+	"timed": {"TestBusyPostgreSQLIsLeftAlone", "TestPostgreSQLGainsOnASlowDisk"},
+	"turns": {"TestNoPolicyWritesMore/lru|fifo|lfu|s3fifo|sieve|lirs|tinylfu|lhd"},
 }
 
 // skipPattern is the argument of go test's -skip that leaves out these tests and no others.

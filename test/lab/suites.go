@@ -18,11 +18,11 @@ type Suite struct {
 	// ByName keeps the suite out of both.
 	ByName  bool
 	Timeout time.Duration
-	// NUMA and Tools are as in Guest, Services and Tree as in job.Job.
-	NUMA     bool
-	Tools    []string
-	Services []string
-	Tree     bool
+	// NUMA, ICount and Tools are as in Guest, Services and Tree as in job.Job.
+	NUMA, ICount bool
+	Tools        []string
+	Services     []string
+	Tree         bool
 	// Prepare is a shell command for the host, run in the checkout. What it
 	// writes to the directory $OUT, the guest finds in job.Files.
 	Prepare string
@@ -37,6 +37,14 @@ var Suites = []Suite{
 		Name: "package", Kind: job.Clean, Kernels: []job.Kernel{job.Stock}, Timeout: 30 * time.Minute,
 		Tools:   []string{"crictl"},
 		Prepare: `make dist ARCHES=amd64 TRIMPATH=false && cp dist/*_amd64.deb dist/*.rpm "$OUT"`,
+	},
+	{
+		Name: "turns", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: time.Hour,
+		ICount: true, Long: []job.Kernel{job.Patched},
+	},
+	{
+		Name: "timed", Kind: job.Bare, Kernels: []job.Kernel{job.Patched, job.Stock}, EveryKernel: true, Timeout: time.Hour,
+		ICount: true, Prepare: `test/timed/fill-postgres.sh "$OUT/postgres"`, Long: []job.Kernel{job.Patched},
 	},
 	{
 		Name: "demo", Kind: job.Full, Kernels: []job.Kernel{job.Patched}, Timeout: 30 * time.Minute, Tree: true,

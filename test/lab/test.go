@@ -173,7 +173,7 @@ func (l *Lab) Exec(ctx context.Context, name string, kernel job.Kernel, icount b
 	}
 	binary := job.Disk + "/" + name + ".test"
 	g := suite.guest(kernel)
-	g.Dir, g.ICount = job.Repo+"/test/"+name, icount
+	g.Dir, g.ICount = job.Repo+"/test/"+name, icount || suite.ICount
 	g.Env = []string{job.StressTimeVariable + "=" + os.Getenv(job.StressTimeVariable), job.SeedVariable + "=" + os.Getenv(job.SeedVariable)}
 	if stress, _ := time.ParseDuration(os.Getenv(job.StressTimeVariable)); stress > 0 {
 		g.Timeout = stress + 6*suite.Timeout
