@@ -9,6 +9,8 @@ import (
 	"path/filepath"
 
 	"github.com/google/renameio/v2"
+
+	"github.com/cachebpf/cachebpf/internal/engine"
 )
 
 const (
@@ -19,15 +21,19 @@ const (
 type section struct {
 	name, title string
 	table       func(runs) table
+	// everyDisk gives it the places where only auto has run too.
+	everyDisk bool
 }
 
 var sections = []section{
-	{"gains", "MiB under classic LRU and MGLRU; then reads, speed and P99 against the better", gains},
-	{"bounds", "Belady's reads, the CPU's busy share, and the error of auto's estimate", bounds},
-	{"hints", "Gets and scans", scanHints},
-	{"costs", "Added instructions", costs},
-	{"survey", "Every policy's reads, against the better baseline", survey},
-	{"advice", "The accuracy of advise", advice},
+	{"gains", "MiB under classic LRU and MGLRU; then reads, speed and P99 against the better", gains, false},
+	{"auto-portable", "auto on the portable engine: time and P99 against MGLRU, reads against the best, and its estimate's error", autoOn(engine.Portable), true},
+	{"auto-kernel", "The same on the kernel engine", autoOn(engine.Kernel), true},
+	{"bounds", "Belady's reads, and the CPU's busy share", bounds, false},
+	{"hints", "Gets and scans", scanHints, false},
+	{"costs", "Added instructions", costs, false},
+	{"survey", "Every policy's reads, against the better baseline", survey, false},
+	{"advice", "The accuracy of advise", advice, false},
 }
 
 func marker(name string) string { return "<!-- make bench: " + name + " -->\n" }
@@ -48,7 +54,7 @@ func Write(dir, page string) error {
 	if err != nil {
 		return fmt.Errorf("%s: %w", page, err)
 	}
-	svg, err := drawReads(all)
+	svg, err := drawReads(all.withoutOtherDisksOfAuto())
 	if err != nil {
 		return err
 	}
@@ -70,7 +76,11 @@ func fill(text []byte, all runs) ([]byte, error) {
 		if !found {
 			return nil, fmt.Errorf("the page lacks %q or its end: restore them, or remove the page", marker(s.name))
 		}
-		text = fmt.Appendf(nil, "%s%s%s\n%s%s", before, marker(s.name), s.table(all).markdown(), endMarker, after)
+		shown := all
+		if !s.everyDisk {
+			shown = all.withoutOtherDisksOfAuto()
+		}
+		text = fmt.Appendf(nil, "%s%s%s\n%s%s", before, marker(s.name), s.table(shown).markdown(), endMarker, after)
 	}
 	return text, nil
 }

@@ -67,7 +67,7 @@ func TestEachFigureIsHeldAgainstTheBetterBaselineOfItsPlace(t *testing.T) {
 	},
 		"| w | 80 100 | `lfu` | 0.50 2.00 1.50 | 0.75 1.00 0.50 | 0.25 4.00 1.00 | – |",
 		"| w, fast | 200 200 | `lfu` | 0.25 0.50 | – | – | – |",
-		"| w | 0.25 | 31% | −5.0% |")
+		"| w | 0.25 | 31% |", "| w | 1.00 0.25 | – | – | 1.50 | −5.0% |")
 }
 
 func TestCostsAreAgainstMGLRU(t *testing.T) {

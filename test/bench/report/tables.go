@@ -40,9 +40,9 @@ func gains(all runs) table {
 	return t
 }
 
-// bounds says what no policy could beat, and how far auto's saved_bytes is from what two runs read.
+// bounds says what no policy could beat.
 func bounds(all runs) table {
-	t := table{{"workload", "Belady", "busy", "`saved_bytes`"}}
+	t := table{{"workload", "Belady", "busy"}}
 	all.ofKind(workloads.Headline).eachJob(func(name string, job runs) {
 		optimal := job.under(bench.Setting{Sample: bench.SampleRate}.Name(), "").mean(func(r bench.Result) float64 {
 			if r.Advice == nil {
@@ -50,9 +50,8 @@ func bounds(all runs) table {
 			}
 			return reads(r) * r.Advice.Ratios["optimal"]
 		})
-		kernel, auto := job.under(bench.MGLRU, "").mean(reads), job.under(policies.Auto, engine.Portable)
 		if !math.IsNaN(optimal) {
-			t.add(name, ratio(optimal, job.betterBaseline()), number("%.0f%%", 100*job.bestBaseline(busyShare, math.Max)), change(auto.mean(saved)+auto.mean(reads), kernel))
+			t.add(name, ratio(optimal, job.betterBaseline()), number("%.0f%%", 100*job.bestBaseline(busyShare, math.Max)))
 		}
 	})
 	return t
