@@ -7,7 +7,7 @@
  */
 #include <cachebpf.h>
 
-CACHEBPF_ABOUT("Finds the policy that saves most time, the kernel's own among them, and follows it.",
+CACHEBPF_ABOUT("Follows the policy that saves most time, which may be the kernel's own.",
 	       "Any container, and above all one whose workload is unknown or changes.",
 	       "Jobs that end before their cache has turned over twice. It needs the agent.");
 
