@@ -26,6 +26,8 @@ type baseline struct {
 	read, used, seconds float64
 	// These are the misses for which a policy's evictions, and the holding back of read-ahead, still have an effect.
 	evictsFor, steersFor float64
+	// apartFor are those until the model can be set to the real cache, after evictions or hits that it has had no part in.
+	apartFor float64
 	// steering says that read-ahead is being held back right now.
 	steering bool
 }
@@ -38,6 +40,7 @@ func (b *baseline) steers() bool { return b.steersFor > 0 }
 func (b *baseline) note(evicted, steered bool, pages float64) {
 	if evicted {
 		b.evictsFor = afterEffect * max(pages, minPages)
+		b.apartFor = b.evictsFor
 	}
 	if b.steering = steered; steered {
 		b.steersFor = afterEffect * max(pages, minPages)
@@ -45,15 +48,20 @@ func (b *baseline) note(evicted, steered bool, pages float64) {
 }
 
 // hear takes a lap, each page of which took so many seconds. If it was the kernel's alone, that is a measurement.
-func (b *baseline) hear(lap lap, modelled, pageTime, pages float64, hasModel, measuring bool) {
+// It reports whether the model is now to be set to the real cache: MGLRU keeps what it once has, so the two would not meet by themselves.
+func (b *baseline) hear(lap lap, modelled, pageTime, pages float64, hasModel, measuring bool) (align bool) {
 	fade := math.Exp(-lap.read / (baselineTurnovers * max(pages, 1)))
-	if watched := !lap.unwatched; watched && hasModel && !b.evicts() {
+	if lap.unwatched {
+		b.apartFor = afterEffect*max(pages, minPages) + lap.missed
+	} else if hasModel && b.apartFor <= 0 {
 		b.Measured = Measured{b.Reads*fade + lap.reads, b.Missed*fade + lap.missed, b.Modelled*fade + modelled}
 	}
 	if !lap.unwatched && lap.evicted && !b.steering && (measuring || !b.steers()) {
 		b.read, b.used, b.seconds = b.read*fade+lap.read, b.used*fade+lap.missed, b.seconds*fade+lap.read*pageTime
 	}
-	b.evictsFor, b.steersFor = b.evictsFor-lap.missed, b.steersFor-lap.missed
+	align = b.apartFor > 0 && b.apartFor <= lap.missed
+	b.evictsFor, b.steersFor, b.apartFor = b.evictsFor-lap.missed, b.steersFor-lap.missed, b.apartFor-lap.missed
+	return align
 }
 
 // correction is the factor on the misses of a model that has lately missed so many of so many reads.

@@ -22,3 +22,24 @@ func TestTheKernelCorrectsItsModel(t *testing.T) {
 		}
 	}
 }
+
+// A model that has missed the hits of a while does worse than the kernel, though it is right.
+func TestAModelIsAlignedBeforeItIsMeasured(t *testing.T) {
+	const pages = 500
+	for name, stray := range map[string]func(*baseline){
+		"unwatched": func(b *baseline) { b.hear(lap{reads: 40, missed: 40, unwatched: true}, 40, 0, pages, true, false) },
+		"evicted":   func(b *baseline) { b.note(true, false, pages) },
+	} {
+		var b baseline
+		stray(&b)
+		modelled, alignments := 80.0, 0
+		for range 30 {
+			if b.hear(lap{reads: 100, missed: 40}, modelled, 0, pages, true, false) {
+				modelled, alignments = 40, alignments+1
+			}
+		}
+		if got := b.correction(40, 100, pages); got != 1 || alignments != 1 || b.Reads == 0 {
+			t.Errorf("%s: the correction is %.2f after %d alignments, by %+v", name, got, alignments, b.Measured)
+		}
+	}
+}

@@ -23,9 +23,13 @@ func (a *account) save(bytes, seconds float64) {
 
 // revoke takes the recent saving back if reclaim has won the cache more memory than ever, and reports that. It does so
 // after so many evictions, which would have come sooner with no policy. So the model has had too little memory.
-func (a *account) revoke(won uint64, cachePages, turnovers float64) bool {
-	fade := math.Exp(-turnovers / revocableTurnovers)
-	if a.recentBytes, a.recentSeconds = a.recentBytes*fade, a.recentSeconds*fade; float64(page.Less(won, a.won)) <= cachePages/16 {
+// A little more matters only if it has made everything fit.
+func (a *account) revoke(won uint64, cachePages, turnovers float64, fits bool) bool {
+	fade, matters := math.Exp(-turnovers/revocableTurnovers), cachePages/4
+	if fits {
+		matters = cachePages / 16
+	}
+	if a.recentBytes, a.recentSeconds = a.recentBytes*fade, a.recentSeconds*fade; float64(page.Less(won, a.won)) <= matters {
 		return false
 	}
 	a.save(-max(a.recentBytes, 0), -max(a.recentSeconds, 0))

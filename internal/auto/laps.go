@@ -27,19 +27,14 @@ func (e *Estimator) run(lap lap, memory Memory, room uint64) (misses []float64, 
 		}
 		misses[kernelLane] = expected
 	}
-	if e.race != nil && e.modelIsStale {
-		cached, _ := e.usedPages() // The ledger's cannot fail.
-		if err := e.race.lanes[kernelLane].cache.Become(cached); err != nil {
-			return nil, err
-		}
-	}
-	e.modelIsStale = false
 	e.enter(lap, modelled, expected, e.pages)
 	e.book(lap, misses, expected)
 	// The models know mapped pages as any others. Where the kernel's part is large, or they show a loss, that is not enough.
 	guessed := e.mode == engine.Fixed && memory.Mapped && e.baseline.evicts() && e.baseline.Missed < e.pages
 	e.doubt(lap, guessed && (e.losing || e.pace.reclaimed > e.pace.misses/2))
-	e.baseline.hear(lap, modelled, e.pace.pageTime(), e.pages, e.race != nil, e.Attention() == engine.Measuring)
+	if e.baseline.hear(lap, modelled, e.pace.pageTime(), e.pages, e.race != nil, e.Attention() == engine.Measuring) {
+		e.modelIsStale = true
+	}
 	for _, r := range e.resized {
 		missed, err := r.misses(lap.requests, e.pages, memory, e.oneIn)
 		if err != nil {
@@ -48,7 +43,7 @@ func (e *Estimator) run(lap lap, memory Memory, room uint64) (misses []float64, 
 		add(r.total, e.bytes(missed, e.oneIn))
 	}
 	e.remember(lap)
-	return misses, nil
+	return misses, e.alignModel()
 }
 
 // book adds a lap to the totals. The kernel's own policy would have missed so many as expected.

@@ -59,7 +59,7 @@ func (l *ledger) take(events []pagecache.Sampled, requests []simulator.Request) 
 		case pagecache.PageCached:
 			l.used[e.Page] = true
 		case pagecache.PageInsertedToRead:
-			lap.requests, l.used[e.Page] = append(lap.requests, simulator.NewRequest(e.Page, trace.Reading)), true
+			lap.requests, l.used[e.Page] = append(lap.requests, request(e.Page, trace.Reading, true)), true
 			lap.missed, lap.read, lap.unwatched = lap.missed+1, lap.read+1, true
 		case pagecache.PageInsertedToWrite:
 			lap.requests, l.used[e.Page] = append(lap.requests, simulator.NewRequest(e.Page, trace.Writing)), true
@@ -76,7 +76,7 @@ func (l *ledger) take(events []pagecache.Sampled, requests []simulator.Request) 
 			} else if unused { // It was inserted for this write.
 				lap.read = max(lap.read-1, 0)
 			}
-			lap.requests, l.used[e.Page] = append(lap.requests, simulator.NewRequest(e.Page, action)), true
+			lap.requests, l.used[e.Page] = append(lap.requests, request(e.Page, action, unused)), true
 		case pagecache.PageDeleted:
 			delete(l.used, e.Page)
 			lap.requests = append(lap.requests, simulator.NewRequest(e.Page, trace.Dropping))
@@ -92,6 +92,12 @@ func (l *ledger) take(events []pagecache.Sampled, requests []simulator.Request) 
 	}
 	lap.reads = countReads(lap.requests)
 	return lap
+}
+
+func request(page uint32, action trace.Action, missed bool) simulator.Request {
+	r := simulator.NewRequest(page, action)
+	r.Missed = missed
+	return r
 }
 
 func (l *ledger) noteDrop(page uint32) {
@@ -112,6 +118,18 @@ func (l *ledger) capacity(room float64) float64 {
 
 // usedPages lists those that are cached and have been used, in ascending order.
 func (l *ledger) usedPages() ([]uint32, error) { return slices.Sorted(maps.Keys(l.used)), nil }
+
+// reuses returns those of the requests that were hits on a page which has stayed cached since.
+func (l *ledger) reuses(latest []simulator.Request) (hits []simulator.Request) {
+	earlier := map[uint32]bool{}
+	for _, request := range slices.Backward(latest) {
+		if earlier[request.Page] = earlier[request.Page] || request.Missed; l.used[request.Page] && !earlier[request.Page] && trace.Action(request.Action) == trace.Reading {
+			hits = append(hits, request)
+		}
+	}
+	slices.Reverse(hits)
+	return hits
+}
 
 // warmup returns requests that bring an empty miniature to where it would be: the
 // pages that were cached before the latest requests, and then those.

@@ -28,8 +28,8 @@ func TestReadAheadIsNoRequest(t *testing.T) {
 	}
 	var l ledger
 	want := lap{reads: 4, missed: 1, read: 4, wasted: 1, evicted: true, untold: 30, requests: []simulator.Request{
-		simulator.NewRequest(0, trace.Reading), simulator.NewRequest(0, trace.Reading),
-		simulator.NewRequest(3, trace.Writing), simulator.NewRequest(3, trace.Reading), simulator.NewRequest(3, trace.Dropping),
+		request(0, trace.Reading, true), simulator.NewRequest(0, trace.Reading),
+		request(3, trace.Writing, true), simulator.NewRequest(3, trace.Reading), simulator.NewRequest(3, trace.Dropping),
 		simulator.NewRequest(4, trace.Reading),
 	}}
 	same := cmp.Comparer(func(a, b simulator.Request) bool { return a == b })
@@ -38,6 +38,9 @@ func TestReadAheadIsNoRequest(t *testing.T) {
 	}
 	if used, _ := l.usedPages(); !cmp.Equal(used, []uint32{0, 4}) || l.capacity(10) != 12 {
 		t.Errorf("the pages %v are used, and the capacity is %v", used, l.capacity(10))
+	}
+	if got := l.reuses(want.requests); !slices.Equal(got, []simulator.Request{want.requests[1], want.requests[5]}) {
+		t.Errorf("the re-uses are %v", got)
 	}
 }
 

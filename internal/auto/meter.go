@@ -60,7 +60,7 @@ func (e *Estimator) settle(now Usage) float64 {
 	if !now.Yields || e.mode != engine.Auto { // Else the policy has had no say.
 		e.pass(e.gained-cost, s.seconds, turnovers)
 	}
-	if e.revoke(now.Won, e.cachePages, turnovers) {
+	if e.revoke(now.Won, e.cachePages, turnovers, s.hits > e.cachePages/2 && s.misses < s.hits/hitsPerMiss) {
 		e.modelIsStale = e.baseline.evicts()
 	}
 	// A rest's own cost cannot be spared.

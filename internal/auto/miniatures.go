@@ -18,6 +18,21 @@ func (e *Estimator) remember(lap lap) {
 	e.backlog = append(e.backlog, lap.requests...)
 }
 
+// alignModel gives a stale model the real cache's pages, and tells it of their latest uses.
+func (e *Estimator) alignModel() error {
+	stale := e.modelIsStale && e.race != nil
+	if e.modelIsStale = false; !stale {
+		return nil
+	}
+	model := e.race.lanes[kernelLane].cache
+	cached, _ := e.usedPages() // The ledger's cannot fail.
+	if err := model.Become(cached); err != nil {
+		return err
+	}
+	_, err := model.Replay(e.reuses(e.backlog))
+	return err
+}
+
 // load makes the miniatures that the lap calls for, and warms them with what came before it.
 func (e *Estimator) load(lap lap, memory Memory) error {
 	needsRace := e.race == nil && lap.evicted && !lap.unwatched && (e.mode != engine.Auto || e.inForce() || e.pace.watchedMisses > 0 && e.prospect().couldPay())

@@ -8,8 +8,8 @@ import (
 )
 
 const (
-	// A turn goes on while the cache grows by one page for so many that the kernel evicts.
-	evictionsPerGrowth = 8
+	// A turn goes on while the cache grows by one page for so many that the kernel evicts. Linux 7.3 swaps about one for 20.
+	evictionsPerGrowth = 32
 	// Other memory of under a sixteenth of the cache, or so many bytes, is not worth a turn.
 	leastSpare = 1 << 20
 	// To find that memory, the kernel may evict so many times as much in vain, up to so many turnovers.

@@ -13,8 +13,8 @@ import (
 	"github.com/cachebpf/cachebpf/test/lab/job"
 )
 
-// selects runs skewed ones on the database that the suite has prepared, on a disk that takes so long.
-func selects(t *testing.T, delay time.Duration) func(*testing.T, guest.Cgroup) func() {
+// selects runs skewed ones on the database that the suite has prepared, on a disk that takes so long. The work has so many rounds.
+func selects(t *testing.T, delay time.Duration, rounds int) func(*testing.T, guest.Cgroup) func() {
 	const clients, each = 8, 2500
 	if _, err := os.Stat(job.Files + "/postgres"); err != nil {
 		t.Fatal("PostgreSQL comes from conda-forge: install micromamba on the host")
@@ -31,16 +31,16 @@ func selects(t *testing.T, delay time.Duration) func(*testing.T, guest.Cgroup) f
 			guest.Output(t, cmd)
 		}
 		t.Cleanup(func() { run("programs/bin/pg_ctl", "stop", "--silent", "--pgdata=cluster") })
-		work := func() { run("sh", "postgres.sh", "read", fmt.Sprint(clients), fmt.Sprint(each)) }
-		work()
-		return work
+		work := func(rounds int) { run("sh", "postgres.sh", "read", fmt.Sprint(clients), fmt.Sprint(rounds*each)) }
+		work(1)
+		return func() { work(rounds) }
 	}
 }
 
 const postgresLimit = 96 * mib
 
 func TestBusyPostgreSQLIsLeftAlone(t *testing.T) {
-	work := selects(t, quick)
+	work := selects(t, quick, 3) // One round varies by more than the bound.
 	kernel, got := measure(t, "", postgresLimit, work), measure(t, "auto", postgresLimit, work)
 	if expectNoSlower(t, got, kernel); got.Chosen != engine.KernelsOwn {
 		t.Errorf("it follows %s", got.Chosen)
@@ -49,7 +49,7 @@ func TestBusyPostgreSQLIsLeftAlone(t *testing.T) {
 }
 
 func TestPostgreSQLGainsOnASlowDisk(t *testing.T) {
-	work := selects(t, slow)
+	work := selects(t, slow, 1)
 	kernel, got := measure(t, "", postgresLimit, work), measure(t, "auto", postgresLimit, work)
 	if got.took >= kernel.took || got.read > kernel.read*95/100 || got.Verdict != engine.Gaining {
 		t.Errorf("got %+v, and with no policy %+v", got, kernel)

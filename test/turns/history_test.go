@@ -12,6 +12,7 @@ import (
 	"github.com/cachebpf/cachebpf/internal/attach"
 	"github.com/cachebpf/cachebpf/internal/history"
 	"github.com/cachebpf/cachebpf/test/guest"
+	"github.com/cachebpf/cachebpf/test/lab/job"
 )
 
 func TestASecondRunBeginsWithTheLastChoice(t *testing.T) {
@@ -65,6 +66,10 @@ func TestANewPolicyLearnsWhichPagesWereReused(t *testing.T) {
 	const cache = 16 * mib / guest.PageSize
 	dir := slowDir(t)
 	hot, cold := guest.NewFile(t, dir, 4*mib), guest.NewFile(t, dir, 64*mib)
+	uses := 4
+	if guest.Kernel() == job.Stock618 || guest.Kernel() == job.StockLatest {
+		uses = 6 // Their MGLRU marks a page as re-used only from its fifth use.
+	}
 	guest.WithEachLRU(t, func(t *testing.T) {
 		for _, before := range []string{"", "lru"} {
 			t.Run("after "+before, func(t *testing.T) {
@@ -74,7 +79,7 @@ func TestANewPolicyLearnsWhichPagesWereReused(t *testing.T) {
 					c.Attach(t, before)
 				}
 				w := c.Worker(t)
-				w.ReadAgain(t, hot, guest.Pages(0, cache/4), 4)
+				w.ReadAgain(t, hot, guest.Pages(0, cache/4), uses)
 				w.Read(t, cold, guest.Pages(0, cache/2))
 				a := c.Attach(t, "s3fifo")
 				w.ReadInStep(t, a, cold, guest.Pages(cache/2, 2*cache))
