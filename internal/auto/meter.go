@@ -77,7 +77,7 @@ func (e *Estimator) settle(now Usage) float64 {
 
 func (e *Estimator) prospect() prospect {
 	p := prospect{e.pace.span, e.host.breakEven(e.pace.span), e.vigil.affords(e.pace.span, lookPrice*e.host.Unit.Seconds())}
-	if e.tracker.last.KernelFirst {
+	if p.affordable = p.affordable && !e.pace.diluted; e.tracker.last.KernelFirst {
 		p.breakEven, p.affordable = math.Inf(1), false
 	}
 	return p
