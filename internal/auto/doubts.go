@@ -25,6 +25,9 @@ func (a *account) save(bytes, seconds float64) {
 // after so many evictions, which would have come sooner with no policy. So the model has had too little memory.
 // A little more matters only if it has made everything fit.
 func (a *account) revoke(won uint64, cachePages, turnovers float64, fits bool) bool {
+	if a.recentBytes <= 0 { // What was won before the saving began is no reason to doubt it.
+		a.won = max(a.won, won)
+	}
 	fade, matters := math.Exp(-turnovers/revocableTurnovers), cachePages/4
 	if fits {
 		matters = cachePages / 16
